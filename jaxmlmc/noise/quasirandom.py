@@ -1,0 +1,115 @@
+"""Brownian increments from Sobol points, in Brownian-bridge order.
+
+The leading coordinates fix the path at its end, then its middle, and so on, up to a limit of
+nodes. Steps between nodes are filled with pseudo-random bridges as the path is walked, so
+memory does not grow with the number of steps.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.noise.sobol import Points
+from jaxmlmc.noise.sources import Noise, Pseudorandom
+from jaxmlmc.support.loops import repeat, unrolled
+
+MAX_NODES = 32
+MAX_NODE_DIMENSIONS = 256  # over all nodes, though the path's end always gets its own
+MAX_PATH_DIMENSIONS = 64  # for the normals that a payoff draws once for each path
+
+
+@functools.cache
+def _plan(steps: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each node, (step, left parent, right parent) and (their two weights, its deviation)."""
+    links, weights = np.zeros((nodes + 1, 3), np.int32), np.zeros((nodes + 1, 3))
+    links[1, 0], weights[1, 2] = steps, math.sqrt(steps)
+    gaps, node = [(0, 1)], 2
+    for left, right in gaps:
+        start, end = links[left, 0].item(), links[right, 0].item()
+        if end - start > 1 and node <= nodes:
+            middle = (start + end) // 2
+            fraction = (middle - start) / (end - start)
+            links[node] = middle, left, right
+            weights[node] = 1 - fraction, fraction, math.sqrt(fraction * (end - middle))
+            gaps += [(left, node), (node, right)]
+            node += 1
+    return links, weights
+
+
+class Quasirandom(NamedTuple):
+    """A noise source. Its state is the Brownian path so far, in units of one step's deviation."""
+
+    filler: Pseudorandom
+    steps: Any
+    positions: jax.Array  # the step of each node
+    nodes: jax.Array  # (node, Brownian motions and then the payoff's bridge noise, lanes)
+    per_path: jax.Array | None
+
+    @classmethod
+    def build(
+        cls, filler: Pseudorandom, points: Points, meshes: Sequence[int], which: Any
+    ) -> "Quasirandom":
+        """The source for paths of `meshes[which]` steps, where `which` may be traced."""
+        needs, motions = filler.needs, math.prod(filler.shape)
+        rows = motions + needs.normal + needs.uniform
+        count = max(1, min(MAX_NODES, MAX_NODE_DIMENSIONS // rows, max(meshes)))
+        extra = 0 if needs.per_path is None else min(math.prod(needs.per_path), MAX_PATH_DIMENSIONS)
+        points = points._replace(dimensions=count * rows + extra)
+        plans = zip(*(_plan(steps, count) for steps in meshes))
+        links, weights = (jnp.asarray(np.stack(table))[which] for table in plans)
+        steps = meshes[which] if isinstance(which, int) else links[1, 0]
+        is_motion = (np.arange(rows) < motions)[:, None]
+
+        def place(i: Any, nodes: jax.Array) -> jax.Array:
+            (_, left, right), (of_left, of_right, deviation) = links[i + 1], weights[i + 1]
+            normals = points.normals(i * rows + extra * jnp.minimum(i, 1), rows)
+            bridged = of_left * nodes[left] + of_right * nodes[right] + deviation * normals
+            return lax.dynamic_update_index_in_dim(
+                nodes, jnp.where(is_motion, bridged, normals), i + 1, 0
+            )
+
+        used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
+        nodes = repeat(used, place, jnp.zeros((count + 1, rows, filler.lanes)))
+        per_path = filler.start()[1]
+        if per_path is not None:
+            flat = per_path.reshape(-1, filler.lanes)
+            per_path = jnp.vstack([points.normals(rows, extra), flat[extra:]]).reshape(
+                per_path.shape
+            )
+        return cls(filler, steps, links[:, 0], nodes, per_path)
+
+    def start(self) -> tuple[jax.Array, jax.Array | None]:
+        return jnp.zeros((math.prod(self.filler.shape), self.filler.lanes)), self.per_path
+
+    def draw(self, walked: jax.Array, index: Any, steps: int) -> tuple[jax.Array, Noise]:
+        count, motions = len(self.nodes) - 1, len(walked)
+        fill = lambda: self.filler.draw(None, index, steps)[1]
+        skip = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fill))
+        if isinstance(self.steps, int):
+            filled = fill() if self.steps > count else skip()
+        else:
+            filled = lax.cond(self.steps > count, fill, skip)
+
+        def one(j: Any, carry: tuple[jax.Array, Noise]) -> tuple[jax.Array, Noise]:
+            walked, noise = carry
+            step = index * steps + j
+            ahead = jnp.where(self.positions > step, self.positions - step, 2**30)
+            left = jnp.min(ahead).astype(float)
+            move = (self.nodes[jnp.argmin(ahead), :motions] - walked) / left
+            move += jnp.sqrt(1 - 1 / left) * filled.brownian[j].reshape(walked.shape)
+            own = self.nodes[jnp.minimum(step + 1, count)]
+            uniform = jnp.maximum(lax.erfc(own[-1] / 2**0.5) / 2, 1e-12)
+            put = lambda draws, value: draws.at[j].set(jnp.where(step < count, value, draws[j]))
+            return walked + move, Noise(
+                noise.brownian.at[j].set(move.reshape(noise.brownian.shape[1:])),
+                None if noise.normal is None else put(noise.normal, own[motions]),
+                None if noise.uniform is None else put(noise.uniform, uniform),
+            )
+
+        return unrolled(steps, one, (walked, filled))

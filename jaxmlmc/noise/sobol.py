@@ -1,0 +1,95 @@
+"""Scrambled Sobol points as normals, computed from their indices inside the compiled batch."""
+
+import functools
+import importlib.resources
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc.noise.draws import materialise
+from jaxmlmc.noise.threefry import threefry
+
+BITS = 32
+MAX_DIMENSIONS = 21201
+
+
+@functools.cache
+def _joe_kuo() -> tuple[np.ndarray, np.ndarray]:
+    # SciPy's table is read directly because importing scipy.stats takes longer than most runs.
+    table = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with table.open("rb") as file, np.load(file) as arrays:
+        return arrays["poly"], arrays["vinit"]
+
+
+@functools.cache
+def direction_numbers(dimensions: int) -> np.ndarray:
+    """(dimensions, BITS) words. The first binary digit is the lowest bit, as `scramble` wants."""
+    rows = [[1] * BITS]
+    for polynomial, initial in zip(*(table[1:dimensions].tolist() for table in _joe_kuo())):
+        degree = polynomial.bit_length() - 1
+        m = initial[:degree]
+        while len(m) < BITS:
+            taps = (m[-i] << i for i in range(1, degree + 1) if polynomial >> (degree - i) & 1)
+            m.append(functools.reduce(int.__xor__, taps, m[-degree]))
+        rows.append(m)
+    aligned = np.array(rows, np.uint32) << np.arange(BITS - 1, -1, -1, dtype=np.uint32)
+    return reverse_bits(aligned)
+
+
+def reverse_bits(word: Any) -> Any:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        word = (word >> shift & np.uint32(mask)) | (word & np.uint32(mask)) << shift
+    return word >> 16 | word << 16
+
+
+def scramble(word: jax.Array, seeds: jax.Array) -> jax.Array:
+    """A hash in which each digit is flipped according to those before it, as in Owen's scramble.
+
+    Every line is a bijection and the addition makes the result uniform, so means are unbiased.
+    The idea is from Burley, *Practical hash-based Owen scrambling*.
+    """
+    word = (word + seeds[0]) * (seeds[1] | 1)
+    for even in (0x6C50B47C, 0xB82F1E52, 0xC7AFE638):
+        word ^= word * np.uint32(even)
+    return word
+
+
+@jax.jit
+def _seeds(key: jax.Array, dimension: jax.Array, replicate: jax.Array) -> jax.Array:
+    # Batch keys come from counters (0, batch), which these never equal.
+    return jnp.stack(threefry(key, dimension + 1, replicate))
+
+
+class Points(NamedTuple):
+    """`count` consecutive points, a power of two, in each of some independent scrambles."""
+
+    key: jax.Array
+    batch: Any  # the first point is batch * count
+    count: int
+    replicates: int
+    dimensions: int
+
+    def words(self, first: Any, rows: int) -> jax.Array:
+        """Unscrambled coordinates first, ..., first + rows - 1: shape (rows, count)."""
+        numbers, low = direction_numbers(self.dimensions), self.count.bit_length() - 1
+        within = np.zeros((self.dimensions, 1), np.uint32)
+        for bit in range(low):
+            within = np.hstack([within, within ^ numbers[:, bit, None]])
+        take = lambda table: lax.dynamic_slice_in_dim(table, first, rows)
+        digits = jnp.asarray(self.batch).astype(jnp.uint32) >> np.arange(
+            BITS - low, dtype=np.uint32
+        )
+        offset = lax.reduce_xor(take(numbers[:, low:]) * (digits & 1), (1,))
+        return take(within) ^ offset[:, None]
+
+    def normals(self, first: Any, rows: int) -> jax.Array:
+        """Shape (rows, replicates * count), replicate by replicate. They end at 5.4 deviations."""
+        dimension = jnp.asarray(first).astype(jnp.uint32) + np.arange(rows, dtype=np.uint32)
+        replicate = np.arange(self.replicates, dtype=np.uint32)
+        seeds = materialise(self.key, _seeds, self.key, dimension[:, None], replicate)
+        word = reverse_bits(scramble(self.words(first, rows)[:, None], seeds[..., None]))
+        centred = ((word >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
+        return (2**0.5 * lax.erf_inv(centred * 2.0**-23)).reshape(rows, -1).astype(float)

@@ -1,0 +1,149 @@
+"""Checks on arguments. Each error names the argument, what was given and what is expected."""
+
+import errno
+import functools
+import importlib
+import math
+import numbers
+import tempfile
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Function = Callable[..., Any]
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf is a tracer. Checks on values are skipped for those."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def floats(name: str, value: Any, max_ndim: int | None = None) -> Any:
+    """`value` as a finite float array; concrete values stay on the host, in float64."""
+    array: Any
+    if is_traced(value):
+        array = jnp.asarray(value, dtype=float)
+    else:
+        try:
+            array = np.asarray(value)
+        except (TypeError, ValueError):
+            array = np.asarray(None)
+        if not jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.kind not in "iu":
+            raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}")
+        array = array.astype(np.float64)
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, got {value!r}")
+    if max_ndim is not None and array.ndim > max_ndim:
+        expected = ("a scalar", "a scalar or a vector", "a scalar or a matrix")[max_ndim]
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}")
+    if array.size == 0:
+        raise ValueError(f"{name} must not be empty")
+    return array
+
+
+def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+    """A concrete positive number."""
+    if allow_infinite and isinstance(value, float) and value == math.inf:
+        return value
+    if is_traced(value):
+        raise TypeError(f"{name} must be a concrete number, not one traced by jit, vmap or grad")
+    number = float(floats(name, value, 0))
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {value!r}")
+    return number
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """A concrete integer in [low, high]. Whole floats such as 1e6 pass."""
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    whole = math.floor(value)
+    if not low <= whole <= high:
+        bounds = f"at least {low}" if high == math.inf else f"between {low} and {high:,}"
+        raise ValueError(f"{name} must be {bounds}, got {value!r}")
+    return whole
+
+
+def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
+    if not isinstance(value, Hashable) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return options[options.index(value)]
+
+
+def instance(name: str, value: Any, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must come from {source}, got {type(value).__name__}")
+
+
+def function(name: str, value: Any) -> Function:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}")
+    try:
+        hash(value)
+    except TypeError:
+        return functools.partial(value)  # compiled code is cached by hash
+    return value
+
+
+def optional_function(name: str, value: Any) -> Function | None:
+    return None if value is None else function(name, value)
+
+
+class Call(NamedTuple):
+    """A user's function, by argument name, with the shapes of the floats that it is called on."""
+
+    name: str
+    function: Function
+    shapes: tuple[tuple[int, ...], ...]
+
+    def __call__(self) -> Any:
+        """The function at zeros. It is for tracing, where values do not matter."""
+        return self.function(*map(jnp.zeros, self.shapes))
+
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result, or an error that says what JAX could not follow."""
+        try:
+            result = jax.eval_shape(lambda: jnp.asarray(self()))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"{self.name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or "
+                "math, and with jnp.where and jnp.maximum instead of Python's if and max."
+            ) from error
+        except (TypeError, ValueError, IndexError) as error:
+            shapes = ", ".join(map(str, self.shapes))
+            on = f" on arguments of shape {shapes}" if shapes else ""
+            raise ValueError(
+                f"{self.name} failed{on}; it must return a number or an array: {error}"
+            ) from error
+        if jnp.issubdtype(result.dtype, jnp.complexfloating):
+            raise TypeError(f"{self.name} is complex; stack its real and imaginary parts")
+        if result.size == 0:
+            raise ValueError(f"{self.name} returned an empty array")
+        return result.shape
+
+
+def writable(name: str, path: Path) -> None:
+    try:
+        if path.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a directory")
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise type(error)(f"{name} cannot be written to {path}: {error.strerror}") from None
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.split('.')[0]}, which comes with the extra jaxmlmc[{extra}]. "
+            f'In the jaxmlmc checkout, run: pip install ".[{extra}]"'
+        ) from error

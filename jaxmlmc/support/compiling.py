@@ -1,0 +1,25 @@
+"""`jit` with the compiler options that suit our kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# Host threads already keep every core busy with whole batches. Splitting each small kernel
+# across cores as well costs more than it gains, and would let the core count change the code.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    return dict(_CPU_OPTIONS) if platform == "cpu" else {}
+
+
+@functools.cache
+def tuned(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """`function` jitted for the default back end. JAX allows options only at the top level."""
+    options = compiler_options(jax.default_backend())
+    return jax.jit(function, static_argnames=static, compiler_options=options)

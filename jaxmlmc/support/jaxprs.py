@@ -1,0 +1,85 @@
+"""Reading and rewriting the jaxprs of users' functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+ELEMENTWISE = frozenset(
+    """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf
+    erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le log log1p logistic lt max min mul
+    ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+)
+
+Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
+
+
+def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Apply one equation's primitive as it stands."""
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def interpret(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], rule: Rule) -> list[Any]:
+    """Evaluate a jaxpr with `rule` in place of `bind`, looking inside nested `jit` calls."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
+    for equation in jaxpr.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = interpret(inner.jaxpr, inner.consts, operands, rule)
+        else:
+            results = rule(equation, operands)
+        values.update(zip(equation.outvars, results))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+@jax.custom_jvp
+def safe_sqrt(x: Any) -> Any:
+    """The square root, with derivative zero at zero instead of infinity."""
+    return jnp.sqrt(x)
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    root = safe_sqrt(primals[0])
+    return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
+
+
+def _tame_roots(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if equation.primitive.name == "sqrt":
+        return [safe_sqrt(operands[0])]
+    if equation.primitive.name == "pow":
+        base, exponent = operands
+        singular = (base <= 0) & (exponent % 1 != 0)
+        frozen = bind(equation, jax.lax.stop_gradient(operands))[0]
+        return [jnp.where(singular, frozen, jnp.where(singular, 1, base) ** exponent)]
+    return bind(equation, operands)
+
+
+def call_safely(function: Callable[..., Any], *arguments: Any) -> jax.Array:
+    """`function(*arguments)` as a float array, with finite derivatives at the zeros of roots.
+
+    Autodiff turns `sqrt(maximum(v, 0))` at v <= 0, and a norm at the origin, into `inf * 0`.
+    Here the values are unchanged and those derivatives are zero.
+    """
+    traced = jax.make_jaxpr(lambda *xs: jnp.asarray(function(*xs), dtype=float))(*arguments)
+    return jnp.asarray(interpret(traced.jaxpr, traced.consts, arguments, _tame_roots)[0], float)
+
+
+def is_elementwise(function: Callable[[Any], Any], shape: tuple[int, ...]) -> bool:
+    """Whether the jaxpr proves that entry i of `function(x)` depends on x[i] alone."""
+    own, mixed = object(), object()
+
+    def follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        marks = [mark for mark in operands if mark is own or mark is mixed]
+        clean = equation.primitive.name in ELEMENTWISE and mixed not in marks
+        return [None if not marks else own if clean else mixed] * len(equation.outvars)
+
+    traced = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(np.zeros(shape))
+    return interpret(traced.jaxpr, traced.consts, [own], follow)[0] is not mixed

@@ -1,0 +1,58 @@
+"""The base class that makes SDEs, payoffs and samplers pytrees."""
+
+import copy
+import dataclasses
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+from jax.tree_util import Partial
+
+
+def _is_static(value: Any) -> bool:
+    if isinstance(value, Node | Partial):
+        return False
+    if isinstance(value, tuple):
+        return all(map(_is_static, value))
+    return value is None or isinstance(value, int | str) or callable(value)
+
+
+@dataclass_transform(eq_default=False)
+class Node:
+    """A dataclass whose floats and arrays are leaves, so that new values compile nothing.
+
+    Integers, strings and plain functions are static. Fields named in `host_only` stay
+    behind when the object crosses into compiled code.
+    """
+
+    host_only: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, eq=False)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        node = copy.copy(self)
+        vars(node).update(changes)
+        return node
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields = [item for item in sorted(vars(self).items()) if item[0] not in self.host_only]
+        static = tuple(item for item in fields if _is_static(item[1]))
+        dynamic = {name: value for name, value in fields if not _is_static(value)}
+        return list(dynamic.values()), (tuple(dynamic), static)
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Any) -> Self:
+        names, static = layout
+        node = object.__new__(cls)
+        vars(node).update(static)
+        vars(node).update(zip(names, children))
+        return node
+
+
+def describe(value: Any) -> str:
+    """The classes and static settings of a pytree, without its numbers or its functions."""
+    if not isinstance(value, Node):
+        return repr(value) if _is_static(value) and not callable(value) else "*"
+    fields = ",".join(f"{name}={describe(item)}" for name, item in sorted(vars(value).items()))
+    return f"{type(value).__name__}({fields})"
