@@ -1,0 +1,126 @@
+"""Common SDEs. Their parameters are pytree leaves, so new values compile nothing.
+
+Except in `heston`, `x0` and the coefficients are scalars, or vectors with one entry per
+component. Square roots and powers act on the positive part of the state.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+
+__all__ = ["abm", "cev", "cir", "clark_cameron", "gbm", "heston", "ornstein_uhlenbeck"]
+
+
+def _components(**parameters: Any) -> list[Any]:
+    """The parameters as arrays, with the first, the start, broadcast to the common length."""
+    arrays = {name: checks.floats(name, value, 1) for name, value in parameters.items()}
+    lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has shape ({n},)" for name, n in lengths.items())
+        raise ValueError(f"vector parameters must have one length, but {found}")
+    start, *rest = arrays.values()
+    return [start + np.zeros(tuple(set(lengths.values()))), *rest]
+
+
+def _check_not_negative(**parameters: Any) -> None:
+    for name, value in parameters.items():
+        if not checks.is_traced(value) and np.any(value < 0):
+            raise ValueError(f"{name} must not be negative, got {value}")
+
+
+def _constant(value: Array, t: Array, x: Array) -> Array:
+    return value
+
+
+def _proportional(rate: Array, t: Array, x: Array) -> Array:
+    return rate * x
+
+
+def _reverting(kappa: Array, theta: Array, t: Array, x: Array) -> Array:
+    return kappa * (theta - x)
+
+
+def _square_root(sigma: Array, t: Array, x: Array) -> Array:
+    return sigma * jnp.sqrt(jnp.maximum(x, 0))
+
+
+def _power(sigma: Array, gamma: Array, t: Array, x: Array) -> Array:
+    return sigma * jnp.maximum(x, 0) ** gamma
+
+
+def abm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+    """Arithmetic Brownian motion, dX = mu dt + sigma dW."""
+    x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
+    return SDE(Partial(_constant, mu), Partial(_constant, sigma), x0, t1, correlation=correlation)
+
+
+def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+    """Geometric Brownian motion, dX = mu X dt + sigma X dW."""
+    x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
+    drift, diffusion = Partial(_proportional, mu), Partial(_proportional, sigma)
+    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+
+
+def ornstein_uhlenbeck(
+    x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None
+) -> SDE:
+    """dX = kappa (theta - X) dt + sigma dW."""
+    x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
+    drift, diffusion = Partial(_reverting, kappa, theta), Partial(_constant, sigma)
+    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+
+
+def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+    """Constant elasticity of variance, dX = mu X dt + sigma X^gamma dW."""
+    x0, mu, sigma, gamma = _components(x0=x0, mu=mu, sigma=sigma, gamma=gamma)
+    _check_not_negative(x0=x0, gamma=gamma)
+    drift, diffusion = Partial(_proportional, mu), Partial(_power, sigma, gamma)
+    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+
+
+def cir(x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+    """Cox-Ingersoll-Ross, dX = kappa (theta - X) dt + sigma sqrt(X) dW."""
+    x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
+    _check_not_negative(x0=x0, theta=theta)
+    drift, diffusion = Partial(_reverting, kappa, theta), Partial(_square_root, sigma)
+    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+
+
+def _heston_drift(mu: Array, kappa: Array, theta: Array, t: Array, x: Array) -> Array:
+    return jnp.stack([mu * x[0], kappa * (theta - jnp.maximum(x[1], 0))])
+
+
+def _heston_diffusion(xi: Array, t: Array, x: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(x[1], 0)) * jnp.stack([x[0], xi])
+
+
+def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any, t1: Any) -> SDE:
+    """dS = mu S dt + sqrt(v) S dW_1, dv = kappa (theta - v) dt + xi sqrt(v) dW_2; state (S, v).
+
+    `rho` is the correlation of W_1 and W_2. A discrete v below zero counts as zero in every
+    coefficient (full truncation).
+    """
+    given = {"s0": s0, "v0": v0, "mu": mu, "kappa": kappa, "theta": theta, "xi": xi, "rho": rho}
+    s0, v0, mu, kappa, theta, xi, rho = (checks.floats(*item, 0) for item in given.items())
+    _check_not_negative(v0=v0, theta=theta)
+    if not checks.is_traced(rho) and abs(rho) > 1:
+        raise ValueError(f"rho is a correlation and must lie in [-1, 1], got {rho}")
+    drift, diffusion = Partial(_heston_drift, mu, kappa, theta), Partial(_heston_diffusion, xi)
+    return SDE(drift, diffusion, [s0, v0], t1, correlation=rho)
+
+
+def _clark_cameron_diffusion(t: Array, x: Array) -> Array:
+    return jnp.stack([1.0, x[0]])
+
+
+def clark_cameron(x0: Any = (0.0, 0.0), t1: Any = 1.0) -> SDE:
+    """dX_1 = dW_1, dX_2 = X_1 dW_2: the simplest SDE whose noise does not commute."""
+    if checks.floats("x0", x0).shape != (2,):
+        raise ValueError(f"x0 must have two entries, got {x0!r}")
+    return SDE(Partial(_constant, 0.0), _clark_cameron_diffusion, x0, t1)

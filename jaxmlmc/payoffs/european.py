@@ -1,0 +1,33 @@
+"""A function of the final state."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxmlmc.payoffs.protocol import DIGITAL_OR_BRANCHING, Payoff
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.jaxprs import call_safely
+
+
+class European(Payoff):
+    f: Function
+
+    monitors = False
+    jump_remedy = DIGITAL_OR_BRANCHING
+
+    def finish(self, sde: SDE, state: Any, x: Array) -> Array:
+        return call_safely(self.f, x)
+
+    def calls(self, sde: SDE) -> list[Call]:
+        return [Call("f", self.f, (sde.x0.shape,))]
+
+
+def european(f: Function) -> Payoff:
+    """`f(x)` of the whole state at t1. It may return an array, or booleans.
+
+    For a Lipschitz f, beta is 2 under Milstein and 1 under Euler (Giles, Debrabant and Rößler,
+    Theorem 3.13). A jump in f halves both.
+    """
+    return European(checks.function("f", f))

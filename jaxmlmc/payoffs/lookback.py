@@ -1,0 +1,48 @@
+"""A function of the running minimum or maximum."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmlmc import bridge
+from jaxmlmc.noise.sources import Needs
+from jaxmlmc.payoffs.protocol import Payoff, Segment
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.jaxprs import call_safely
+
+
+class Lookback(Payoff):
+    f: Function
+    sign: int  # the maximum of y is minus the minimum of -y
+
+    jump_remedy = "Use payoffs.barrier for a threshold on the extreme, or payoffs.digital."
+
+    def needs(self, sde: SDE) -> Needs:
+        return Needs(uniform=True)
+
+    def init(self, sde: SDE, normals: Any) -> Array:
+        return jnp.array(jnp.inf, dtype=float)
+
+    def update(self, lowest: Array, segment: Segment) -> Array:
+        start, end = self.sign * segment.start.y, self.sign * segment.end.y
+        return jnp.minimum(lowest, bridge.minimum(start, end, segment.variance, segment.uniform))
+
+    def finish(self, sde: SDE, lowest: Array, x: Array) -> Array:
+        return call_safely(self.f, self.sign * lowest, self.monitor(x))
+
+    def calls(self, sde: SDE) -> list[Call]:
+        return [Call("f", self.f, ((), ()))]
+
+
+def lookback(f: Function, *, extreme: str = "min", underlying: Function | None = None) -> Payoff:
+    """`f(extreme, final)` of the monitored scalar, whose `extreme` is "min" or "max".
+
+    Equations (15) and (16) of Giles, Debrabant and Rößler; beta is 2 under Milstein, up to a
+    logarithm.
+    """
+    sign = 1 if checks.choice("extreme", extreme, ("min", "max")) == "min" else -1
+    underlying = checks.optional_function("underlying", underlying)
+    return Lookback(checks.function("f", f), sign, underlying=underlying)

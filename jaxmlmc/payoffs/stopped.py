@@ -1,0 +1,136 @@
+"""Stopped diffusions: section 4.2 of Primožič, *Estimating expected first passage times using
+multilevel Monte Carlo algorithm*.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmlmc import bridge
+from jaxmlmc.noise.sources import Needs
+from jaxmlmc.payoffs.boundaries import Boundary, Bounded, boundaries_of, survive, weigh
+from jaxmlmc.payoffs.protocol import Payoff, Segment, Step
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.jaxprs import call_safely
+
+_NEWTON_STEPS = 3
+
+
+class Exit(NamedTuple):
+    alive: Array  # the probability of no exit so far
+    collected: Array  # the expectation of g over the exits so far
+    offset: Array  # this path's exits are dated at 1/2 - offset and 1/2 + offset of their step
+
+
+class Stopped(Bounded):
+    g: Function
+    method: str
+
+    def needs(self, sde: SDE) -> Needs:
+        return Needs(uniform=self.method == "minimum", per_path=())
+
+    def weak_order(self) -> float:
+        return 0.5 if self.method == "simple" else 1.0
+
+    def value(self, t: Any, x: Array) -> Array:
+        return call_safely(self.g, t, x)
+
+    def init(self, sde: SDE, normal: Array) -> Exit:
+        t = jnp.zeros(())
+        outside = self.outside(t, sde.x0).astype(float)
+        offset = jax.lax.erf(normal / 2**0.5) / 2
+        return Exit(1 - outside, weigh(outside, self.value(t, sde.x0)), offset)
+
+    def update(self, state: Exit, segment: Segment) -> Exit:
+        exits, collected = self.exits(segment), state.collected
+        for boundary, probability in zip(self.boundaries, exits):
+            weight = weigh(state.alive, probability)
+            collected += weigh(weight, self.exit_value(boundary, segment.step, state.offset))
+        return Exit(survive(state.alive, exits), collected, state.offset)
+
+    def finish(self, sde: SDE, state: Exit, x: Array) -> Array:
+        return state.collected + weigh(state.alive, self.value(sde.t1, x))
+
+    def running(self, state: Exit) -> Array:
+        return state.alive != 0
+
+    def exits(self, segment: Segment) -> tuple[Array, ...]:
+        if self.method == "simple":
+            end = segment.step.end
+            return tuple((b.distance(end.t, end.y) <= 0).astype(float) for b in self.boundaries)
+        exits = super().exits(segment)
+        if self.method == "probability":
+            return exits
+        # The sampled minimum (5) lies beyond a boundary exactly when its uniform is below the
+        # crossing probability. In this form it serves two boundaries as well.
+        first = segment.uniform <= exits[0]
+        second = [~first & (segment.uniform <= exits[0] + p) for p in exits[1:]]
+        return tuple(hit.astype(float) for hit in (first, *second))
+
+    def exit_value(self, boundary: Boundary, step: Step, offset: Array) -> Array:
+        """g for an exit in this step. It must not depend on the segment, or the sum would break.
+
+        The two dates are uniform over the step and average to the paper's midpoint. A fixed
+        date would give a g that jumps in t a bias that no correction between levels reveals.
+        """
+        middle = (step.start.x + step.end.x) / 2
+
+        def dated(fraction: Array) -> Array:
+            t = bridge.interpolate(step.start.t, step.end.t, fraction)
+            t = jnp.minimum(t, step.end.t * (1 - 4 * jnp.finfo(t.dtype).eps))  # before t1
+            return self.value(t, self.project(t, middle, boundary, step.covariance))
+
+        return (dated(0.5 - offset) + dated(0.5 + offset)) / 2
+
+    def project(self, t: Any, x: Array, boundary: Boundary, covariance: Array) -> Array:
+        """A state near x that lies on the boundary.
+
+        The first move follows the state's covariance with that scalar, as the conditional mean
+        does; any other direction has a bias of order sqrt(h). Newton's method does the rest.
+        """
+        level = boundary.at(t)
+        if self.underlying is None:
+            return jnp.broadcast_to(level, x.shape)
+        # Aim just outside, so that a g that tests `y <= lower` is not decided by rounding.
+        size = jnp.abs(level) + jnp.sum(jnp.abs(self.monitor_gradient(x) * x))
+        level -= boundary.sign * 4 * jnp.finfo(x.dtype).eps * size
+        for turn in range(_NEWTON_STEPS):
+            gradient, gap = self.monitor_gradient(x), level - self.monitor(x)
+            direction = covariance if turn == 0 else gradient
+            slope = jnp.sum(gradient * direction)
+            moved = x + direction * (gap / jnp.where(slope > 0, slope, jnp.inf))
+            x = jnp.where(jnp.abs(level - self.monitor(moved)) <= jnp.abs(gap), moved, x)
+        return x
+
+    def calls(self, sde: SDE) -> list[Call]:
+        return [Call("g", self.g, ((), sde.x0.shape)), *super().calls(sde)]
+
+
+def stopped(
+    g: Function,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    method: str = "probability",
+    underlying: Function | None = None,
+) -> Payoff:
+    """`g(t, x)` at the first exit of the monitored scalar, or at t1 if there is none.
+
+    `x` is the whole state. After an exit it lies on the boundary and t < t1. `lower` and `upper`
+    are numbers or functions of t. A start on or outside a boundary gives `g(0, x0)`.
+
+    Args:
+        method: "simple" looks at mesh points only (alpha and beta 1/2). "minimum" samples each
+            bridge's extreme (alpha 1, beta below 1). "probability" weights each exit by its
+            chance (alpha 1; beta about 3/2 under Milstein), and alone is differentiable.
+    """
+    return Stopped(
+        boundaries_of(lower, upper),
+        checks.function("g", g),
+        checks.choice("method", method, ("simple", "minimum", "probability")),
+        underlying=checks.optional_function("underlying", underlying),
+    )
