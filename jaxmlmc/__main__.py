@@ -1,0 +1,121 @@
+"""`python -m jaxmlmc`: solve the papers' problems and compare with their reference values."""
+
+import argparse
+import json
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxmlmc.drivers.estimate import estimate
+from jaxmlmc.problems import PROBLEMS
+from jaxmlmc.report.display import Grid, rounded
+from jaxmlmc.report.results import Result
+from jaxmlmc.support import checks
+
+BASKETS = ("basket-asian", "basket-lookback", "basket-barrier", "basket-digital")
+
+
+def _parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m jaxmlmc",
+        description="Solve a test problem by multilevel Monte Carlo, beside its reference value.",
+        epilog="The exit status is 0 if every run converged, 1 if not, and 2 for a bad argument.",
+    )
+    add = parser.add_argument
+    add("problem", nargs="?", metavar="PROBLEM", help="see --list; default: four basket options")
+    add("--tol", type=float, help="root-mean-square error; default: the problem's own")
+    add("--seed", type=int, default=0, help="seed of the random key; default: 0")
+    add("--json", action="store_true", help="print a JSON list with one object per problem")
+    add("--plot", type=Path, metavar="FILE", help="save the figure, one file per problem")
+    add("--list", action="store_true", help="list the problems and stop")
+    options = parser.parse_args(argv)
+    try:
+        if options.problem is not None:
+            checks.choice("PROBLEM", options.problem, tuple(PROBLEMS))
+        if options.tol is not None:
+            checks.positive("--tol", options.tol)
+        checks.integer("--seed", options.seed, 0, 2**32 - 1)
+        if options.plot is not None:
+            canvas = checks.require("matplotlib.backend_bases", "plot").FigureCanvasBase
+            formats = sorted(canvas.get_supported_filetypes())
+            checks.choice("the ending of --plot", options.plot.suffix[1:].lower(), formats)
+            checks.writable("--plot", options.plot)
+    except (ValueError, ImportError, OSError) as error:
+        parser.error(str(error))
+    return options
+
+
+def _record(name: str, result: Result, seconds: float) -> dict[str, Any]:
+    fields = ("value", "std_error", "bias", "tol", "converged", "message", "cost")
+    finite = lambda number: number if math.isfinite(number) else None
+    return {
+        "problem": name,
+        "reference": PROBLEMS[name].reference,
+        **{field: getattr(result, field) for field in fields},
+        "samples": result.levels.samples.tolist(),
+        "rates": {rate: finite(value) for rate, value in result.rates._asdict().items()},
+        "seconds": round(seconds, 3),
+    }
+
+
+def _summary(records: list[dict[str, Any]]) -> str:
+    header = [
+        "problem",
+        "value",
+        "std error",
+        "reference",
+        "error/tol",
+        "levels",
+        "steps",
+        "seconds",
+    ]
+    rows = [
+        [
+            record["problem"],
+            rounded(record["value"], record["std_error"]),
+            f"{record['std_error']:.2g}",
+            f"{record['reference']}",
+            f"{(record['value'] - record['reference']) / record['tol']:+.2f}",
+            f"0-{len(record['samples']) - 1}",
+            f"{record['cost']:.2g}",
+            f"{record['seconds']:.1f}",
+        ]
+        for record in records
+    ]
+    return Grid(header, rows).text()
+
+
+def main(argv: list[str] | None = None) -> int:
+    options = _parse(argv)
+    if options.list:
+        listed = [
+            {"problem": name, "reference": problem.reference, "description": problem.description}
+            for name, problem in PROBLEMS.items()
+        ]
+        lines = ("{problem:18} {reference:<10} {description}".format(**entry) for entry in listed)
+        print(json.dumps(listed, indent=2) if options.json else "\n".join(lines))
+        return 0
+
+    records = []
+    for name in [options.problem] if options.problem else BASKETS:
+        problem, began = PROBLEMS[name], time.perf_counter()
+        key = jax.random.key(options.seed)
+        result = estimate(problem.sampler(), key=key, tol=options.tol or problem.tol)
+        records.append(_record(name, result, time.perf_counter() - began))
+        if options.problem and not options.json:
+            print(f"{problem.description}\n\n{result}\n")
+        if path := options.plot:
+            # The first figure takes the name given, and any others add their problem's.
+            figure = result.plot()
+            figure.suptitle(problem.description)
+            figure.savefig(path if len(records) == 1 else path.with_stem(f"{path.stem}-{name}"))
+    print(json.dumps(records, indent=2) if options.json else _summary(records))
+    return 0 if all(record["converged"] for record in records) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,116 @@
+"""Checkpoints: a run's state as a small JSON file. docs/long-runs.md gives the format."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.drivers.identity import Identity
+from jaxmlmc.drivers.run import Run
+from jaxmlmc.report.results import Result
+from jaxmlmc.samplers.protocol import Traits
+from jaxmlmc.statistics.moments import Moments
+
+FORMAT, VERSION = "jaxmlmc checkpoint", 1
+_TRAITS = ("shape", "refinement", "weak_order", "replicates")
+
+
+def _checksum(state: Any) -> str:
+    return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    """Arrays as lists. JSON has no NaN or infinity, so those become strings."""
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _encode(run: Run) -> dict[str, Any]:
+    assert run.identity is not None
+    state = {
+        "problem": run.identity._asdict(),
+        "key": run.key,
+        "batch_size": run.batch_size,
+        **{name: getattr(run.traits, name) for name in _TRAITS},
+        "tol": run.tol,
+        "message": run.message,
+        "targets": run.targets,
+        "levels": [level._asdict() for level in run.levels],
+    }
+    return _plain(state)
+
+
+def _decode(state: dict[str, Any]) -> Run:
+    traits = Traits(**{name: state[name] for name in _TRAITS} | {"shape": tuple(state["shape"])})
+
+    def moments(stored: dict[str, Any]) -> Moments:
+        arrays = {name: np.array(stored[name], float) for name in ("mean", "centred", "replicates")}
+        arrays["replicates"] = arrays["replicates"].reshape(-1, math.prod(traits.shape))
+        return Moments(**stored | arrays)
+
+    return Run(
+        np.array(state["key"], np.uint32),
+        state["batch_size"],
+        traits,
+        np.array(state["tol"], float),
+        Identity(**state["problem"]),
+        [moments(level) for level in state["levels"]],
+        state["targets"],
+        state["message"],
+    )
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a file's path, got {value!r}")
+    return Path(value).expanduser().resolve()
+
+
+def save(path: Path, run: Run) -> None:
+    """Replace the file in one move, so that a crash leaves the old state or the new one."""
+    state = _encode(run)
+    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(state), "state": state}
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("w", encoding="utf-8") as file:
+            json.dump(document, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            draft.unlink()
+
+
+def read(path: Path) -> Run:
+    damaged = f"the checkpoint {path} is damaged, or is not a jaxmlmc checkpoint"
+    try:
+        document = json.loads(path.read_bytes())
+        if document["format"] != FORMAT:
+            raise ValueError("its format field is wrong")
+        if document["version"] <= VERSION:
+            if document["version"] != VERSION or document["checksum"] != _checksum(
+                document["state"]
+            ):
+                raise ValueError("its version or checksum is wrong")
+            return _decode(document["state"])
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise ValueError(f"{damaged} ({type(error).__name__}: {error})") from None
+    raise ValueError(
+        f"the checkpoint {path} has format version {document['version']}, from a newer jaxmlmc; "
+        f"this one reads version {VERSION}. Upgrade jaxmlmc."
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The `Result` in a checkpoint, finished or not. It can be passed to `resume`."""
+    return read(as_path("path", path)).result()

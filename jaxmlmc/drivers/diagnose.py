@@ -1,0 +1,70 @@
+"""The convergence table."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.drivers import advice
+from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST
+from jaxmlmc.drivers.execution import check_executor
+from jaxmlmc.drivers.run import Run, concrete_key
+from jaxmlmc.report.progress import Progress
+from jaxmlmc.report.results import Diagnosis
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.support import checks
+
+
+def diagnose(
+    sampler: Sampler,
+    *,
+    key: Any,
+    levels: int,
+    samples: int,
+    max_cost: float = DEFAULT_MAX_COST,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Diagnosis:
+    """Means, variances, kurtosis, consistency and rates on levels 0 to `levels`.
+
+    Every level gets `samples` samples, rounded up to whole batches. The other arguments are
+    those of `estimate`.
+    """
+    words, traits = concrete_key(sampler, key), sampler.traits()
+    levels = checks.integer("levels", levels, 0, traits.deepest)
+    samples = checks.integer("samples", samples, 2)
+    check_executor(executor)
+    if batch_size is None and samples < sampler.batch_size():
+        batch_size = samples
+    run = Run(words, sampler.batch_size(batch_size), traits, np.full(1, np.inf))
+    batches = run.batches_for(samples)
+    if traits.replicates:
+        batches = 1 << (batches - 1).bit_length()
+    run.targets = [batches] * (levels + 1)
+
+    cost = 0.0
+    for level in range(levels + 1):
+        cost += batches * run.batch_size * sampler.cost(level)
+        if cost > checks.positive("max_cost", max_cost, allow_infinite=True):
+            raise ValueError(
+                f"levels={levels} with samples={samples:,} has a projected cost of at least "
+                f"{cost:.3g} steps, beyond max_cost = {max_cost:.3g}"
+            )
+    with Progress(progress) as bar:
+        run.advance(sampler, executor, lambda: bar.update(run.cost, cost, levels + 1))
+
+    table, result = run.table(), run.result()
+    consistency = table.consistency()
+    notes = [advice.jumps(table, traits), advice.instability(table)]
+    if unfinished := sum(level.unfinished for level in run.levels):
+        notes.append(advice.unfinished(unfinished))
+    for note in filter(None, notes):
+        advice.warn(note)
+    if consistency.max() > 1:
+        level = np.argmax(consistency.max(axis=1))
+        notes.append(
+            f"Consistency exceeds 1 on level {level}: its coarse values may not have the mean of the "
+            "fine values below. Chance does this to one entry in 400, so repeat with more samples."
+        )
+    shaped = consistency.reshape(result.levels.mean.shape)
+    return Diagnosis(result.levels, result.rates, shaped, tuple(filter(None, notes)))

@@ -1,0 +1,197 @@
+"""The multilevel estimate to a tolerance."""
+
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.drivers import advice, checkpoint as checkpoints
+from jaxmlmc.drivers.execution import check_executor
+from jaxmlmc.drivers.identity import Identity
+from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels, plan
+from jaxmlmc.drivers.run import INTERRUPTED, Run, concrete_key
+from jaxmlmc.report.progress import Progress
+from jaxmlmc.report.results import Result
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler
+from jaxmlmc.support import checks
+
+DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
+_SECONDS_BETWEEN_SAVES = 1.0
+
+
+def estimate(
+    sampler: Sampler,
+    *,
+    key: Any,
+    tol: Any,
+    max_level: int = DEFAULT_MAX_LEVEL,
+    max_cost: float = DEFAULT_MAX_COST,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+) -> Result:
+    """The expectation, with a root-mean-square error of at most `tol` in every entry.
+
+    A run that cannot get there warns and returns `converged=False`, with the reason in `message`.
+
+    Args:
+        key: a JAX key. It alone, with `batch_size`, decides the samples.
+        tol: a number, or an array with one for each entry of the payoff.
+        max_level: the finest level allowed, at most 30. A sampler's own limit may be lower.
+        max_cost: in fine steps. The run stops as soon as its projected cost is higher.
+        batch_size: paths simulated together, and the least number on a level.
+        progress: show a bar. By default one appears after two seconds on a terminal.
+        resume: an earlier result of the same sampler, whose samples are kept.
+        checkpoint: a file that holds the state as the run goes. The same call continues from it.
+        executor: a `concurrent.futures.Executor` or a Dask `Client`. By default all local cores
+            and devices are used. The result is the same.
+    """
+    words = concrete_key(sampler, key)
+    tolerances = checked_tolerance("tol", tol, sampler.traits().shape).ravel()
+    options = max_level, max_cost, batch_size, progress, resume, checkpoint, executor
+    return Driver(sampler, words, tolerances, *options).finish()
+
+
+def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = checks.floats(name, tol)
+    checks.positive(name, array.min() if array.ndim else tol)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a number or have shape {shape}, got {array.shape}"
+        ) from None
+
+
+class Driver:
+    """One call of `estimate`. Making it checks the arguments, and `finish` does the work."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        key: np.ndarray,
+        tol: np.ndarray,
+        max_level: int,
+        max_cost: float,
+        batch_size: int | None,
+        progress: bool | None,
+        resume: Result | None,
+        checkpoint: Any,
+        executor: Any,
+    ) -> None:
+        self.sampler, self.executor = sampler, executor
+        self.progress = checks.choice("progress", progress, (None, False, True))
+        check_executor(executor)
+        self.limits = Limits(
+            min(checks.integer("max_level", max_level, 0, MAX_LEVEL), sampler.traits().deepest),
+            checks.positive("max_cost", max_cost, allow_infinite=True),
+        )
+        size = None if batch_size is None else sampler.batch_size(batch_size)
+        self.path: Path | None = None
+        if checkpoint is not None:
+            self.path = checkpoints.as_path("checkpoint", checkpoint)
+            checks.writable("checkpoint", self.path)
+
+        source, earlier = self._earlier_run(key, resume)
+        if earlier is None:
+            self.run = Run(key, self._pilot_batch_size(size), sampler.traits(), tol)
+        elif size not in (None, earlier.batch_size):
+            raise ValueError(f"{source} has batch_size={earlier.batch_size}, not {batch_size}")
+        else:
+            # The round under way is finished first, as an uninterrupted run would have.
+            goes_on = earlier.message == INTERRUPTED and np.array_equal(earlier.tol, tol)
+            targets = list(earlier.targets) if goes_on else []
+            self.run = Run(
+                key, earlier.batch_size, sampler.traits(), tol, None, list(earlier.levels), targets
+            )
+
+        identity = Identity.of(sampler)
+        stored = earlier.identity if earlier is not None else None
+        if self.path is not None or (stored is not None and stored.jax != identity.jax):
+            identity = identity._replace(probe=self._probe())
+        if stored is not None and (difference := identity.difference(stored)):
+            raise ValueError(f"{source} comes from {difference}. It was left as it is.")
+        self.run.identity = identity
+
+    def _earlier_run(self, key: np.ndarray, resume: Result | None) -> tuple[str, Run | None]:
+        if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
+            raise TypeError(
+                f"resume must be a result of this same function, got {type(resume).__name__}"
+            )
+        if self.path is None or not self.path.exists():
+            return "resume", None if resume is None else resume._run
+        source, stored = f"the checkpoint {self.path}", checkpoints.read(self.path)
+        if not np.array_equal(stored.key, key):
+            raise ValueError(f"{source} comes from another key. It was left as it is.")
+        if resume is not None and resume.cost > stored.cost:
+            raise ValueError(f"{source} holds fewer samples than resume. Pass only one of them.")
+        return source, stored
+
+    def _pilot_batch_size(self, wanted: int | None) -> int:
+        """The batch size, made smaller if the default's first round would exceed `max_cost`."""
+        sampler, max_cost = self.sampler, self.limits.max_cost
+        cost = sum(map(sampler.cost, range(pilot_levels(sampler, self.limits))))
+        size = wanted or sampler.batch_size()
+        while wanted is None and size > PILOT_SAMPLES and size * cost > max_cost:
+            size //= 2
+        size = sampler.batch_size(size)
+        if (needed := size * math.ceil(PILOT_SAMPLES / size) * cost) > max_cost:
+            raise ValueError(
+                f"the first round of samples has a projected cost of {needed:.3g} steps at "
+                f"batch_size={size}, beyond max_cost = {max_cost:.3g}"
+            )
+        return size
+
+    def _probe(self) -> list[float]:
+        probe = Run(np.zeros(2, np.uint32), self.run.batch_size, self.run.traits, self.run.tol)
+        probe.targets = [1] * min(3, self.run.traits.deepest + 1)
+        probe.advance(self.sampler, self.executor, lambda: None)
+        return probe.levels[-1].mean[1].tolist()
+
+    def _sample(self, bar: Progress) -> str:
+        """Follow the plan to its verdict."""
+        run, foreseen, next_save = self.run, 0.0, time.monotonic()
+
+        def after_each() -> None:
+            nonlocal next_save
+            bar.update(run.cost, foreseen, len(run.targets))
+            if self.path is not None and time.monotonic() >= next_save:
+                checkpoints.save(self.path, run)
+                next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+        while True:
+            run.advance(self.sampler, self.executor, after_each)
+            targets, message, foreseen = plan(run, self.sampler, self.limits)
+            if targets is None:
+                return message
+            run.targets = targets
+
+    def finish(self) -> Result:
+        run = self.run
+        try:
+            with Progress(self.progress) as bar:
+                message = self._sample(bar)
+            table = run.table()
+            unstable = advice.instability(table) if message else ""
+            coarse = advice.precision(table, run.tol, jax.config.jax_enable_x64)
+            run.message = " ".join(filter(None, [message, unstable, coarse]))
+        except KeyboardInterrupt as interrupt:
+            if run.levels:
+                interrupt.result = run.result()  # type: ignore[attr-defined]
+                interrupt.add_note("The finished batches are in this exception's .result.")
+            raise
+        finally:
+            if self.path is not None and run.levels:
+                checkpoints.save(self.path, run)
+
+        if run.message:
+            advice.warn(f"The estimate did not converge. {run.message}")
+        if jumps := advice.jumps(table, run.traits):
+            advice.warn(jumps)
+        return run.result()

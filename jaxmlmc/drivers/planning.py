@@ -1,0 +1,112 @@
+"""What to sample next: section 4.1 of Primožič, with safeguards.
+
+The plan is a function of the moments alone, so a restarted run repeats it exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmlmc.drivers import advice
+from jaxmlmc.drivers.run import Run
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.statistics.allocation import doubled_samples, guarded_error_variance, optimal_samples
+
+# Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
+VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4
+PILOT_SAMPLES = 128
+
+_MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
+_HEADROOM = 1.03  # saves the last, tiny round
+_SEARCH_CALLS = 16  # per level, when looking for a rare event
+_MAX_BATCHES = 2**32 - 1
+
+
+class Limits(NamedTuple):
+    max_level: int
+    max_cost: float
+
+
+class Plan(NamedTuple):
+    """More batches, or a verdict: an empty message means converged."""
+
+    targets: list[int] | None
+    message: str = ""
+    foreseen: float = 0.0  # the run's total cost, as far as one can tell now
+
+
+def pilot_levels(sampler: Sampler, limits: Limits) -> int:
+    """Enough for the bias test's three corrections, or two when levels are far apart."""
+    return 1 + min(3 if sampler.traits().refinement == 2 else 2, limits.max_level)
+
+
+def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
+    pilot = run.batches_for(PILOT_SAMPLES)
+    done = [level.batches for level in run.levels]
+    if len(done) < pilot_levels(sampler, limits):
+        return Plan(done + [pilot] * (pilot_levels(sampler, limits) - len(done)))
+    table = run.table()
+    if unfinished := sum(level.unfinished for level in run.levels):
+        return Plan(None, advice.unfinished(unfinished))
+    if not table.variance.any() and not table.mean[1:].any() and not sampler.is_certain():
+        return _search(run, sampler, limits)
+
+    error_variance, budget = guarded_error_variance(table), VARIANCE_SHARE * run.tol**2
+    sampled = np.all(error_variance.sum(axis=0) <= budget)
+    samples = table.samples[:, 0].astype(float)
+    if not sampled and run.traits.replicates:
+        samples = doubled_samples(table, error_variance, budget)
+    elif not sampled:
+        samples = optimal_samples(table, error_variance, budget / _HEADROOM)
+    foreseen = float(samples @ table.cost[:, 0])
+    if not foreseen <= limits.max_cost or samples.max() > _MAX_BATCHES * run.batch_size:
+        return Plan(None, _too_costly(run, limits, foreseen))
+    targets = [min(run.batches_for(n), _MAX_GROWTH * now) for n, now in zip(samples, done)]
+
+    # Until the variance is met, only a bias that noise cannot explain adds a level.
+    bias = run.bias(table)
+    excess = (bias.estimate if sampled else bias.at_least) / (BIAS_SHARE**0.5 * run.tol)
+    if excess.max() > 1 and len(done) <= limits.max_level:
+        targets.append(pilot)
+        foreseen += pilot * run.batch_size * sampler.cost(len(done))
+    elif sampled and excess.max() > 1:
+        worst = int(np.argmax(excess))
+        remedy = "Raise max_level" if limits.max_level < run.traits.deepest else "Raise tol"
+        return Plan(
+            None,
+            f"The bias of {sampler.name_entry(worst)} is still about {bias.estimate[worst]:.2g} on "
+            f"level {len(done) - 1}, the last allowed by max_level, and tol is {run.tol[worst]:g}. "
+            f"{remedy}; diagnose shows whether the corrections decay at all.",
+        )
+    elif sampled:
+        return Plan(None)
+    if (cost := _cost(run, sampler, targets)) > limits.max_cost:
+        return Plan(None, _too_costly(run, limits, max(cost, foreseen)))
+    return Plan(targets, foreseen=max(cost, foreseen))
+
+
+def _cost(run: Run, sampler: Sampler, targets: list[int]) -> float:
+    each = [level.cost / level.batches for level in run.levels]
+    each += [run.batch_size * sampler.cost(level) for level in range(len(each), len(targets))]
+    return float(np.dot(each, targets))
+
+
+def _too_costly(run: Run, limits: Limits, cost: float) -> str:
+    limit = (
+        f"max_cost = {limits.max_cost:.3g}" if cost > limits.max_cost else "2^32 batches a level"
+    )
+    remedy = "max_cost" if cost > limits.max_cost else "batch_size"
+    return (
+        f"The projected cost of tol = {run.tol.min():g} is at least {cost:.3g} steps, beyond {limit}, "
+        f"so the run stopped after {run.cost:.3g}. Raise tol or {remedy}."
+    )
+
+
+def _search(run: Run, sampler: Sampler, limits: Limits) -> Plan:
+    """Every sample so far is the same. That is no evidence of zero variance, so look further."""
+    done = [level.batches for level in run.levels]
+    most = [_SEARCH_CALLS * sampler.batches_per_call(n, run.batch_size) for n in range(len(done))]
+    targets = [now * 4 if now < limit else now for now, limit in zip(done, most)]
+    if targets != done and (cost := _cost(run, sampler, targets)) <= limits.max_cost:
+        return Plan(targets, foreseen=cost)
+    return Plan(None, advice.no_variation(sum(level.samples for level in run.levels)))

@@ -1,0 +1,107 @@
+"""The state of a run: the moments so far and the batches still to come."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.drivers.execution import Job, execute
+from jaxmlmc.drivers.identity import Identity, signature
+from jaxmlmc.noise.threefry import to_words
+from jaxmlmc.report.levels import Levels
+from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
+from jaxmlmc.statistics.bias import Bias, remaining_bias
+from jaxmlmc.statistics.moments import Moments, Table
+from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.support import checks
+
+INTERRUPTED = "The run was interrupted. Repeat the call with its checkpoint, or pass resume=."
+
+
+def concrete_key(sampler: Any, key: Any) -> np.ndarray:
+    """The key's words, after the checks that every driver starts with."""
+    check_sampler("sampler", sampler)
+    words = to_words(key)
+    if checks.is_traced(sampler, words):
+        raise TypeError(
+            "this driver loops on the host, so it cannot run under jit, vmap or grad. Use "
+            "jaxmlmc.expectation there, or jaxmlmc.greeks for derivatives."
+        )
+    return words
+
+
+@dataclasses.dataclass
+class Run:
+    key: np.ndarray
+    batch_size: int
+    traits: Traits
+    tol: np.ndarray  # (entries,)
+    identity: Identity | None = None
+    levels: list[Moments] = dataclasses.field(default_factory=list)
+    targets: list[int] = dataclasses.field(default_factory=list)  # batches, after this round
+    message: str = INTERRUPTED  # empty once converged
+
+    @property
+    def cost(self) -> float:
+        return sum(level.cost for level in self.levels)
+
+    def table(self) -> Table:
+        return Table.of(self.levels)
+
+    def bias(self, table: Table) -> Bias:
+        return remaining_bias(table, self.traits.refinement, self.traits.weak_order)
+
+    def batches_for(self, samples: float) -> int:
+        return int(-(-samples // self.batch_size))
+
+    def advance(self, sampler: Sampler, executor: Any, after_each: Callable[[], None]) -> None:
+        """Sample up to the targets. The state is whole after each task, wherever it stops."""
+        done = [level.batches for level in self.levels] + [0] * len(self.targets)
+        wanted = [range(start, stop) for start, stop in zip(done, self.targets)]
+        job = Job(sampler, self.batch_size, signature(sampler), jax.config.jax_enable_x64)
+        with closing(execute(job, self.key, wanted, executor)) as results:  # type: ignore[type-var]
+            for level, moments in results:
+                _check_finite(sampler, level, moments)
+                if level == len(self.levels):
+                    self.levels.append(moments)
+                else:
+                    self.levels[level] = self.levels[level].merge(moments)
+                after_each()
+
+    def result(self) -> Result:
+        table, shape = self.table(), self.traits.shape
+        return Result(
+            value=shaped(table.mean.sum(axis=0), shape),
+            std_error=shaped(np.sqrt(table.error_variance.sum(axis=0)), shape),
+            bias=shaped(self.bias(table).estimate, shape),
+            converged=not self.message,
+            cost=self.cost,
+            levels=Levels.of(table, shape),
+            rates=fit_rates(table, self.traits.refinement),
+            tol=self.tol[0].item() if np.all(self.tol == self.tol[0]) else self.tol.reshape(shape),
+            message=self.message,
+            _replicates=self.traits.replicates,
+            _run=self.copy(),
+        )
+
+    def copy(self) -> "Run":
+        return dataclasses.replace(self, levels=list(self.levels), targets=list(self.targets))
+
+
+def non_finite(names: list[str], level: int) -> FloatingPointError:
+    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+    return FloatingPointError(
+        f"NaN or infinity in {listed} on level {level}. Likely causes: a square root, logarithm or "
+        "division met a state outside its domain (guard it with jnp.maximum); the steps are too "
+        "long for a stiff or fast-growing SDE (raise steps); or float32 overflowed (enable x64)."
+    )
+
+
+def _check_finite(sampler: Sampler, level: int, moments: Moments) -> None:
+    finite = np.isfinite(moments.mean + moments.centred[0]).all(axis=0)
+    if not finite.all():
+        raise non_finite([sampler.name_entry(i) for i in np.flatnonzero(~finite)[:6]], level)

@@ -1,0 +1,88 @@
+"""The four-panel figure of multilevel Monte Carlo, in the layout that Giles made standard."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.report.levels import Levels, largest
+from jaxmlmc.statistics.rates import Rates
+from jaxmlmc.support.checks import require
+
+_FINE, _CORRECTION = r"$P_\ell$", r"$P_\ell - P_{\ell-1}$"
+
+
+def subplots(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
+    pyplot = require("matplotlib.pyplot", "plot")
+    options.setdefault("figsize", (4.2 * columns, 3.2 * rows))
+    return pyplot.subplots(rows, columns, layout="constrained", **options)
+
+
+def over_levels(
+    axes: Any, values: np.ndarray, first: int = 0, style: str = "o-", **line: Any
+) -> None:
+    """One logarithmic curve against the level. Zeros are left out."""
+    values = np.abs(largest(values)).astype(float)
+    shown = np.where(values > 0, values, np.nan)[first:]
+    axes.plot(np.arange(first, len(values)), shown, style, markersize=4, **line)
+    axes.set_xlabel(r"level $\ell$")
+    if (values[first:] > 0).any():
+        axes.set_yscale("log")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def plain_cost(result: Any) -> float:
+    """What plain Monte Carlo on the finest level would pay for the same standard error."""
+    with np.errstate(all="ignore"):
+        samples = np.max(result.levels.fine_variance[-1]) / np.max(result.std_error) ** 2
+    return float(samples * result.levels.cost[-1])
+
+
+def _decay_panel(
+    axes: Any, fine: np.ndarray, correction: np.ndarray, rate: float, name: str
+) -> None:
+    over_levels(axes, fine, label=_FINE)
+    over_levels(axes, correction, 1, "s-", label=_CORRECTION)
+    if np.isfinite(rate) and len(correction) > 2:
+        last = np.abs(largest(correction))[-1]
+        line = 0.4 * last * 2.0 ** (rate * np.arange(len(correction))[::-1])
+        over_levels(axes, line, 1, "k:", label=name)
+    axes.legend(fontsize="small")
+
+
+def four_panels(
+    levels: Levels, rates: Rates, results: Sequence[Any], consistency: np.ndarray | None = None
+) -> Any:
+    figure, ((variance, mean), (left, right)) = subplots(2, 2)
+    halvings = np.log2(levels.cost[-1] / levels.cost[max(len(levels.cost) - 2, 0)]) / rates.gamma
+    beta, alpha = rf"$\beta$ = {rates.beta:.2f}", rf"$\alpha$ = {rates.alpha:.2f}"
+    _decay_panel(variance, levels.fine_variance, levels.variance, rates.beta * halvings, beta)
+    _decay_panel(mean, levels.fine_mean, levels.mean, rates.alpha * halvings, alpha)
+    variance.set_ylabel("variance")
+    mean.set_ylabel("|mean|")
+
+    for result in results:
+        over_levels(left, result.levels.samples, label=f"tol = {np.min(result.tol):g}")
+    if results:
+        left.set_ylabel(r"samples $N_\ell$")
+        left.legend(fontsize="small")
+    elif consistency is not None:
+        left.plot(np.arange(1, len(consistency)), largest(consistency)[1:], "o-", markersize=4)
+        left.axhline(1, color="k", linestyle=":", label="broken above this")
+        left.set(xlabel=r"level $\ell$", ylabel="consistency", ylim=(0, None))
+        left.legend(fontsize="small")
+
+    if len(results) > 1:
+        tols = np.array([np.min(result.tol) for result in results])
+        right.loglog(
+            tols, tols**2 * [plain_cost(r) for r in results], "o-", label="plain Monte Carlo"
+        )
+        right.loglog(tols, tols**2 * [r.cost for r in results], "s-", label="multilevel")
+        right.set(xlabel="tol", ylabel=r"tol$^2 \times$ cost")
+        right.set_xticks(tols, [f"{tol:g}" for tol in tols])
+        right.set_xticks([], minor=True)
+        right.legend(fontsize="small")
+    else:
+        over_levels(right, levels.kurtosis, 1)
+        right.set_ylabel(f"kurtosis of {_CORRECTION}")
+    return figure

@@ -1,0 +1,8 @@
+"""Hierarchies of coupled (fine, coarse) samples."""
+
+from jaxmlmc.samplers.adaptive.sampler import adaptive
+from jaxmlmc.samplers.branching import branching
+from jaxmlmc.samplers.custom import custom
+from jaxmlmc.samplers.uniform import uniform
+
+__all__ = ["adaptive", "branching", "custom", "uniform"]

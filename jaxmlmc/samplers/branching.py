@@ -1,0 +1,155 @@
+"""Path branching: Giles and Haji-Ali, *Multilevel path branching for digital options*."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmlmc.noise.sources import Needs, Pseudorandom
+from jaxmlmc.noise.threefry import fold
+from jaxmlmc.payoffs.european import European
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.stepping import MAX_STEPS, Pair, Paths, checked_paths
+from jaxmlmc.schemes import milstein
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.lanes import across
+from jaxmlmc.support.loops import repeat
+
+MAX_DEPTH = 24
+_MAX_TREE_STEPS = 2**28
+
+
+class Tree(NamedTuple):
+    """The shape of one level's tree, counted in coarse steps."""
+
+    length: Any  # from the root to a leaf
+    depth: Any  # there are 2^depth leaves
+    total: Any  # over all branches
+    forks: Any  # (MAX_DEPTH,) steps at which each path splits in two, padded with `length`
+
+
+@functools.cache
+def trees(steps: int, eta: float) -> list[Tree]:
+    """The trees of levels 1, 2, ..., as deep as the limits allow (Definitions 2.1 and 2.2)."""
+    found: list[Tree] = []
+    while (length := steps << len(found)) < MAX_STEPS:
+        # The time left at fork k is 2^(-1 - eta k), down to about one coarse step.
+        depth = math.floor(math.log2(length) / eta + 1e-9)
+        if depth > MAX_DEPTH:
+            break
+        forks = [length - max(1, round(length * 2 ** (-1 - eta * k))) for k in range(depth)]
+        total = length + sum((length - fork) << k for k, fork in enumerate(forks))
+        if total > _MAX_TREE_STEPS:
+            break
+        found.append(Tree(length, depth, total, np.array(forks + [length] * (MAX_DEPTH - depth))))
+    return found
+
+
+class Walk(NamedTuple):
+    """A depth-first walk of the tree. It keeps one pair for each depth, and none for a leaf."""
+
+    position: Array
+    leaf: Array
+    pair: Pair
+    saved: Pair
+    totals: tuple[Array, Array]
+
+
+class Branching(Paths):
+    eta: str  # the number's repr: it shapes the trees, so it must be static
+
+    def trees(self) -> list[Tree]:
+        return trees(self.steps, float(self.eta))
+
+    def sample(self, key: Array, level: Any, batch: Any, size: int) -> tuple[Array, Array]:
+        source = Pseudorandom(fold(key, batch), self.sde.noise_shape, Needs(), size)
+        coarsest = lambda: self.walk(source, size, self.steps)
+        if isinstance(level, int):
+            if level == 0:
+                return coarsest()
+            tree = self.trees()[level - 1]
+            return self.climb(source, tree._replace(forks=tree.forks[: tree.depth + 1]))
+        tree = Tree(*(jnp.asarray(np.array(column))[level - 1] for column in zip(*self.trees())))
+        return lax.cond(level == 0, coarsest, lambda: self.climb(source, tree))
+
+    def climb(self, source: Pseudorandom, tree: Tree) -> tuple[Array, Array]:
+        """The mean of (fine, coarse) over the leaves: equation (4)."""
+        lanes, forks = source.lanes, jnp.asarray(tree.forks)
+        h = self.sde.t1 / (2 * tree.length)
+        slot = lambda position: jnp.sum(forks < position)  # of the next fork
+
+        def next_leaf(walk: Walk) -> tuple[Any, ...]:
+            values = across(lanes, self.pair_values, walk.pair)
+            leaf = walk.leaf + 1
+            # The lowest set bit of a leaf's number is the last fork where it takes the new branch.
+            fork = forks[jnp.maximum(tree.depth - lax.population_count(leaf ^ walk.leaf), 0)]
+            pair = jax.tree.map(lambda saved: saved[slot(fork)], walk.saved)
+            return fork, leaf, pair, jax.tree.map(jnp.add, walk.totals, values)
+
+        def body(counter: Any, walk: Walk) -> Walk:
+            # The counter runs over the whole tree, so no two branches share any noise.
+            _, noise = source.draw(None, counter, 2)
+            move = lambda pair, noise: self.advance_pair(pair, 2 * h * walk.position, h, noise)
+            pair, position = across(lanes, move, walk.pair, noise), walk.position + 1
+            save = lambda saved, x: lax.dynamic_update_index_in_dim(saved, x, slot(position), 0)
+            walk = Walk(
+                position, walk.leaf, pair, jax.tree.map(save, walk.saved, pair), walk.totals
+            )
+            carry_on = lambda walk: (walk.position, walk.leaf, walk.pair, walk.totals)
+            position, leaf, pair, totals = lax.cond(
+                position == tree.length, next_leaf, carry_on, walk
+            )
+            return Walk(position, leaf, pair, walk.saved, totals)
+
+        root = across(lanes, self.start_pair, None)
+        saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(forks) + 1, *x.shape)), root)
+        zero, nothing = jnp.zeros((), forks.dtype), jnp.zeros((*self.shape, lanes))
+        fine, coarse = repeat(
+            tree.total, body, Walk(zero, zero, root, saved, (nothing, nothing))
+        ).totals
+        return fine / (1 << tree.depth), coarse / (1 << tree.depth)
+
+    def cost(self, level: int) -> float:
+        return 2 * self.trees()[level - 1].total * (1 + self.antithetic) if level else self.steps
+
+    def traits(self) -> Traits:
+        return Traits(self.shape, self.width, deepest=len(self.trees()))
+
+
+def branching(
+    sde: SDE,
+    payoff: Payoff,
+    *,
+    scheme: Function = milstein,
+    steps: int = 2,
+    eta: float = 1.0,
+    antithetic: bool = False,
+) -> Sampler:
+    """The branching estimator of Definition 2.2, for `payoffs.european` with a discontinuous f.
+
+    Level l has `steps * 2**l` fine steps. Paths split in two at the times
+    t1 (1 - 2^(-1 - eta k)), rounded to coarse steps, and one sample is the mean over a tree.
+    For an indicator, beta rises from 1/2 to 1 under Euler and from 1 to 2 under Milstein, while
+    at eta = 1 the cost grows by a factor of about l / 2. `antithetic` is section 4's estimator
+    for non-commutative noise, with beta about 3/2.
+    """
+    fields = checked_paths(sde, payoff, scheme, steps, antithetic)
+    if not isinstance(payoff, European):
+        raise ValueError(
+            "branching needs payoffs.european: its forks crowd towards t1, which helps only a "
+            "function of the final state. Use samplers.uniform for path-dependent payoffs."
+        )
+    sampler = Branching(**fields, eta=repr(checks.positive("eta", eta)))
+    if not sampler.trees():
+        raise ValueError(
+            f"with eta={eta} and steps={steps}, level 1 would exceed 2^{MAX_DEPTH} leaves or "
+            f"{_MAX_TREE_STEPS:,} steps in a tree. Raise eta or lower steps."
+        )
+    return sampler

@@ -1,0 +1,222 @@
+"""One path's step, and the coupling of a fine path with a coarse one.
+
+Every sampler of SDE paths steps through here, so the coupling is written once.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc import bridge, schemes
+from jaxmlmc.noise.sources import Noise, Source
+from jaxmlmc.payoffs.protocol import Payoff, Point, Segment, Step
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.lanes import across
+from jaxmlmc.support.loops import repeat, unrolled
+
+# Beyond this, float32 cannot tell the times of consecutive steps apart.
+MAX_STEPS = 2**24
+
+
+class Walker(NamedTuple):
+    x: Array
+    fold: Any
+
+
+class Pair(NamedTuple):
+    """Coupled walkers. The antithetic estimator has two fine ones, and two coarse if need be."""
+
+    fine: tuple[Walker, ...]
+    coarse: tuple[Walker, ...]
+
+
+class Paths(Sampler):
+    """A sampler of a payoff on discretised paths of an SDE."""
+
+    sde: SDE
+    payoff: Payoff
+    scheme: Function
+    steps: int
+    antithetic: bool
+    shape: tuple[int, ...]
+
+    # One path.
+
+    def start(self, normals: Any) -> Walker:
+        return Walker(jnp.asarray(self.sde.x0), self.payoff.init(self.sde, normals))
+
+    def step(self, t: Any, x: Array, h: Any, dw: Array) -> tuple[Step, Array]:
+        """A step of the scheme, and the monitored scalar's exposure to each Brownian motion."""
+        sde, monitor = self.sde, self.payoff.monitor
+        after, b = self.scheme(sde, t, x, h, dw), sde.b(t, x)
+        exposure = sde.exposure(b, self.payoff.monitor_gradient(x))
+        pull = sde.correlation.times(exposure)
+        variance = jnp.maximum(jnp.sum(exposure * pull), 0)
+        start, end = Point(t, x, monitor(x)), Point(t + h, after, monitor(after))
+        return Step(start, end, b, variance, sde.apply(b, pull)), exposure
+
+    def advance(self, walker: Walker, t: Any, h: Any, noise: Noise) -> Walker:
+        """One step over all the fine steps of `noise`, each of length h.
+
+        The payoff gets the step cut at the fine times by Brownian interpolation, equation (12)
+        of Giles, Debrabant and Rößler. The volatility stays frozen, and the monitored scalar is
+        itself interpolated, so the cut path has the law of the uncut one.
+        """
+        pieces = len(noise.brownian)
+        increment = lambda j: jnp.sqrt(h) * self.sde.correlation.mix(noise.brownian[j])
+        still = jnp.zeros(self.sde.noise_shape)
+        dw = unrolled(pieces, lambda j, total: total + increment(j), still)
+        step, exposure = self.step(t, walker.x, pieces * h, dw)
+
+        def cut(j: Any, walked: Array) -> Point:
+            if isinstance(j, int) and j in (0, pieces):
+                return step.end if j else step.start
+            fraction = j / pieces
+            gap = walked - fraction * dw
+            deviations = 0.0, self.sde.apply(step.b, gap), jnp.sum(exposure * gap)
+            ends = zip(step.start, step.end, deviations)
+            return Point(*(bridge.interpolate(a, b, fraction, d) for a, b, d in ends))
+
+        def visit(j: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            fold, walked = carry
+            further = walked + increment(j)
+            segment = Segment(
+                cut(j, walked),
+                cut(j + 1, further),
+                h,
+                step.variance * h,
+                step,
+                (jnp.asarray(j / pieces, float), jnp.asarray((j + 1) / pieces, float)),
+                walked,
+                *(None if draws is None else draws[j] for draws in noise[1:]),
+            )
+            return self.payoff.update(fold, segment), further
+
+        return Walker(step.end.x, unrolled(pieces, visit, (walker.fold, still))[0])
+
+    def value(self, walker: Walker) -> Array:
+        value = jnp.asarray(self.payoff.finish(self.sde, walker.fold, walker.x), float)
+        # An indicator would hide a path that has become NaN.
+        broken = ~jnp.isfinite(jnp.sum(walker.x)) & self.payoff.running(walker.fold)
+        return jnp.where(broken, jnp.nan, value)
+
+    # One coupled pair.
+
+    def start_pair(self, normals: Any) -> Pair:
+        walker, twins = self.start(normals), 1 + self.antithetic
+        follows_path = type(self.payoff).update is not Payoff.update
+        return Pair((walker,) * twins, (walker,) * (twins if follows_path else 1))
+
+    def advance_pair(self, pair: Pair, t: Any, h: Any, noise: Noise) -> Pair:
+        """One coarse step. An antithetic twin takes the same fine increments in reverse order."""
+        orders = noise, jax.tree.map(lambda draws: draws[::-1], noise)
+        advance = jax.jit(lambda *arguments: self.advance(*arguments))  # to trace it only once
+
+        def refine(walker: Walker, noise: Noise) -> Walker:
+            one = lambda j: jax.tree.map(lambda draws: draws[j][None], noise)
+            body = lambda j, walker: advance(walker, t + j * h, h, one(j))
+            return unrolled(len(noise.brownian), body, walker)
+
+        coarse = (self.advance(walker, t, h, noise) for walker, noise in zip(pair.coarse, orders))
+        return Pair(tuple(map(refine, pair.fine, orders)), tuple(coarse))
+
+    def pair_values(self, pair: Pair) -> tuple[Array, Array]:
+        mean = lambda walkers: sum(map(self.value, walkers)) / len(walkers)
+        return mean(pair.fine), mean(pair.coarse)
+
+    # A batch.
+
+    def walk(
+        self, source: Source, lanes: int, steps: Any, refinement: int = 1
+    ) -> tuple[Array, Array]:
+        """(fine, coarse) values after `steps` coarse steps; at refinement 1 there is no coarse."""
+        coupled = refinement > 1
+        start = self.start_pair if coupled else self.start
+        advance = self.advance_pair if coupled else self.advance
+        h = self.sde.t1 / (steps * refinement)
+
+        def body(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, noise = source.draw(carry[0], i, refinement)
+            move = lambda walkers, noise: advance(walkers, i * refinement * h, h, noise)
+            return state, across(lanes, move, carry[1], noise)
+
+        state, normals = source.start()
+        _, walkers = repeat(steps, body, (state, across(lanes, start, normals)))
+        if coupled:
+            return across(lanes, self.pair_values, walkers)
+        fine = across(lanes, self.value, walkers)
+        return fine, jnp.zeros_like(fine)
+
+    # On the host.
+
+    @property
+    def width(self) -> int:
+        per_path = self.payoff.needs(self.sde).per_path or ()
+        return max(self.sde.x0.size, math.prod(self.sde.noise_shape), math.prod(per_path))
+
+    def calls(self) -> list[Call]:
+        sde, payoff = self.sde, self.payoff
+        calls = [*sde.calls(), *payoff.calls(sde)]
+        if payoff.underlying is not None:
+            calls.append(Call("underlying", payoff.underlying, (sde.x0.shape,)))
+        if self.scheme not in (schemes.euler, schemes.milstein):
+            calls.append(self._scheme_call())
+        if not type(payoff).__module__.startswith("jaxmlmc."):
+            calls.append(Call("payoff", self._one_step, ()))
+        return calls
+
+    def _scheme_call(self) -> Call:
+        shapes = ((), self.sde.x0.shape, (), self.sde.noise_shape)
+        return Call("scheme", functools.partial(self.scheme, self.sde), shapes)
+
+    def _one_step(self) -> Array:
+        noise = Noise(jnp.zeros((1, *self.sde.noise_shape)), jnp.zeros(1), jnp.ones(1))
+        return self.value(self.advance(self._first_walker(), jnp.zeros(()), self.sde.t1, noise))
+
+    def _first_walker(self) -> Walker:
+        shape = self.payoff.needs(self.sde).per_path
+        return self.start(None if shape is None else jnp.zeros(shape))
+
+    def is_certain(self) -> bool:
+        if self.payoff.settled(self.sde):
+            return True
+        h = self.sde.t1 / 256
+
+        def drift(x: Array, t: Array) -> tuple[Array, Array]:
+            return x + self.sde.a(t, x) * h, jnp.any(self.sde.b(t, x) != 0)
+
+        return not jax.lax.scan(drift, jnp.asarray(self.sde.x0), np.arange(257) * h)[1].any()
+
+
+def checked_paths(
+    sde: SDE, payoff: Payoff, scheme: Function, steps: int, antithetic: bool
+) -> dict[str, Any]:
+    """The fields of `Paths`, after every check that can be made before compiling."""
+    checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
+    checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
+    payoff.check(sde)
+    paths = Paths(
+        sde,
+        payoff,
+        checks.function("scheme", scheme),
+        checks.integer("steps", steps, 1, MAX_STEPS),
+        checks.choice("antithetic", antithetic, (False, True)),
+        shape=(),
+    )
+    if scheme not in (schemes.euler, schemes.milstein):
+        shape = paths._scheme_call().shape()
+        if shape != sde.x0.shape:
+            raise ValueError(f"scheme must return the shape of x0, {sde.x0.shape}; got {shape}")
+    if not type(payoff).__module__.startswith("jaxmlmc."):
+        Call("payoff", paths._one_step, ()).shape()
+    return vars(paths) | {
+        "shape": Call("payoff", lambda: paths.value(paths._first_walker()), ()).shape()
+    }

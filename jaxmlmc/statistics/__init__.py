@@ -1,0 +1,1 @@
+"""Moments, rates, bias and allocation: NumPy on the host, in float64."""

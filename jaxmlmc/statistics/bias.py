@@ -1,0 +1,58 @@
+"""The bias that remains beyond the finest level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmlmc.statistics.moments import Table
+from jaxmlmc.statistics.rates import decay, mean_weights
+
+_SLOWEST, _FASTEST = 0.25, 2.0  # the orders that we are prepared to extrapolate with
+_SIGNIFICANT = 3.0  # standard errors
+
+
+class Bias(NamedTuple):
+    estimate: np.ndarray
+    at_least: np.ndarray  # what more samples would not explain away
+
+
+def _order(
+    mean: np.ndarray, error: np.ndarray, refinement: int, expected: float | None
+) -> np.ndarray:
+    """Alpha for each entry: theory's value, unless the corrections show a slower decay."""
+    clear = np.abs(mean) > _SIGNIFICANT * error
+    latest = clear & (np.cumsum(clear[::-1], axis=0)[::-1] <= 4)
+    slope, slope_error = decay(np.abs(mean), mean_weights(mean, error**2) * latest)
+    fitted = np.where(np.isnan(slope), expected or 1.0, (slope + slope_error) / np.log2(refinement))
+    order = np.clip(fitted, _SLOWEST, expected or _FASTEST)
+
+    # Corrections that change sign, or fall ever faster as they are about to, come from two
+    # terms that cancel. The slower one takes over later.
+    signs = np.sign(mean[-3:]) * clear[-3:]
+    unsettled = (signs.max(axis=0) > 0) & (signs.min(axis=0) < 0)
+    if len(mean) >= 3:
+        before, middle, last = np.abs(mean[-3:])
+        plunging = (last + 2 * error[-1]) * before < 0.5 * middle**2
+        unsettled |= plunging & clear[-3] & clear[-2]
+    return np.where(unsettled, np.minimum(order, 0.5), order)
+
+
+def remaining_bias(table: Table, refinement: int, weak_order: float | None) -> Bias:
+    """Sum the geometric tail of the corrections, as seen from each of the last three levels.
+
+    This extends test (10) of Primožič. The estimate is the larger of the three views' weighted
+    mean, which is right when noise dominates, and the largest of them less two standard errors,
+    which is right when they disagree.
+    """
+    mean, error = table.mean[1:], np.sqrt(table.error_variance[1:])
+    if not len(mean):
+        return Bias(np.full(table.mean.shape[1], np.inf), np.zeros(table.mean.shape[1]))
+    ratio = float(refinement) ** -_order(mean, error, refinement, weak_order)
+    tail = ratio ** np.arange(len(mean), 0, -1)[-3:, None] / (1 - ratio)
+    views, noise = mean[-3:] * tail, error[-3:] * tail
+    # A level that has seen no variance yet is no more precise than the others.
+    noise_floor = np.where(noise > 0, noise, noise.max(axis=0) + np.finfo(float).tiny)
+    weights = (noise_floor.min(axis=0) / noise_floor) ** 2
+    pooled = np.abs((weights * views).sum(axis=0)) / weights.sum(axis=0)
+    at_least = np.maximum(np.abs(views) - 2 * noise, 0).max(axis=0)
+    return Bias(np.maximum(pooled, at_least), at_least)

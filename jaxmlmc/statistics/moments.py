@@ -1,0 +1,129 @@
+"""The running moments of one level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmlmc.samplers.sums import Sums
+
+
+class Moments(NamedTuple):
+    """Centred moments of the correction (row 0) and the fine value (row 1), for each entry."""
+
+    batches: int
+    samples: int
+    observations: int  # fewer than the samples if each is the mean of a group
+    cost: float
+    unfinished: int
+    mean: np.ndarray  # (2, entries)
+    centred: np.ndarray  # (3, 2, entries): sums of powers 2 to 4 of the deviations from the mean
+    replicates: np.ndarray  # (replicates, entries): the mean correction in each randomisation
+
+    @classmethod
+    def from_sums(cls, sums: Sums, replicates: int) -> "Moments":
+        observations = sums.batches * sums.powers.shape[-1]
+        with np.errstate(invalid="ignore", over="ignore"):
+            first, *higher = sums.powers.sum(axis=-1)
+            shift = first / observations
+            centred = _recentre(observations, first, np.array(higher), shift)
+            centred[::2] = np.maximum(centred[::2], 0)
+            means = np.zeros((0, first.shape[1]))
+            if replicates:
+                grouped = sums.powers[0, 0].reshape(first.shape[1], replicates, -1)
+                means = sums.pivot[0] + grouped.mean(axis=-1).T / sums.batches
+            counts = sums.batches, sums.samples, observations, float(sums.cost), sums.unfinished
+            return cls(*counts, sums.pivot + shift, centred, means)
+
+    def merge(self, other: "Moments") -> "Moments":
+        share = other.observations / (self.observations + other.observations)
+        mean = self.mean + share * (other.mean - self.mean)
+        about_mean = lambda part: _recentre(part.observations, 0, part.centred, mean - part.mean)
+        return Moments(
+            self.batches + other.batches,
+            self.samples + other.samples,
+            self.observations + other.observations,
+            self.cost + other.cost,
+            self.unfinished + other.unfinished,
+            mean,
+            about_mean(self) + about_mean(other),
+            self.replicates + share * (other.replicates - self.replicates),
+        )
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of one sample."""
+        return self.centred[0] / max(self.observations - 1, 1) * self.samples / self.observations
+
+    @property
+    def kurtosis(self) -> np.ndarray:
+        """Of one sample: 3 for a normal, and 0 where there is no variance."""
+        with np.errstate(all="ignore"):
+            observed = self.observations * self.centred[2] / self.centred[0] / self.centred[0]
+        single = 3 + (observed - 3) * self.samples / self.observations
+        return np.where(np.isfinite(single), np.maximum(single, 1), 0)
+
+    @property
+    def error_variance(self) -> np.ndarray:
+        """Of the mean correction."""
+        if len(self.replicates):
+            spread = self.replicates.var(axis=0, ddof=1) / len(self.replicates)
+            return np.where(self.centred[0, 0] > 0, spread, 0)
+        return self.variance[0] / self.samples
+
+
+def _recentre(
+    count: int, first: np.ndarray | int, higher: np.ndarray, by: np.ndarray
+) -> np.ndarray:
+    """Sums of powers 2 to 4 of (x - by), from the sums of powers 1 to 4 of x."""
+    second, third, fourth = higher
+    return np.array(
+        [
+            second - by * (2 * first - by * count),
+            third - by * (3 * second - by * (3 * first - by * count)),
+            fourth - by * (4 * third - by * (6 * second - by * (4 * first - by * count))),
+        ]
+    )
+
+
+class Table(NamedTuple):
+    """The statistics of all levels. Arrays are (levels, entries), or (levels, 1)."""
+
+    samples: np.ndarray
+    cost: np.ndarray  # of one sample
+    mean: np.ndarray
+    variance: np.ndarray
+    kurtosis: np.ndarray
+    error_variance: np.ndarray
+    fine_mean: np.ndarray
+    fine_variance: np.ndarray
+    fine_kurtosis: np.ndarray
+
+    @classmethod
+    def of(cls, levels: list[Moments]) -> "Table":
+        mean, variance, kurtosis = (
+            np.stack([getattr(level, name) for level in levels], axis=1)
+            for name in ("mean", "variance", "kurtosis")
+        )
+        return cls(
+            np.array([[level.samples] for level in levels]),
+            np.array([[level.cost / level.samples] for level in levels]),
+            mean[0],
+            variance[0],
+            kurtosis[0],
+            np.array([level.error_variance for level in levels]),
+            mean[1],
+            variance[1],
+            kurtosis[1],
+        )
+
+    def consistency(self) -> np.ndarray:
+        """|mean correction + mean fine below - mean fine| over three of its standard errors.
+
+        The sum is the mean of the fine values below less that of this level's coarse values.
+        The variance of the latter is bounded by the triangle inequality.
+        """
+        gap = np.abs(self.mean[1:] + self.fine_mean[:-1] - self.fine_mean[1:])
+        coarse = (np.sqrt(self.variance[1:]) + np.sqrt(self.fine_variance[1:])) ** 2
+        error = np.sqrt(coarse / self.samples[1:] + self.fine_variance[:-1] / self.samples[:-1])
+        rounding = 1e-6 * np.abs(self.fine_mean[1:]) + np.finfo(float).tiny
+        return np.vstack([np.zeros_like(self.mean[:1]), gap / (3 * error + rounding)])
