@@ -1,4 +1,50 @@
+"""Differentiable multilevel Monte Carlo for stochastic differential equations, on JAX.
+
+The public interface is `__all__` here and in the modules that it lists. The rest may change.
+"""
+
+import importlib
+from types import ModuleType
+
 from jaxmlmc import models, payoffs, samplers, schemes
-from jaxmlmc.sde import SDE
-from jaxmlmc.drivers.estimate import estimate
+from jaxmlmc.drivers.adaptive import adaptive_path, estimate_adaptive
+from jaxmlmc.drivers.checkpoint import load
 from jaxmlmc.drivers.diagnose import diagnose
+from jaxmlmc.drivers.estimate import estimate
+from jaxmlmc.report.greeks import Calibration, Greeks
+from jaxmlmc.report.results import Diagnosis, Result
+from jaxmlmc.sde import SDE
+from jaxmlmc.sensitivities.calibration import calibrate
+from jaxmlmc.sensitivities.expectation import expectation
+from jaxmlmc.sensitivities.greeks import greeks
+
+__all__ = [
+    "SDE",
+    "Calibration",
+    "Diagnosis",
+    "Greeks",
+    "Result",
+    "adaptive_path",
+    "calibrate",
+    "diagnose",
+    "estimate",
+    "estimate_adaptive",
+    "expectation",
+    "greeks",
+    "load",
+    "models",
+    "payoffs",
+    "problems",
+    "samplers",
+    "schemes",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "problems":  # building them takes a moment, so it waits until they are wanted
+        return importlib.import_module("jaxmlmc.problems")
+    raise AttributeError(f"module 'jaxmlmc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from jaxmlmc.samplers.protocol import Traits
-from jaxmlmc.statistics.moments import Table
+from jaxmlmc.statistics.moments import Moments, Table
 
 _HIGH_KURTOSIS = 50
 
@@ -67,8 +67,17 @@ def no_variation(samples: int) -> str:
     )
 
 
-def unfinished(samples: int) -> str:
+def unfinished(levels: list[Moments]) -> str:
+    if not (samples := sum(level.unfinished for level in levels)):
+        return ""
     return (
-        f"{samples:,} adaptive meshes reached their limit (max_steps, or a step of 2^-48 t1) before "
-        "meeting their tolerance. Raise max_steps or tol."
+        f"{samples:,} adaptive meshes reached their limit (max_steps, or a step of 2^-48 t1) "
+        "before meeting their tolerance. Raise max_steps or tol."
+    )
+
+
+def too_costly(tol: float, projected: float, max_cost: float, spent: float) -> str:
+    return (
+        f"The projected cost of tol = {tol:g} is at least {projected:.3g} steps, beyond max_cost = "
+        f"{max_cost:.3g}, so the run stopped after {spent:.3g}. Raise tol or max_cost."
     )

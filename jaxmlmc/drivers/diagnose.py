@@ -55,9 +55,7 @@ def diagnose(
 
     table, result = run.table(), run.result()
     consistency = table.consistency()
-    notes = [advice.jumps(table, traits), advice.instability(table)]
-    if unfinished := sum(level.unfinished for level in run.levels):
-        notes.append(advice.unfinished(unfinished))
+    notes = [advice.jumps(table, traits), advice.instability(table), advice.unfinished(run.levels)]
     for note in filter(None, notes):
         advice.warn(note)
     if consistency.max() > 1:

@@ -6,10 +6,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmlmc.drivers import advice, checkpoint as checkpoints
+from jaxmlmc.drivers import advice
+from jaxmlmc.drivers import checkpoint as checkpoints
 from jaxmlmc.drivers.execution import check_executor
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels, plan
@@ -18,6 +18,7 @@ from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result
 from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler
 from jaxmlmc.support import checks
+from jaxmlmc.support.compiling import x64_enabled
 
 DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -111,12 +112,14 @@ class Driver:
                 key, earlier.batch_size, sampler.traits(), tol, None, list(earlier.levels), targets
             )
 
-        identity = Identity.of(sampler)
-        stored = earlier.identity if earlier is not None else None
+        self.source, self.stored = source, None if earlier is None else earlier.identity
+
+    def _identify(self) -> None:
+        identity, stored = Identity.of(self.sampler), self.stored
         if self.path is not None or (stored is not None and stored.jax != identity.jax):
             identity = identity._replace(probe=self._probe())
         if stored is not None and (difference := identity.difference(stored)):
-            raise ValueError(f"{source} comes from {difference}. It was left as it is.")
+            raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
         self.run.identity = identity
 
     def _earlier_run(self, key: np.ndarray, resume: Result | None) -> tuple[str, Run | None]:
@@ -172,14 +175,16 @@ class Driver:
                 return message
             run.targets = targets
 
-    def finish(self) -> Result:
-        run = self.run
+    def finish(self, sampler: Sampler | None = None) -> Result:
+        """Run to the end. `sampler` replaces the first one, from which only its numbers differ."""
+        run, self.sampler = self.run, sampler or self.sampler
+        self._identify()
         try:
             with Progress(self.progress) as bar:
                 message = self._sample(bar)
             table = run.table()
             unstable = advice.instability(table) if message else ""
-            coarse = advice.precision(table, run.tol, jax.config.jax_enable_x64)
+            coarse = advice.precision(table, run.tol, x64_enabled() or run.traits.always_x64)
             run.message = " ".join(filter(None, [message, unstable, coarse]))
         except KeyboardInterrupt as interrupt:
             if run.levels:

@@ -21,6 +21,7 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments
 from jaxmlmc.support import checks
+from jaxmlmc.support.compiling import own_stream
 
 # A remote bundle holds at most about a second of work, and a round makes at least 64 if it can.
 _BUNDLE = 64
@@ -43,7 +44,7 @@ class Task(NamedTuple):
 def _work(job: Job, tasks: Iterable[Task], device: Any = None) -> list[tuple[int, Moments]]:
     # JAX's settings belong to a thread, so the caller's must be carried here.
     placed = contextlib.nullcontext() if device is None else jax.default_device(device)
-    with jax.enable_x64(job.x64), placed:
+    with jax.enable_x64(job.x64), placed, own_stream():
         replicates = job.sampler.traits().replicates
         run = lambda task: job.sampler.run(*task, job.size, job.signature)
         return [(task.level, Moments.from_sums(run(task), replicates)) for task in tasks]
@@ -99,7 +100,7 @@ def _locally(job: Job, tasks: Iterator[Task]) -> Iterator[tuple[int, Moments]]:
         threads = 2 * len(devices)  # one feeds the device while the other merges
     else:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        threads = max(cores or 1, len(devices))
+        threads = max((cores or 1) + 1, len(devices))  # the spare one covers the others' waits
     places = itertools.cycle(devices if len(devices) > 1 else [None])
     pool = ThreadPoolExecutor(threads)
     try:

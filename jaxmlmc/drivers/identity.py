@@ -1,53 +1,14 @@
-"""Telling problems apart, so that stored samples and compiled code serve only their own."""
+"""Telling problems apart, so that stored samples serve only their own."""
 
-import hashlib
-import re
-import weakref
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmlmc import models
 from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.support.checks import Call
+from jaxmlmc.samplers.signature import digest, signature
+from jaxmlmc.support.compiling import x64_enabled
 from jaxmlmc.support.tree import describe
-
-_signatures: weakref.WeakKeyDictionary[Sampler, dict[bool, str]] = weakref.WeakKeyDictionary()
-
-
-def _digest(text: str, arrays: Iterable[Any]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for array in arrays:
-        if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-            array = jax.random.key_data(array)
-        digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
-    return digest.hexdigest()[:32]
-
-
-def _trace(call: Call) -> str:
-    inner = getattr(call.function, "func", call.function)
-    if getattr(inner, "__module__", None) == models.__name__:
-        return inner.__name__
-    # Numbers bound with Partial become arguments here, as they are in the compiled batch.
-    function = call.function if isinstance(call.function, jax.tree_util.Partial) else None
-    traced = jax.make_jaxpr(lambda bound: call._replace(function=bound or call.function)())(
-        function
-    )
-    return _digest(re.sub(r" at 0x[0-9a-f]+", "", str(traced.jaxpr)), traced.consts)
-
-
-def signature(sampler: Sampler) -> str:
-    """A hash of what the user's functions compute, including the globals that they read.
-
-    JAX caches by a function's identity. With this in the key as well, a new sampler around an
-    old function sees a global that has changed.
-    """
-    known, x64 = _signatures.setdefault(sampler, {}), jax.config.jax_enable_x64
-    if x64 not in known:
-        known[x64] = _digest(" ".join(map(_trace, sampler.calls())), ())
-    return known[x64]
 
 
 class Identity(NamedTuple):
@@ -60,8 +21,8 @@ class Identity(NamedTuple):
 
     @classmethod
     def of(cls, sampler: Sampler) -> "Identity":
-        parameters = _digest("", jax.tree.leaves(sampler))
-        x64 = jax.config.jax_enable_x64
+        parameters = digest("", jax.tree.leaves(sampler))
+        x64 = x64_enabled()
         return cls(describe(sampler), parameters, signature(sampler), jax.__version__, x64, None)
 
     def difference(self, stored: "Identity") -> str | None:

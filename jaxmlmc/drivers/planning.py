@@ -10,14 +10,18 @@ import numpy as np
 from jaxmlmc.drivers import advice
 from jaxmlmc.drivers.run import Run
 from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.statistics.allocation import doubled_samples, guarded_error_variance, optimal_samples
+from jaxmlmc.statistics.allocation import (
+    HEADROOM,
+    doubled_samples,
+    guarded_error_variance,
+    optimal_samples,
+)
 
 # Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
 VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4
 PILOT_SAMPLES = 128
 
 _MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
-_HEADROOM = 1.03  # saves the last, tiny round
 _SEARCH_CALLS = 16  # per level, when looking for a rare event
 _MAX_BATCHES = 2**32 - 1
 
@@ -46,9 +50,9 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     if len(done) < pilot_levels(sampler, limits):
         return Plan(done + [pilot] * (pilot_levels(sampler, limits) - len(done)))
     table = run.table()
-    if unfinished := sum(level.unfinished for level in run.levels):
-        return Plan(None, advice.unfinished(unfinished))
-    if not table.variance.any() and not table.mean[1:].any() and not sampler.is_certain():
+    if message := advice.unfinished(run.levels):
+        return Plan(None, message)
+    if table.is_constant() and not sampler.is_certain():
         return _search(run, sampler, limits)
 
     error_variance, budget = guarded_error_variance(table), VARIANCE_SHARE * run.tol**2
@@ -57,10 +61,13 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     if not sampled and run.traits.replicates:
         samples = doubled_samples(table, error_variance, budget)
     elif not sampled:
-        samples = optimal_samples(table, error_variance, budget / _HEADROOM)
+        samples = optimal_samples(table, error_variance, budget / HEADROOM)
     foreseen = float(samples @ table.cost[:, 0])
-    if not foreseen <= limits.max_cost or samples.max() > _MAX_BATCHES * run.batch_size:
-        return Plan(None, _too_costly(run, limits, foreseen))
+    if not foreseen <= limits.max_cost:
+        return Plan(None, advice.too_costly(run.tol.min(), foreseen, limits.max_cost, run.cost))
+    if samples.max() > _MAX_BATCHES * run.batch_size:
+        limit = "more than 2^32 batches on one level. Raise tol or batch_size."
+        return Plan(None, f"The projected cost of {foreseen:.3g} steps needs {limit}")
     targets = [min(run.batches_for(n), _MAX_GROWTH * now) for n, now in zip(samples, done)]
 
     # Until the variance is met, only a bias that noise cannot explain adds a level.
@@ -80,26 +87,17 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
         )
     elif sampled:
         return Plan(None)
-    if (cost := _cost(run, sampler, targets)) > limits.max_cost:
-        return Plan(None, _too_costly(run, limits, max(cost, foreseen)))
-    return Plan(targets, foreseen=max(cost, foreseen))
+    cost = _cost(run, sampler, targets)
+    foreseen = max(cost, foreseen)
+    if cost > limits.max_cost:
+        return Plan(None, advice.too_costly(run.tol.min(), foreseen, limits.max_cost, run.cost))
+    return Plan(targets, foreseen=foreseen)
 
 
 def _cost(run: Run, sampler: Sampler, targets: list[int]) -> float:
     each = [level.cost / level.batches for level in run.levels]
     each += [run.batch_size * sampler.cost(level) for level in range(len(each), len(targets))]
     return float(np.dot(each, targets))
-
-
-def _too_costly(run: Run, limits: Limits, cost: float) -> str:
-    limit = (
-        f"max_cost = {limits.max_cost:.3g}" if cost > limits.max_cost else "2^32 batches a level"
-    )
-    remedy = "max_cost" if cost > limits.max_cost else "batch_size"
-    return (
-        f"The projected cost of tol = {run.tol.min():g} is at least {cost:.3g} steps, beyond {limit}, "
-        f"so the run stopped after {run.cost:.3g}. Raise tol or {remedy}."
-    )
 
 
 def _search(run: Run, sampler: Sampler, limits: Limits) -> Plan:

@@ -5,19 +5,20 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmlmc.drivers.execution import Job, execute
-from jaxmlmc.drivers.identity import Identity, signature
+from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.levels import Levels
 from jaxmlmc.report.results import Result, shaped
 from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
+from jaxmlmc.samplers.signature import signature
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
 from jaxmlmc.support import checks
+from jaxmlmc.support.compiling import x64_enabled
 
 INTERRUPTED = "The run was interrupted. Repeat the call with its checkpoint, or pass resume=."
 
@@ -62,7 +63,7 @@ class Run:
         """Sample up to the targets. The state is whole after each task, wherever it stops."""
         done = [level.batches for level in self.levels] + [0] * len(self.targets)
         wanted = [range(start, stop) for start, stop in zip(done, self.targets)]
-        job = Job(sampler, self.batch_size, signature(sampler), jax.config.jax_enable_x64)
+        job = Job(sampler, self.batch_size, signature(sampler), x64_enabled())
         with closing(execute(job, self.key, wanted, executor)) as results:  # type: ignore[type-var]
             for level, moments in results:
                 _check_finite(sampler, level, moments)

@@ -70,7 +70,8 @@ def _draw(transform: Transform, key: jax.Array, counter: Any, shape: Shape) -> j
     join = lambda z: lax.slice_in_dim(
         lax.concatenate([z.real, z.imag], axis), 0, shape[axis], 1, axis
     )
-    return (join(pairs) if axis == 0 else materialise(key, join, pairs)).astype(float)
+    # A join along the lanes would stop the kernels that read it from being vectorised.
+    return (join(pairs) if axis < len(shape) - 1 else materialise(key, join, pairs)).astype(float)
 
 
 def normals(key: jax.Array, counter: Any, shape: Shape, *, fast: bool = True) -> jax.Array:

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc.noise.draws import materialise
 from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Noise, Pseudorandom
 from jaxmlmc.support.loops import repeat, unrolled
 
 MAX_NODES = 32
-MAX_NODE_DIMENSIONS = 256  # over all nodes, though the path's end always gets its own
+MAX_NODE_DIMENSIONS = 128  # over all nodes, though the path's end always gets its own
 MAX_PATH_DIMENSIONS = 64  # for the normals that a payoff draws once for each path
 
 
@@ -70,9 +71,9 @@ class Quasirandom(NamedTuple):
             (_, left, right), (of_left, of_right, deviation) = links[i + 1], weights[i + 1]
             normals = points.normals(i * rows + extra * jnp.minimum(i, 1), rows)
             bridged = of_left * nodes[left] + of_right * nodes[right] + deviation * normals
-            return lax.dynamic_update_index_in_dim(
-                nodes, jnp.where(is_motion, bridged, normals), i + 1, 0
-            )
+            # An update in place is vectorised only if it does not read the same array.
+            node = materialise(points.key, jnp.where, is_motion, bridged, normals)
+            return lax.dynamic_update_index_in_dim(nodes, node, i + 1, 0)
 
         used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
         nodes = repeat(used, place, jnp.zeros((count + 1, rows, filler.lanes)))

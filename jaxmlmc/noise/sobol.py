@@ -63,6 +63,12 @@ def _seeds(key: jax.Array, dimension: jax.Array, replicate: jax.Array) -> jax.Ar
     return jnp.stack(threefry(key, dimension + 1, replicate))
 
 
+@jax.jit
+def _normals(words: jax.Array, seeds: jax.Array) -> jax.Array:
+    leading = (reverse_bits(scramble(words, seeds)) >> 8).astype(jnp.int32)
+    return 2**0.5 * lax.erf_inv(((leading - 2**23).astype(jnp.float32) + 0.5) * 2.0**-23)
+
+
 class Points(NamedTuple):
     """`count` consecutive points, a power of two, in each of some independent scrambles."""
 
@@ -90,6 +96,7 @@ class Points(NamedTuple):
         dimension = jnp.asarray(first).astype(jnp.uint32) + np.arange(rows, dtype=np.uint32)
         replicate = np.arange(self.replicates, dtype=np.uint32)
         seeds = materialise(self.key, _seeds, self.key, dimension[:, None], replicate)
-        word = reverse_bits(scramble(self.words(first, rows)[:, None], seeds[..., None]))
-        centred = ((word >> 8).astype(jnp.int32) - 2**23).astype(jnp.float32) + 0.5
-        return (2**0.5 * lax.erf_inv(centred * 2.0**-23)).reshape(rows, -1).astype(float)
+        normals = materialise(
+            self.key, _normals, self.words(first, rows)[:, None], seeds[..., None]
+        )
+        return normals.reshape(rows, -1).astype(float)

@@ -20,6 +20,11 @@ from jaxmlmc.support.jaxprs import call_safely
 _NEWTON_STEPS = 3
 
 
+def before(t: Array) -> Array:
+    """A time just before t, so that g can tell an exit in the last step from none."""
+    return t * (1 - 4 * jnp.finfo(t.dtype).eps)
+
+
 class Exit(NamedTuple):
     alive: Array  # the probability of no exit so far
     collected: Array  # the expectation of g over the exits so far
@@ -81,7 +86,7 @@ class Stopped(Bounded):
 
         def dated(fraction: Array) -> Array:
             t = bridge.interpolate(step.start.t, step.end.t, fraction)
-            t = jnp.minimum(t, step.end.t * (1 - 4 * jnp.finfo(t.dtype).eps))  # before t1
+            t = jnp.minimum(t, before(step.end.t))
             return self.value(t, self.project(t, middle, boundary, step.covariance))
 
         return (dated(0.5 - offset) + dated(0.5 + offset)) / 2

@@ -31,6 +31,7 @@ class Traits(NamedTuple):
     deepest: int = MAX_LEVEL
     replicates: int = 0  # independent randomisations in a batch; 0 if the samples are independent
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
+    always_x64: bool = False
 
 
 class Sampler(Node):

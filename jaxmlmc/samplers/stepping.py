@@ -158,6 +158,10 @@ class Paths(Sampler):
     # On the host.
 
     @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def width(self) -> int:
         per_path = self.payoff.needs(self.sde).per_path or ()
         return max(self.sde.x0.size, math.prod(self.sde.noise_shape), math.prod(per_path))

@@ -10,6 +10,8 @@ from jaxmlmc.statistics.rates import decay
 _SOBOL_RATE = 1.5
 _UNSEEN_EVENTS = 2.0
 
+HEADROOM = 1.03  # aiming this far below a variance budget saves a last, tiny round
+
 
 def guarded_error_variance(table: Table) -> np.ndarray:
     """The variance of each level's mean, allowing for what a finite sample may have missed.

@@ -49,6 +49,10 @@ class Moments(NamedTuple):
             self.replicates + share * (other.replicates - self.replicates),
         )
 
+    def first(self, entries: int) -> "Moments":
+        arrays = ("mean", "centred", "replicates")
+        return self._replace(**{name: getattr(self, name)[..., :entries] for name in arrays})
+
     @property
     def variance(self) -> np.ndarray:
         """Of one sample."""
@@ -115,6 +119,10 @@ class Table(NamedTuple):
             variance[1],
             kurtosis[1],
         )
+
+    def is_constant(self) -> bool:
+        """Whether every sample on every level has had the same value."""
+        return not self.variance.any() and not self.mean[1:].any()
 
     def consistency(self) -> np.ndarray:
         """|mean correction + mean fine below - mean fine| over three of its standard errors.

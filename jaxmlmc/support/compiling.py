@@ -1,10 +1,13 @@
-"""`jit` with the compiler options that suit our kernels."""
+"""The settings of XLA that suit our kernels."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jaxlib import xla_client
 
 # Host threads already keep every core busy with whole batches. Splitting each small kernel
 # across cores as well costs more than it gains, and would let the core count change the code.
@@ -16,6 +19,18 @@ _CPU_OPTIONS = {
 
 def compiler_options(platform: str) -> dict[str, Any]:
     return dict(_CPU_OPTIONS) if platform == "cpu" else {}
+
+
+def own_stream() -> contextlib.AbstractContextManager[Any]:
+    """Let this thread's calls overlap those of others. A CPU device otherwise queues them."""
+    stream = getattr(xla_client, "execution_stream_id", None)
+    if stream is None or jax.default_backend() != "cpu":
+        return contextlib.nullcontext()
+    return stream(threading.get_native_id())
+
+
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
 @functools.cache

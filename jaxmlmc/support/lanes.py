@@ -57,6 +57,8 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     elif name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shapes[-1]))
         results = [lax.broadcast_in_dim(arrays[0], (*shapes[-1], lanes), axes)]
+    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        results = [lax.reshape(arrays[0], (*shapes[-1], lanes))]
     elif name == "concatenate":
         pieces = [_spread(x, shape, lanes) for x, shape in zip(operands, shapes)]
         results = [lax.concatenate(pieces, params["dimension"])]

@@ -8,15 +8,19 @@ import jax
 from jax.tree_util import Partial
 
 
+class Static:
+    """Marks a hashable value that a `Node` should treat as a setting."""
+
+
 def _is_static(value: Any) -> bool:
     if isinstance(value, Node | Partial):
         return False
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return all(map(_is_static, value))
-    return value is None or isinstance(value, int | str) or callable(value)
+    return value is None or isinstance(value, int | str | Static) or callable(value)
 
 
-@dataclass_transform(eq_default=False)
+@dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
 class Node:
     """A dataclass whose floats and arrays are leaves, so that new values compile nothing.
 
@@ -35,8 +39,11 @@ class Node:
         vars(node).update(changes)
         return node
 
+    def _fields(self) -> list[tuple[str, Any]]:
+        return [item for item in sorted(vars(self).items()) if item[0] not in self.host_only]
+
     def _flatten(self) -> tuple[list[Any], Any]:
-        fields = [item for item in sorted(vars(self).items()) if item[0] not in self.host_only]
+        fields = self._fields()
         static = tuple(item for item in fields if _is_static(item[1]))
         dynamic = {name: value for name, value in fields if not _is_static(value)}
         return list(dynamic.values()), (tuple(dynamic), static)
@@ -54,5 +61,5 @@ def describe(value: Any) -> str:
     """The classes and static settings of a pytree, without its numbers or its functions."""
     if not isinstance(value, Node):
         return repr(value) if _is_static(value) and not callable(value) else "*"
-    fields = ",".join(f"{name}={describe(item)}" for name, item in sorted(vars(value).items()))
+    fields = ",".join(f"{name}={describe(item)}" for name, item in value._fields())
     return f"{type(value).__name__}({fields})"

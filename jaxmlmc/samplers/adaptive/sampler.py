@@ -1,1 +1,234 @@
-adaptive = None
+"""The adaptive hierarchy as a sampler."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmlmc.noise.threefry import fold, to_words
+from jaxmlmc.payoffs.european import European
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers.adaptive import mesh
+from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes
+from jaxmlmc.samplers.adaptive.refinement import Criteria, Refined, refine
+from jaxmlmc.samplers.adaptive.sweep import sweep
+from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.signature import signature
+from jaxmlmc.samplers.stepping import Paths, checked_paths
+from jaxmlmc.samplers.sums import Sums, powers
+from jaxmlmc.schemes import euler
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.compiling import tuned
+
+STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
+
+_PILOT_PATHS = 2048
+_STEPS_PER_CALL = 2**19
+_SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
+_TILE_SLOTS, _TILE_FLOATS = 2**14, 2**21
+_MAX_DUAL_FLOATS = 2**13
+_MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
+
+
+class Constants(NamedTuple):
+    """The paper's C_R and C_S, and the exponents of (24)."""
+
+    c_refine: float
+    c_stop: float
+    low_exponent: float
+    high_exponent: float
+
+
+class Pilot(NamedTuple):
+    """What one run on the initial mesh tells about the problem's scales."""
+
+    slopes: tuple[Slope, ...]
+    spread: float  # the payoff's standard deviation
+    tol0: float  # a first tolerance at which refinement just begins
+    cost: int
+
+    @property
+    def unit(self) -> float:
+        """The error that counts as 1 in (24), so that the bounds do not depend on units."""
+        return self.spread / 10
+
+
+class Adaptive(Sampler):
+    """Level l meets the tolerance tol0 / 2^l of (7), given the mean step counts in (33)."""
+
+    paths: Paths
+    constants: Constants
+    max_steps: int
+    key: Any  # of the pilot runs
+    tol0: Any  # None takes the pilot's
+    pilot: Pilot | None = None
+    mean_steps: dict[int, float] | None = None
+    reporting: bool = False  # append each path's error estimate and steps to its value
+
+    host_only = ("pilot", "mean_steps")
+
+    def sample(self, key: Any, level: Any, batch: Any, size: int) -> Any:
+        raise TypeError(
+            "samplers.adaptive chooses its meshes on the host, so it cannot be traced or "
+            "differentiated. Use samplers.uniform."
+        )
+
+    def sweep(self, slopes: tuple[Slope, ...], meshes: mesh.Meshes, detailed: bool = False) -> Any:
+        """The `Errors` of every step, and its `Detail` too if asked."""
+        compiled = tuned(sweep, "detailed", "signature")
+        duals = self.paths.entries * self.paths.sde.x0.size**3
+        with jax.enable_x64(True):
+            constants = jax.device_put((self.paths, slopes))
+            on_tile = lambda tile: compiled(*constants, tile, detailed, signature(self.paths))
+            errors, detail = meshes.apply(on_tile, min(_TILE_SLOTS, _TILE_FLOATS // duals))
+        return (errors, detail) if detailed else errors
+
+    def _initial_meshes(self, count: int, rng: np.random.Generator) -> mesh.Meshes:
+        sde = self.paths.sde
+        motions = math.prod(sde.noise_shape)
+        return mesh.Meshes.uniform(count, self.paths.steps, float(sde.t1), motions, rng)
+
+    def survey(self) -> Pilot:
+        if self.pilot is None:
+            with jax.enable_x64(True):
+                slopes = fit_slopes(self.paths, fold(self.key, 0), signature(self.paths))
+            meshes = self._initial_meshes(_PILOT_PATHS, np.random.default_rng(fold(self.key, 1)))
+            errors = self.sweep(slopes, meshes)
+            values = np.nan_to_num(errors.value[:, meshes.starts], posinf=0, neginf=0)
+            spread = float(values.std(axis=1).max())
+            if not 1e-9 * np.abs(values).max() < spread < math.inf:
+                spread = float(np.abs(values).max()) or 1.0
+            indicators = errors.density * meshes.steps.dt**2 + errors.hitting
+            error = float(indicators[np.isfinite(indicators)].sum()) / _PILOT_PATHS
+            pilot = Pilot(slopes, spread, 0.0, int(errors.alive.sum()))
+            error = np.clip(error, pilot.unit / self.paths.steps, 4 * spread)
+            self.pilot = pilot._replace(tol0=2 * float(error) / self.constants.c_stop)
+        return self.pilot
+
+    def refined(self, key: Any, count: int, mean_steps: list[float]) -> Refined:
+        """`count` paths, taken through as many levels as `mean_steps` has."""
+        pilot, constants, t1 = self.survey(), self.constants, float(self.paths.sde.t1)
+        tol = (self.tol0 or pilot.tol0) / 2.0 ** np.arange(len(mean_steps))
+        relative = np.minimum(tol / pilot.unit, 0.5)
+        criteria = Criteria(
+            constants.c_stop * tol / mean_steps,
+            constants.c_refine * tol / mean_steps,
+            pilot.unit / t1**2 * relative**constants.low_exponent,
+            10 * pilot.spread / t1**2 * relative**-constants.high_exponent,
+            self.max_steps,
+            _MIN_STEP * t1,
+        )
+        rng = np.random.default_rng(key)
+        sweep = functools.partial(self.sweep, pilot.slopes)
+        return refine(self._initial_meshes(count, rng), criteria, sweep, rng)
+
+    def steps_up_to(self, level: int) -> list[float]:
+        """The mean step counts of (33). Each is fixed once, by a pilot run, and never changes."""
+        if self.mean_steps is None:
+            self.mean_steps = {}
+        for n in range(len(self.mean_steps), level + 1):
+            known = [self.mean_steps[below] for below in range(n)]
+            guess = STEP_GROWTH * known[-1] if known else float(self.paths.steps)
+            records = self.refined(fold(self.key, 2 + n), 64, [*known, guess]).records
+            # The count grows like the root of the guess, so this is near its fixed point.
+            measured = max(1.0, records[0, :, -1].mean())
+            self.mean_steps[n] = float(np.clip(measured**2 / guess, measured / 2, 2 * measured))
+        return [self.mean_steps[n] for n in range(level + 1)]
+
+    def run(self, key: Any, level: int, batches: range, size: int, signature: str) -> Sums:
+        count = len(batches) * size
+        refined = self.refined(fold(key, batches.start), count, self.steps_up_to(level))
+        fine, coarse = refined.records[..., : math.prod(self.traits().shape)]
+        values = np.array([fine - coarse, fine]).transpose(0, 2, 1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            pivot = np.median(values[..., :3], axis=-1)
+            sums = powers(values - pivot[..., None]).reshape(4, *pivot.shape, -1, size).sum(axis=-2)
+        return Sums(pivot, sums, len(batches), count, refined.cost, refined.unfinished)
+
+    def cost(self, level: int) -> float:
+        """An estimate. Results count the steps really taken."""
+        return _SWEEPS * self.steps_up_to(level)[-1]
+
+    def traits(self) -> Traits:
+        shape = (2 * self.paths.entries + 1,) if self.reporting else self.paths.shape
+        return Traits(shape, self.paths.width, always_x64=True)
+
+    def calls(self) -> list[checks.Call]:
+        return self.paths.calls()
+
+    def is_certain(self) -> bool:
+        return self.paths.is_certain()
+
+    def name_entry(self, entry: int) -> str:
+        return "the value" if self.reporting else super().name_entry(entry)
+
+    def batch_size(self, wanted: int | None = None) -> int:
+        return super().batch_size(
+            128 if wanted is None else checks.integer("batch_size", wanted, 1, 4096)
+        )
+
+    def batches_per_call(self, level: int, size: int) -> int:
+        steps = (self.steps_up_to(level)[-1] + self.paths.steps) * (
+            self.paths.width + self.paths.entries
+        )
+        return max(1, int(2 * _STEPS_PER_CALL / (size * steps)))
+
+
+def adaptive(
+    sde: SDE,
+    payoff: Payoff,
+    *,
+    steps: int = 4,
+    tol0: float | None = None,
+    c_refine: float = 2.0,
+    c_stop: float = 5.0,
+    low_exponent: float = 1 / 9,
+    high_exponent: float = 4.0,
+    max_steps: int = 65536,
+    pilot_key: Any = None,
+) -> Sampler:
+    """Euler paths on meshes that each path refines where its duals show the error to be.
+
+    Level l has a bias of about `tol0 / 2**l`, so alpha is 1, and beta and gamma are about 1. It
+    takes `payoffs.european` and `payoffs.stopped` (whose `method` it does not use), and always
+    computes in float64.
+
+    Args:
+        steps: of the initial uniform mesh.
+        tol0: level 0's tolerance. By default, that at which the initial mesh begins to refine.
+        c_refine, c_stop: C_R of (34) and C_S of (33).
+        low_exponent, high_exponent: those of the bounds (24) on the error density.
+        max_steps: in one mesh, at most 2^20. A run in which a mesh needs more has not converged.
+        pilot_key: for the pilot runs, which shape the meshes but add no samples. The default is
+            `jax.random.key(0)`, so that one sampler always means one hierarchy.
+    """
+    paths = Paths(**checked_paths(sde, payoff, euler, steps, False))
+    if not isinstance(payoff, European | Stopped):
+        raise ValueError(
+            "adaptive stepping needs payoffs.european or payoffs.stopped: the duals are derivatives "
+            "of a function of the final or the stopped state. Use samplers.uniform for other payoffs."
+        )
+    if checks.is_traced(paths):
+        Adaptive.sample(None, None, None, None, 0)  # type: ignore[arg-type]
+    if (floats := paths.entries * sde.x0.size**3) > _MAX_DUAL_FLOATS:
+        raise ValueError(
+            f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "
+            f"{_MAX_DUAL_FLOATS:,}. Use samplers.uniform."
+        )
+    if isinstance(payoff, Stopped):
+        paths = paths.replace(payoff=payoff.replace(method="probability"))  # for the restarts
+    given = c_refine, c_stop, low_exponent, high_exponent
+    constants = Constants(*map(checks.positive, Constants._fields, given))
+    if not c_refine <= c_stop or low_exponent >= 1:
+        raise ValueError(f"need c_refine <= c_stop and low_exponent < 1, got {constants}")
+    return Adaptive(
+        paths,
+        constants,
+        checks.integer("max_steps", max_steps, paths.steps, mesh.MAX_STEPS),
+        np.zeros(2, np.uint32) if pilot_key is None else to_words(pilot_key),
+        None if tol0 is None else checks.positive("tol0", tol0),
+    )

@@ -1,0 +1,120 @@
+"""The estimate on adaptive meshes, after Hoel, von Schwerin, Szepessy and Tempone."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.drivers import advice
+from jaxmlmc.drivers.execution import check_executor
+from jaxmlmc.drivers.rounds import Goal, Rounds, finest_level
+from jaxmlmc.drivers.run import concrete_key
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.report.path import AdaptivePath
+from jaxmlmc.report.progress import Progress
+from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+
+
+def _hierarchy(sde: SDE, payoff: Payoff, key: Any, options: dict[str, Any]) -> tuple[Adaptive, Any]:
+    sampler = adaptive(sde, payoff, **options)
+    assert isinstance(sampler, Adaptive)
+    return sampler, concrete_key(sampler, key)
+
+
+def estimate_adaptive(
+    sde: SDE,
+    payoff: Payoff,
+    *,
+    key: Any,
+    tol: float,
+    multilevel: bool = True,
+    reuse: bool = True,
+    c_confidence: float = 1.65,
+    max_growth: float = 10.0,
+    statistical_share: float = 0.5,
+    time_share: float = 0.25,
+    initial_samples: int | None = None,
+    max_cost: float = 1e10,
+    progress: bool | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> Result:
+    """The expectation with |error| <= tol at high probability, on adaptive meshes.
+
+    The cost is O((log(tol) / tol)^2) in Euler steps, counted over all sweeps and all rounds. If
+    the duals or the corrections show more bias than the tolerance leaves room for, the time
+    tolerance is halved and the round repeated.
+
+    Args:
+        multilevel: False gives the single-level algorithm, whose cost is O(tol^-3).
+        reuse: once the mean step counts have settled, keep the samples and add to them where the
+            measured variances and costs ask for it. False is the paper to the letter: every round
+            starts afresh, with the counts of (27) and (31).
+        c_confidence: C_C of (30); 1.65 is the two-sided 90% quantile.
+        max_growth: MCH of (31).
+        statistical_share, time_share: TOL_S / TOL and TOL_T / TOL.
+        initial_samples: the first M_0. The default is (28), with 8 standard deviations as its constant.
+        max_cost, progress, executor: as in `estimate`.
+        options: those of `samplers.adaptive`.
+    """
+    tol, multilevel = (
+        checks.positive("tol", tol),
+        checks.choice("multilevel", multilevel, (False, True)),
+    )
+    time_tol = tol * checks.positive("time_share", time_share)
+    sampling_tol = tol * checks.positive("statistical_share", statistical_share)
+    if statistical_share + time_share > 1 or checks.positive("max_growth", max_growth) < 2:
+        raise ValueError("need statistical_share + time_share <= 1 and max_growth >= 2")
+    budget = (sampling_tol / checks.positive("c_confidence", c_confidence)) ** 2
+    max_cost = checks.positive("max_cost", max_cost, allow_infinite=True)
+    if initial_samples is not None:
+        initial_samples = checks.integer("initial_samples", initial_samples, 2)
+    check_executor(executor)
+    base, words = _hierarchy(sde, payoff, key, options)
+
+    goal = Goal(tol, budget, tol - sampling_tol, max_growth, max_cost)
+    with Progress(progress) as bar:
+        rounds = Rounds(base, words, goal, time_tol, multilevel, executor, bar)
+        result = rounds.run(initial_samples, reuse)
+    if result.message:
+        advice.warn(f"The estimate did not converge. {result.message}")
+    return result
+
+
+def adaptive_path(
+    sde: SDE, payoff: Payoff, *, key: Any, tol: float, **options: Any
+) -> AdaptivePath:
+    """One path on the finest mesh that `estimate_adaptive` would use for `tol`, with its duals.
+
+    `options` are those of `samplers.adaptive`.
+    """
+    time_tol = checks.positive("tol", tol) / 4
+    sampler, words = _hierarchy(sde, payoff, key, options)
+    finest = finest_level(sampler, time_tol)
+    sampler = sampler.replace(tol0=time_tol * 2**finest)
+    refined = sampler.refined(words, 1, sampler.steps_up_to(finest))
+    if refined.unfinished:
+        advice.warn(
+            "This mesh reached its limit before meeting the tolerance. Raise max_steps or tol."
+        )
+    found = sampler.sweep(sampler.survey().slopes, refined.last, detailed=True)
+    steps, (errors, detail) = jax.tree.map(
+        lambda x: np.moveaxis(x, -1, 0), (refined.last.steps, found)
+    )
+    n, shape = int(errors.alive.sum()), sampler.paths.shape
+    first, second, third = (
+        dual[:n].reshape(n, *shape, *sde.x0.shape * order)
+        for order, dual in enumerate(detail.duals, 1)
+    )
+    return AdaptivePath(
+        times=np.append(steps.t, sde.t1)[: n + 1],
+        states=np.concatenate([[sde.x0], detail.x[:n]]),
+        increments=steps.dw[:n].reshape(n, *sde.noise_shape),
+        duals=(first, second, third),
+        density=detail.density[:n].reshape(n, *shape),
+        hitting=errors.hitting[:n],
+        value=shaped(errors.value[0], shape),
+    )

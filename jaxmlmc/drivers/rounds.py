@@ -1,0 +1,159 @@
+"""Algorithms 2.1 and 2.2 of Hoel, von Schwerin, Szepessy and Tempone."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmlmc.drivers import advice
+from jaxmlmc.drivers.run import Run
+from jaxmlmc.noise.threefry import fold
+from jaxmlmc.report.progress import Progress
+from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.adaptive.sampler import STEP_GROWTH, Adaptive
+from jaxmlmc.samplers.protocol import MAX_LEVEL
+from jaxmlmc.statistics.allocation import HEADROOM, guarded_error_variance, optimal_samples
+from jaxmlmc.statistics.bias import Bias
+from jaxmlmc.statistics.moments import Table
+
+_SETTLED = 0.3  # the relative change in the mean step counts that is not worth a restart
+_SEARCHED = 2**21  # samples after which we stop looking for a rare event
+
+
+def finest_level(sampler: Adaptive, time_tol: float) -> int:
+    """L of (7), and at least 2, so that the corrections can be seen to decay."""
+    level = max(2, round(math.log2((sampler.tol0 or sampler.survey().tol0) / time_tol)))
+    if level > MAX_LEVEL:
+        raise ValueError(
+            f"tol is too small for adaptive stepping: it needs {level} levels, with a projected cost "
+            f"of {2.0**level:.1g} steps for each path"
+        )
+    return level
+
+
+def _mean_steps(table: Table) -> list[float]:
+    """Algorithm 2.2: each level's steps, pooled over its paths as the fine and as the coarse one."""
+    samples, fine = table.samples[:, 0], table.fine_mean[:, -1]
+    coarse = fine - table.mean[:, -1]
+    total = samples * fine + np.append((samples * coarse)[1:], 0)
+    return np.maximum(1, total / (samples + np.append(samples[1:], 0))).tolist()
+
+
+class Goal(NamedTuple):
+    tol: float
+    variance: float  # (TOL_S / C_C)^2 of (30)
+    bias: float  # TOL - TOL_S
+    max_growth: float
+    max_cost: float
+
+
+class Rounds:
+    """The outer loop of Algorithm 2.1."""
+
+    def __init__(
+        self,
+        base: Adaptive,
+        key: Any,
+        goal: Goal,
+        time_tol: float,
+        multilevel: bool,
+        executor: Any,
+        bar: Progress,
+    ) -> None:
+        self.base, self.key, self.goal, self.executor, self.bar = base, key, goal, executor, bar
+        self.multilevel, finest = multilevel, finest_level(base, time_tol)
+        levels = range(finest + 1) if multilevel else [finest]
+        self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
+        self.mean_steps = [base.paths.steps * STEP_GROWTH**level for level in levels]
+        self.discarded = float(base.survey().cost)
+        self.restarts = 0
+        self.samples = self._empty_run()
+
+    def _sampler(self) -> Adaptive:
+        steps = dict(enumerate(self.mean_steps))
+        return self.base.replace(tol0=self.tol0, mean_steps=steps, reporting=True)
+
+    def _empty_run(self) -> Run:
+        sampler, key = self._sampler(), fold(self.key, self.restarts)
+        return Run(key, sampler.batch_size(), sampler.traits(), np.array([self.goal.tol]))
+
+    def _shares(self) -> np.ndarray:
+        """M_l / M_0 of (27)."""
+        return 2.0 ** (np.arange(len(self.mean_steps)) * (self.base.constants.low_exponent - 1))
+
+    def _values(self) -> Run:
+        """The run so far, without the entries that report on errors and steps."""
+        levels = [level.first(self.base.paths.entries) for level in self.samples.levels]
+        return dataclasses.replace(self.samples, traits=self.base.traits(), levels=levels)
+
+    def _bias(self, values: Run) -> Bias:
+        """The larger of what the duals estimate, (8), and what the corrections show."""
+        estimate = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
+        seen = values.bias(values.table()) if self.multilevel else Bias(estimate, estimate)
+        return Bias(np.maximum(estimate, seen.estimate), np.maximum(estimate, seen.at_least))
+
+    def _cost(self, samples: np.ndarray) -> float:
+        sampler = self._sampler()
+        return self.discarded + sum(n * sampler.cost(level) for level, n in enumerate(samples))
+
+    def _sample(self, samples: np.ndarray) -> None:
+        run, foreseen = self.samples, self._cost(samples)
+        run.targets = [run.batches_for(n) for n in samples]
+        show = lambda: self.bar.update(self.discarded + run.cost, foreseen, len(samples))
+        run.advance(self._sampler(), self.executor, show)
+
+    def run(self, initial_samples: int | None, reuse: bool) -> Result:
+        goal, spread = self.goal, self.base.survey().spread
+        samples = (initial_samples or 8 * spread / goal.tol) * self._shares()  # (28)
+        if (foreseen := self._cost(spread**2 / goal.variance * self._shares())) > goal.max_cost:
+            raise ValueError(advice.too_costly(goal.tol, foreseen, goal.max_cost, self.discarded))
+        while True:
+            self._sample(samples)
+            values = self._values()
+            table, bias = values.table(), self._bias(values)
+            variance = guarded_error_variance(table)
+            excess = variance.sum(axis=0).max() / goal.variance  # (29), (30)
+            message = advice.unfinished(values.levels)
+            if table.is_constant() and not self.base.is_certain():
+                excess = goal.max_growth
+                if table.samples[0] > _SEARCHED:
+                    message = advice.no_variation(int(table.samples.sum()))
+            biased = bias.at_least.max() > goal.bias
+            done = excess <= 1 and not biased
+            result = dataclasses.replace(
+                values.result(),
+                bias=shaped(bias.estimate, values.traits.shape),
+                cost=self.discarded + values.cost,
+                _run=None,
+            )
+            if not (message or done):
+                samples = self._next_round(table, variance, excess, biased, reuse)
+                if (
+                    foreseen := self._cost(samples * max(1, excess / goal.max_growth))
+                ) > goal.max_cost:
+                    message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
+            if message or done:
+                return dataclasses.replace(result, converged=not message, message=message)
+
+    def _next_round(
+        self, table: Table, variance: np.ndarray, excess: float, biased: bool, reuse: bool
+    ) -> np.ndarray:
+        """The samples wanted on each level. Those so far are dropped if their meshes' law changes."""
+        counts, measured = table.samples[:, 0], _mean_steps(self.samples.table())
+        settled = self.restarts > 1 or np.allclose(measured, self.mean_steps, rtol=_SETTLED)
+        deepen = biased and settled
+        if reuse and settled and variance.any() and (self.multilevel or not biased):
+            wanted = optimal_samples(table, variance, np.array(self.goal.variance / HEADROOM))
+            samples = np.minimum(wanted, self.goal.max_growth * counts)
+            if deepen:
+                self.mean_steps.append(STEP_GROWTH * self.mean_steps[-1])
+            return np.append(samples, counts[-1:]) if deepen else samples
+        self.mean_steps = measured
+        if deepen:
+            self.mean_steps = [*(measured if self.multilevel else []), STEP_GROWTH * measured[-1]]
+            self.tol0 /= 1 if self.multilevel else 2
+        self.discarded, self.restarts = self.discarded + self.samples.cost, self.restarts + 1
+        self.samples = self._empty_run()
+        growth = max(2, min(excess, self.goal.max_growth)) if excess > 1 else 1  # (31)
+        return counts[0] * growth * self._shares()

@@ -1,0 +1,1 @@
+"""Derivatives of expectations: the pure estimate, Greeks with error bars, and calibration."""

@@ -1,0 +1,174 @@
+"""The value and its derivatives, each to its own tolerance."""
+
+import math
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Driver, checked_tolerance
+from jaxmlmc.drivers.run import concrete_key
+from jaxmlmc.report.greeks import Greeks
+from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.protocol import check_sampler
+from jaxmlmc.sensitivities.derivatives import Derivatives
+from jaxmlmc.sensitivities.guard import refuse_jumps
+from jaxmlmc.sensitivities.parameters import Layout
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Call, Function
+
+MAX_FORWARD = 12  # parameters for each entry of the payoff, and for a Hessian in all
+
+
+def differentiated(build: Function, params: Any, mode: str | None = None) -> Derivatives:
+    """The sampler of derivatives, after checking `build` on concrete and on traced parameters."""
+    build, (layout, flat) = checks.function("build", build), Layout.of(params)
+    try:
+        base = build(layout.unflatten(jnp.asarray(flat)))
+        check_sampler("the result of build(params)", base)
+        sampler = Derivatives.of(build, layout, flat, base, reverse=False)
+        Call("build", lambda params: sampler.at(params).cost(0), (flat.shape,)).shape()
+    except (TypeError, ValueError) as error:
+        whole = [
+            n
+            for n, x in zip(layout.names, jax.tree.leaves(params))
+            if np.asarray(x).dtype.kind in "iu"
+        ]
+        if whole:
+            raise type(error)(
+                f"{error} (params are traced as floats, {', '.join(whole)} included; keep integer "
+                "settings out of params)"
+            ) from error
+        raise
+    many = len(flat) > MAX_FORWARD * math.prod(base.traits().shape)
+    checks.choice("mode", mode, (None, "forward", "reverse"))
+    return sampler.replace(reverse=many if mode is None else mode == "reverse")
+
+
+def _tolerances(name: str, tree: Any, layout: Layout, front: tuple[int, ...]) -> np.ndarray:
+    """(prod(front), P), from a pytree whose leaves broadcast to (*front, *leaf's shape)."""
+    leaves = zip(layout.per_leaf(name, tree), layout.shapes)
+    blocks = [checked_tolerance(name, tol, front + shape) for tol, shape in leaves]
+    return np.hstack([block.reshape(math.prod(front), -1) for block in blocks])
+
+
+def _hessian_tolerances(tree: Any, layout: Layout, shape: tuple[int, ...]) -> np.ndarray:
+    rows = zip(layout.per_leaf("hessian_tol", tree), layout.shapes)
+    blocks = [_tolerances("hessian_tol", row, layout, shape + leaf) for row, leaf in rows]
+    return np.hstack([block.reshape(math.prod(shape), -1) for block in blocks])
+
+
+def greeks(
+    build: Function,
+    params: Any,
+    *,
+    key: Any,
+    tol: Any,
+    grad_tol: Any = None,
+    hessian_tol: Any = None,
+    mode: str | None = None,
+    max_level: int = DEFAULT_MAX_LEVEL,
+    max_cost: float = DEFAULT_MAX_COST,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    resume: Greeks | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+) -> Greeks:
+    """The expectation of `build(params)` and its derivatives, each within its own tolerance.
+
+    First derivatives are pathwise. A pilot run looks for jumps, which those would miss, and raises
+    an error if it finds any that matter.
+
+    Args:
+        build: maps a pytree like `params` to a sampler. It is traced by JAX.
+        tol: the value's root-mean-square error.
+        grad_tol: the same for first derivatives: a number or a pytree like `params`. By default
+            it is `tol`.
+        hessian_tol: asks for second derivatives, of at most 12 parameters: a number, or a pytree
+            nested like the Hessian.
+        mode: "forward" or "reverse". The default is forward up to 12 parameters for each entry
+            of the payoff. Reverse mode compiles each level separately.
+
+    The other arguments are those of `estimate`.
+    """
+    sampler = differentiated(build, params, mode)
+    layout, shape, count = sampler.layout, sampler.base.traits().shape, len(sampler.params)
+    words, value_tol = (
+        concrete_key(sampler, key),
+        checked_tolerance("tol", tol, shape).reshape(-1, 1),
+    )
+    first = (
+        value_tol.repeat(count, 1)
+        if grad_tol is None
+        else _tolerances("grad_tol", grad_tol, layout, shape)
+    )
+    blocks = [value_tol, first]
+    if hessian_tol is not None:
+        if count > MAX_FORWARD or mode == "reverse":
+            raise ValueError(
+                f"hessian_tol needs forward mode and at most {MAX_FORWARD} parameters, got {count}"
+            )
+        blocks.append(_hessian_tolerances(hessian_tol, layout, shape))
+        sampler = sampler.replace(bumps=np.zeros(count))
+    tolerances = np.hstack(blocks).ravel()
+    options = (
+        max_level,
+        max_cost,
+        batch_size,
+        progress,
+        getattr(resume, "_result", resume),
+        checkpoint,
+        executor,
+    )
+    driver = Driver(sampler, words, tolerances, *options)
+
+    # The pilot has a key of its own, so that a resumed run finds the same bumps.
+    bumps = refuse_jumps(sampler, np.zeros(2, np.uint32), first)
+    if hessian_tol is not None:
+        for name, bump in zip(layout.entry_names(), bumps):
+            if bump is None:
+                raise ValueError(
+                    f"{name} is at the edge of its range or of a barrier, where there is no second "
+                    "derivative. Leave it out of params, or leave out hessian_tol."
+                )
+        sampler = sampler.replace(bumps=np.sum(bumps, axis=0))  # type: ignore[arg-type]
+    return _unpacked(driver.finish(sampler), layout, shape, count)
+
+
+def _unpacked(result: Result, layout: Layout, shape: tuple[int, ...], count: int) -> Greeks:
+    def split(flat: np.ndarray) -> tuple[Any, Any, Any]:
+        columns = flat.reshape(*shape, -1)
+        scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
+        value, grad, hessian = columns[..., 0], layout.unflatten(columns[..., 1 : 1 + count]), None
+        if columns.shape[-1] > 1 + count:
+            square = columns[..., 1 + count :].reshape(*shape, count, count)
+            rows = (
+                square[..., at, :].reshape(*shape, *leaf, count)
+                for at, leaf in zip(layout.slices(), layout.shapes)
+            )
+            hessian = layout.structure.unflatten(map(layout.unflatten, rows))
+        return scalars((value, grad, hessian))
+
+    (value, grad, hessian), errors, biases = map(
+        split, (result.value, result.std_error, result.bias)
+    )
+    return Greeks(
+        value=value,
+        std_error=errors[0],
+        bias=biases[0],
+        grad=grad,
+        grad_std_error=errors[1],
+        grad_bias=biases[1],
+        hessian=hessian,
+        hessian_std_error=errors[2],
+        hessian_bias=biases[2],
+        converged=result.converged,
+        message=result.message,
+        cost=result.cost,
+        samples=result.levels.samples,
+        _result=result,
+        _names=tuple(name.removeprefix("params") or name for name in layout.entry_names()),
+    )

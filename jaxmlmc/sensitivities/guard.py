@@ -1,0 +1,219 @@
+"""Finding the jumps that autodiff would miss.
+
+A pathwise derivative is right if each sample is continuous in the parameters. So on a pilot batch
+we move the parameters, keep the noise, and compare each sample's change with the integral of its
+derivative. A mismatch that survives bisection is a jump.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc.drivers.run import non_finite
+from jaxmlmc.noise.threefry import fold
+from jaxmlmc.payoffs.observed import Observed
+from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.signature import signature
+from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.sensitivities.derivatives import Derivatives
+from jaxmlmc.support.compiling import tuned
+
+_PILOT_STEPS = 32  # enough to make the scheme's own jumps, as at v = 0 in Heston's model, rare
+_BATCHES, _MOST_BATCHES = 8, 256
+_WIDEST = 0.1  # bump, as a share of the parameter
+_MOVE = 0.3  # of the samples' spread, that a bump may cause
+_CELLS, _SUSPECTS, _BISECTIONS = 8, 6, 9
+_SMALLEST_JUMP = 2e-3  # of the samples' spread
+_HARMLESS = 0.2  # of a derivative's tolerance
+_ONE_BY_ONE = 12  # parameters; more are moved leaf by leaf
+
+
+def refuse_known_jumps(sampler: Derivatives) -> None:
+    if not isinstance(sampler.base, Paths):
+        return
+    payoff = sampler.base.payoff
+    if isinstance(payoff, Stopped) and payoff.method != "probability":
+        raise ValueError(
+            f'method="{payoff.method}" makes each path jump when a parameter moves, which autodiff '
+            'cannot see. Use method="probability".'
+        )
+    if isinstance(payoff, Observed):
+        share = lambda paths: paths.payoff.times / paths.sde.t1
+        slopes = jax.jacfwd(lambda params: share(sampler.at(params)))(jnp.asarray(sampler.params))
+        moving = np.abs(slopes * _sizes(sampler)).max(axis=0) > 1e-5
+        if moving.any():
+            name = sampler.layout.entry_names()[np.argmax(moving)]
+            raise ValueError(
+                f"{name} moves the observation times across the mesh, and a Brownian path has no "
+                "derivative in time. Make the times fixed fractions of t1, or leave it out of params."
+            )
+
+
+def _sizes(sampler: Derivatives) -> np.ndarray:
+    """Each parameter's magnitude. A zero takes that of its leaf, or 1."""
+    sizes = np.abs(sampler.params)
+    for leaf in sampler.layout.slices():
+        sizes[leaf] = np.where(sizes[leaf] > 0, sizes[leaf], sizes[leaf].mean() or 1.0)
+    return sizes
+
+
+def _along(
+    sampler: Derivatives,
+    direction: Array,
+    key: Array,
+    batch: Array,
+    level: int,
+    size: int,
+    signature: str,
+) -> Array:
+    values = lambda params: sampler.at(params).sample(key, level, batch, size)[0].reshape(-1, size)
+    return jnp.stack(jax.jvp(values, (sampler.params,), (direction,)))
+
+
+def _excess(left: np.ndarray, right: np.ndarray, width: float) -> np.ndarray:
+    """The part of a change that neither the slopes at both ends nor a kink between can explain."""
+    mismatch = right[0] - left[0] - width * (left[1] + right[1]) / 2
+    return np.sign(mismatch) * np.maximum(
+        np.abs(mismatch) - width * np.abs(right[1] - left[1]) / 2, 0
+    )
+
+
+class Pilot:
+    """Samples and their slopes on fixed noise, anywhere on a line through the parameters."""
+
+    def __init__(self, sampler: Derivatives, key: np.ndarray) -> None:
+        base = sampler.base
+        self.sampler, self.key, self.size = sampler, fold(key, 2**32 - 1), base.batch_size()
+        levels = range(min(5 if isinstance(base, Paths) else 2, base.traits().deepest) + 1)
+        self.level = next((n for n in levels if base.cost(n) >= _PILOT_STEPS), levels[-1])
+        self.signature, still = signature(sampler), np.zeros_like(sampler.params)
+        self.settled = self._is_settled(base)
+
+        # A rare event needs more paths before any of them can be seen to jump.
+        self.batches = _BATCHES
+        while True:
+            values = self.on_all(still, 0)[0]
+            varied = (values != np.median(values, axis=1, keepdims=True)).sum(axis=1).max()
+            if varied >= 100 or self.batches >= _MOST_BATCHES or base.is_certain():
+                break
+            self.batches *= 4
+        if not np.isfinite(values).all():
+            raise non_finite(["the value"], self.level)
+        self.spread = values.std(axis=1)
+
+    @staticmethod
+    def _is_settled(sampler: Sampler) -> bool:
+        return isinstance(sampler, Paths) and sampler.payoff.settled(sampler.sde)
+
+    def on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
+        """(value or slope, entries, paths) at params + position * direction."""
+        moved = self.sampler.replace(params=self.sampler.params + position * direction)
+        compiled = tuned(_along, "level", "size", "signature")
+        found = compiled(moved, direction, self.key, batch, self.level, self.size, self.signature)
+        return np.asarray(found, np.float64)
+
+    def on_all(self, direction: np.ndarray, position: float) -> np.ndarray:
+        return np.concatenate(
+            [self.on_batch(direction, position, n) for n in range(self.batches)], -1
+        )
+
+    def bump(self, direction: np.ndarray) -> np.ndarray | None:
+        """The direction, scaled to stay valid, on one side of any barrier, and local."""
+        direction = direction * _WIDEST
+        for _ in range(16):
+            with contextlib.suppress(ValueError):  # beyond what `build` accepts
+                ends = (
+                    self.sampler.at(jnp.asarray(self.sampler.params + s * direction))
+                    for s in (-1, 1)
+                )
+                if all(self._is_settled(end) == self.settled for end in ends):
+                    low, high = (self.on_batch(direction, s, 0)[0] for s in (-1, 1))
+                    move = np.sqrt(((high - low) ** 2).mean(axis=1).sum()) / 2
+                    if move <= _MOVE * (np.linalg.norm(self.spread) or np.inf):
+                        return direction
+            direction = direction / 2
+        return None
+
+    def missed(self, direction: np.ndarray) -> np.ndarray:
+        """For each entry, the mean derivative along `direction` that is lost to confirmed jumps."""
+        nodes, width = np.linspace(-1, 1, _CELLS + 1), 2 / _CELLS
+        found = np.array([self.on_all(direction, node) for node in nodes])
+        if not np.isfinite(found[:, 0]).all():
+            found = np.where(np.isfinite(found).all(axis=(0, 1)), found, 0)
+        found = np.nan_to_num(found, posinf=0, neginf=0)  # the run itself reports such slopes
+        excess = np.array([_excess(*ends, width) for ends in zip(found, found[1:])])
+        rounding = 100 * np.finfo(jnp.result_type(float)).eps * np.abs(found[:, 0]).max(axis=(0, 2))
+        floor = np.maximum(_SMALLEST_JUMP * self.spread, rounding) + 1e-300
+        ranks = np.abs(excess) / floor[:, None]
+        for flat in np.argpartition(-ranks, _SUSPECTS, axis=None)[:_SUSPECTS]:
+            cell, entry, path = map(int, np.unravel_index(flat, ranks.shape))
+            if self._jumps(direction, nodes[cell], width, entry, path, floor[entry]):
+                return excess.sum(axis=0).mean(axis=1) / 2
+        return np.zeros(len(floor))
+
+    def _jumps(
+        self, direction: np.ndarray, start: float, width: float, entry: int, path: int, floor: float
+    ) -> bool:
+        at = lambda position: self.on_batch(direction, position, path // self.size)[
+            :, entry, path % self.size
+        ]
+        left, right = at(start), at(start + width)
+        sizes = [abs(_excess(left, right, width))]
+        while sizes[-1] > floor and len(sizes) <= _BISECTIONS:
+            width /= 2
+            middle = at(start + width)
+            first, second = abs(_excess(left, middle, width)), abs(_excess(middle, right, width))
+            start, left, right = (
+                (start, left, middle) if first >= second else (start + width, middle, right)
+            )
+            sizes.append(max(first, second))
+        return bool(sizes[-1] > floor and sizes[-1] > 0.7 * sizes[-3])
+
+    def directions(self) -> Iterator[tuple[str, np.ndarray]]:
+        sizes, layout = _sizes(self.sampler), self.sampler.layout
+        if len(sizes) <= _ONE_BY_ONE:
+            yield from zip(layout.entry_names(), np.diag(sizes))
+            return
+        groups = list(zip(layout.names, layout.slices()))
+        rng = np.random.default_rng(self.key)
+        for name, leaf in groups if len(groups) <= _ONE_BY_ONE else [("params", slice(None))]:
+            # Jumps may cancel along one pattern of signs, but hardly along two.
+            for signs in (1, rng.choice([-1, 1], len(sizes[leaf]))):
+                direction = np.zeros_like(sizes)
+                direction[leaf] = signs * sizes[leaf]
+                yield name, direction
+
+
+def refuse_jumps(sampler: Derivatives, key: np.ndarray, tolerance: Any) -> list[np.ndarray | None]:
+    """Raise if jumps spoil a first derivative. Otherwise return the bump of each direction.
+
+    `tolerance` is (entries, P). With None, a jump may cost 1% of the spread over a bump.
+    """
+    refuse_known_jumps(sampler)
+    pilot, bumps = Pilot(sampler, key), []
+    for name, direction in pilot.directions():
+        bumps.append(bump := pilot.bump(direction))
+        if bump is None:
+            if pilot.spread.any() and np.isfinite(pilot.on_batch(direction, 0, 0)).all():
+                bump = direction * _WIDEST * 2.0**-8  # at the edge of what `build` accepts
+            else:
+                continue
+        allowed = (
+            pilot.spread / 100
+            if tolerance is None
+            else _HARMLESS * np.linalg.norm(tolerance * bump, axis=1)
+        )
+        if np.any(np.abs(pilot.missed(bump)) > allowed):
+            raise ValueError(
+                f"The samples jump when {name} moves, so the payoff or the SDE is discontinuous, and "
+                "autodiff would miss the jump's share of the derivative. Use payoffs.digital for an "
+                "indicator, payoffs.barrier for a threshold on the path, or a continuous f such as "
+                "a call spread."
+            )
+    return bumps
