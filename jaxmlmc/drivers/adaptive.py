@@ -56,7 +56,7 @@ def estimate_adaptive(
         c_confidence: C_C of (30); 1.65 is the two-sided 90% quantile.
         max_growth: MCH of (31).
         statistical_share, time_share: TOL_S / TOL and TOL_T / TOL.
-        initial_samples: the first M_0. The default is (28), with 8 standard deviations as its constant.
+        initial_samples: the first M_0. The default is (28): 8 standard deviations / tol.
         max_cost, progress, executor: as in `estimate`.
         options: those of `samplers.adaptive`.
     """

@@ -41,7 +41,7 @@ def instability(table: Table) -> str:
         return ""
     return (
         "The variance differs a thousandfold between levels, so the scheme is probably unstable "
-        "on the coarse ones. Raise steps until one step is shorter than the SDE's fastest time scale."
+        "on the coarse ones. Raise steps until a step is shorter than the SDE's fastest time scale."
     )
 
 

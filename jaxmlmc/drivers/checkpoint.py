@@ -50,10 +50,12 @@ def _encode(run: Run) -> dict[str, Any]:
 
 
 def _decode(state: dict[str, Any]) -> Run:
-    traits = Traits(**{name: state[name] for name in _TRAITS} | {"shape": tuple(state["shape"])})
+    traits = Traits(**{name: state[name] for name in _TRAITS})._replace(shape=tuple(state["shape"]))
 
     def moments(stored: dict[str, Any]) -> Moments:
-        arrays = {name: np.array(stored[name], float) for name in ("mean", "centred", "replicates")}
+        arrays: Any = {
+            name: np.array(stored[name], float) for name in ("mean", "centred", "replicates")
+        }
         arrays["replicates"] = arrays["replicates"].reshape(-1, math.prod(traits.shape))
         return Moments(**stored | arrays)
 

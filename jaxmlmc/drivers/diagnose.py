@@ -59,10 +59,11 @@ def diagnose(
     for note in filter(None, notes):
         advice.warn(note)
     if consistency.max() > 1:
-        level = np.argmax(consistency.max(axis=1))
+        level = int(np.argmax(consistency.max(axis=1)))
         notes.append(
-            f"Consistency exceeds 1 on level {level}: its coarse values may not have the mean of the "
-            "fine values below. Chance does this to one entry in 400, so repeat with more samples."
+            f"Consistency exceeds 1 on level {level}: its coarse values may not have the mean of "
+            "the fine values below. Chance does this to one entry in 400, so repeat with more "
+            "samples."
         )
     shaped = consistency.reshape(result.levels.mean.shape)
     return Diagnosis(result.levels, result.rates, shaped, tuple(filter(None, notes)))

@@ -46,7 +46,9 @@ def _work(job: Job, tasks: Iterable[Task], device: Any = None) -> list[tuple[int
     placed = contextlib.nullcontext() if device is None else jax.default_device(device)
     with jax.enable_x64(job.x64), placed, own_stream():
         replicates = job.sampler.traits().replicates
-        run = lambda task: job.sampler.run(*task, job.size, job.signature)
+        run = lambda task: job.sampler.run(
+            task.key, task.level, task.batches, job.size, job.signature
+        )
         return [(task.level, Moments.from_sums(run(task), replicates)) for task in tasks]
 
 
@@ -128,7 +130,7 @@ def execute(
 
     submit: Callable[[list[Task]], Future]
     if isinstance(executor, ThreadPoolExecutor):
-        submit, bundle = functools.partial(executor.submit, _work, job), 1
+        submit, bundle = lambda tasks: executor.submit(_work, job, tasks), 1
     else:
         # Dask would otherwise hash every argument to look for equal tasks.
         options = {"pure": False} if hasattr(executor, "get_executor") else {}

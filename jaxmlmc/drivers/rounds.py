@@ -26,14 +26,14 @@ def finest_level(sampler: Adaptive, time_tol: float) -> int:
     level = max(2, round(math.log2((sampler.tol0 or sampler.survey().tol0) / time_tol)))
     if level > MAX_LEVEL:
         raise ValueError(
-            f"tol is too small for adaptive stepping: it needs {level} levels, with a projected cost "
-            f"of {2.0**level:.1g} steps for each path"
+            f"tol is too small for adaptive stepping: it needs {level} levels, with a projected "
+            f"cost of {2.0**level:.1g} steps for each path"
         )
     return level
 
 
 def _mean_steps(table: Table) -> list[float]:
-    """Algorithm 2.2: each level's steps, pooled over its paths as the fine and as the coarse one."""
+    """Algorithm 2.2: each level's steps, pooled over its fine and its coarse paths."""
     samples, fine = table.samples[:, 0], table.fine_mean[:, -1]
     coarse = fine - table.mean[:, -1]
     total = samples * fine + np.append((samples * coarse)[1:], 0)
@@ -139,7 +139,7 @@ class Rounds:
     def _next_round(
         self, table: Table, variance: np.ndarray, excess: float, biased: bool, reuse: bool
     ) -> np.ndarray:
-        """The samples wanted on each level. Those so far are dropped if their meshes' law changes."""
+        """The samples wanted on each level. Those so far go if their meshes' law changes."""
         counts, measured = table.samples[:, 0], _mean_steps(self.samples.table())
         settled = self.restarts > 1 or np.allclose(measured, self.mean_steps, rtol=_SETTLED)
         deepen = biased and settled

@@ -19,7 +19,7 @@ Shape = tuple[int, ...]
 Transform = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 # Taylor coefficients of sin(x) / x in x^2. The next term is below 3e-9 on [-pi/4, pi/4].
-_SINE = [np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5)]
+_SINE: list[Any] = [np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5)]
 
 
 def unit_interval(bits: jax.Array) -> jax.Array:

@@ -70,17 +70,17 @@ def _normals(words: jax.Array, seeds: jax.Array) -> jax.Array:
 
 
 class Points(NamedTuple):
-    """`count` consecutive points, a power of two, in each of some independent scrambles."""
+    """`length` consecutive points, a power of two, in each of some independent scrambles."""
 
     key: jax.Array
-    batch: Any  # the first point is batch * count
-    count: int
+    batch: Any  # the first point is batch * length
+    length: int
     replicates: int
     dimensions: int
 
     def words(self, first: Any, rows: int) -> jax.Array:
-        """Unscrambled coordinates first, ..., first + rows - 1: shape (rows, count)."""
-        numbers, low = direction_numbers(self.dimensions), self.count.bit_length() - 1
+        """Unscrambled coordinates first, ..., first + rows - 1: shape (rows, length)."""
+        numbers, low = direction_numbers(self.dimensions), self.length.bit_length() - 1
         within = np.zeros((self.dimensions, 1), np.uint32)
         for bit in range(low):
             within = np.hstack([within, within ^ numbers[:, bit, None]])
@@ -92,7 +92,7 @@ class Points(NamedTuple):
         return take(within) ^ offset[:, None]
 
     def normals(self, first: Any, rows: int) -> jax.Array:
-        """Shape (rows, replicates * count), replicate by replicate. They end at 5.4 deviations."""
+        """Shape (rows, replicates * length), replicate by replicate. They end at 5.4 deviations."""
         dimension = jnp.asarray(first).astype(jnp.uint32) + np.arange(rows, dtype=np.uint32)
         replicate = np.arange(self.replicates, dtype=np.uint32)
         seeds = materialise(self.key, _seeds, self.key, dimension[:, None], replicate)

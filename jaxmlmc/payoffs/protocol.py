@@ -101,8 +101,8 @@ class Payoff(Node):
                 raise ValueError(f"underlying must return a scalar, got shape {shape}")
         elif self.monitors and sde.x0.size > 1:
             raise ValueError(
-                f"the state has shape {sde.x0.shape}, so this payoff needs underlying= to say which "
-                "scalar it monitors: jnp.mean for a basket, lambda x: x[0] for one component"
+                f"the state has shape {sde.x0.shape}, so this payoff needs underlying= to say "
+                "which scalar it monitors: jnp.mean for a basket, lambda x: x[0] for one component"
             )
         for call in self.calls(sde):
             call.shape()

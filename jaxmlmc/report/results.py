@@ -90,7 +90,7 @@ class Diagnosis(Displayed):
     _notes: tuple[str, ...] = ()
 
     def plot(self, results: Sequence[Result] = ()) -> Any:
-        """The four-panel Matplotlib figure: variance and mean above, consistency and kurtosis below.
+        """A Matplotlib figure of variance, mean, consistency and kurtosis against the level.
 
         Given `results` of the same sampler at several tolerances, the lower panels show their
         samples, and their cost beside that of plain Monte Carlo.

@@ -129,7 +129,7 @@ class Paths(Sampler):
         return Pair(tuple(map(refine, pair.fine, orders)), tuple(coarse))
 
     def pair_values(self, pair: Pair) -> tuple[Array, Array]:
-        mean = lambda walkers: sum(map(self.value, walkers)) / len(walkers)
+        mean = lambda walkers: sum(map(self.value, walkers), jnp.zeros(())) / len(walkers)
         return mean(pair.fine), mean(pair.coarse)
 
     # A batch.

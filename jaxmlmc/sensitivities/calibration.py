@@ -86,7 +86,7 @@ def calibrate(
     params = layout.unflatten(jnp.asarray(sampler.params))
     state, losses = optimizer.init(params), []
     for number in range(steps):
-        # As NumPy arrays, leaves lose the weak types that would make the second step recompile.
+        # Weakly typed leaves would make the second step compile again.
         before, state = jax.tree.map(_strong, (params, state))
         params, state, loss, grad = compiled(before, state, fold(words, 2 + number))
         broken = [
@@ -96,8 +96,9 @@ def calibrate(
         ]
         if broken or not np.isfinite(loss):
             raise FloatingPointError(
-                f"step {number} gave a non-finite loss or gradient in {', '.join(broken) or 'params'}, at "
-                f"{before}. Lower the learning rate, or keep parameters in range with exp or tanh."
+                f"step {number} gave a non-finite loss or gradient in "
+                f"{', '.join(broken) or 'params'}, at {before}. Lower the learning rate, or keep "
+                "parameters in range with exp or tanh."
             )
         losses.append(float(loss))
     on_host = lambda leaf: shaped(np.asarray(leaf, np.float64), leaf.shape)

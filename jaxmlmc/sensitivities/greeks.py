@@ -114,7 +114,7 @@ def greeks(
         blocks.append(_hessian_tolerances(hessian_tol, layout, shape))
         sampler = sampler.replace(bumps=np.zeros(count))
     tolerances = np.hstack(blocks).ravel()
-    options = (
+    options: Any = (
         max_level,
         max_cost,
         batch_size,

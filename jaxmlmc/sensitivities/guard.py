@@ -51,7 +51,8 @@ def refuse_known_jumps(sampler: Derivatives) -> None:
             name = sampler.layout.entry_names()[np.argmax(moving)]
             raise ValueError(
                 f"{name} moves the observation times across the mesh, and a Brownian path has no "
-                "derivative in time. Make the times fixed fractions of t1, or leave it out of params."
+                "derivative in time. Make the times fixed fractions of t1, or leave it out of "
+                "params."
             )
 
 
@@ -211,9 +212,9 @@ def refuse_jumps(sampler: Derivatives, key: np.ndarray, tolerance: Any) -> list[
         )
         if np.any(np.abs(pilot.missed(bump)) > allowed):
             raise ValueError(
-                f"The samples jump when {name} moves, so the payoff or the SDE is discontinuous, and "
-                "autodiff would miss the jump's share of the derivative. Use payoffs.digital for an "
-                "indicator, payoffs.barrier for a threshold on the path, or a continuous f such as "
-                "a call spread."
+                f"The samples jump when {name} moves, so the payoff or the SDE is discontinuous, "
+                "and autodiff would miss the jump's share of the derivative. Use payoffs.digital "
+                "for an indicator, payoffs.barrier for a threshold on the path, or a continuous f "
+                "such as a call spread."
             )
     return bumps

@@ -55,10 +55,7 @@ class Layout(Static):
 
         def visit(given: Any, subtree: Any) -> None:
             count = len(jax.tree.leaves(subtree))
-            if (
-                jax.tree.structure(subtree).num_nodes == 1
-                or jax.tree.structure(given).num_nodes == 1
-            ):
+            if jax.tree_util.all_leaves([subtree]) or jax.tree_util.all_leaves([given]):
                 values.extend([given] * count)
             else:
                 children = lambda node: node is not subtree

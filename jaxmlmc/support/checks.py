@@ -64,7 +64,7 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    whole = math.floor(value)
+    whole = int(value)  # type: ignore[call-overload]
     if not low <= whole <= high:
         bounds = f"at least {low}" if high == math.inf else f"between {low} and {high:,}"
         raise ValueError(f"{name} must be {bounds}, got {value!r}")

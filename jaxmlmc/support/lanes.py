@@ -79,4 +79,6 @@ def across(lanes: int, function: Callable[..., Any], *arguments: Any) -> Any:
     inputs = [_Mapped(leaf) for leaf in jax.tree.leaves(arguments)]
     results = interpret(traced.jaxpr, traced.consts, inputs, functools.partial(_apply, lanes))
     leaves, structure = jax.tree.flatten(shapes)
-    return structure.unflatten(_spread(x, leaf.shape, lanes) for x, leaf in zip(results, leaves))
+    return jax.tree.unflatten(
+        structure, [_spread(x, a.shape, lanes) for x, a in zip(results, leaves)]
+    )

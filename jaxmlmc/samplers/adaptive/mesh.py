@@ -36,24 +36,31 @@ class Meshes(NamedTuple):
         """The marked steps in each mesh."""
         return np.add.reduceat(marked, self.starts, dtype=np.int32)
 
-    def halved(self, split: np.ndarray, keep: np.ndarray, rng: np.random.Generator) -> "Meshes":
-        """The meshes marked `keep`, with the steps marked `split` halved by Brownian bridges."""
-        kept = self.per_step(keep)
-        split = split & kept
-        parent = np.repeat(np.arange(len(split)), kept.astype(np.intp) + split)
+    def halved(
+        self, once: np.ndarray, twice: np.ndarray, keep: np.ndarray, rng: np.random.Generator
+    ) -> "Meshes":
+        """The meshes marked `keep`, with the marked steps halved by Brownian bridges."""
+        pieces = (1 + once.view(np.uint8) + 2 * twice.view(np.uint8)) * self.per_step(keep)
+        parent = np.repeat(np.arange(len(pieces)), pieces)
         t, dt, dw = (array.take(parent, axis=-1) for array in self.steps)
-        left = np.flatnonzero(parent[1:] == parent[:-1])
-        half, mean = dt[left] / 2, dw[:, left] / 2
-        deviation = rng.standard_normal(mean.shape) * np.sqrt(half / 2)
-        t[left + 1] += half
-        dt[left], dt[left + 1] = half, half
-        dw[:, left], dw[:, left + 1] = mean + deviation, mean - deviation
-        return Meshes((self.counts + self.tally(split))[keep], Steps(t, dt, dw))
+
+        def halve(left: np.ndarray, right: np.ndarray) -> None:
+            half, mean = dt[left] / 2, dw[:, left] / 2
+            deviation = rng.standard_normal(mean.shape) * np.sqrt(half / 2)
+            t[right], dt[left], dt[right] = t[left] + half, half, half
+            dw[:, left], dw[:, right] = mean + deviation, mean - deviation
+
+        split = np.flatnonzero(pieces > 1)
+        first, quartered = parent.searchsorted(split), twice[split]
+        halve(first, first + 1 + quartered)
+        halves = np.append(first[quartered], first[quartered] + 2)
+        halve(halves, halves + 1)
+        return Meshes(self.tally(pieces)[keep], Steps(t, dt, dw))
 
     def apply(self, sweep: Callable[[Steps], Any], slots: int) -> Any:
         """The results of `sweep` on tiles of about `slots` steps, in the order of the steps."""
         kinds, starts = np.searchsorted(_ROWS, self.counts), self.starts
-        results: list[np.ndarray] = []
+        started = []
         for kind in np.flatnonzero(np.bincount(kinds)):
             chosen, rows = np.flatnonzero(kinds == kind), _ROWS[kind]
             lanes = max(1, slots // rows)
@@ -62,14 +69,17 @@ class Meshes(NamedTuple):
                 tile = Steps(
                     *(_pack(array[..., steps], where, (rows, lanes)) for array in self.steps)
                 )
-                leaves, structure = jax.tree.flatten(sweep(tile))
-                results = results or [
-                    np.empty((*x.shape[:-2], len(self.steps.t)), x.dtype) for x in leaves
-                ]
-                for result, leaf in zip(results, map(np.asarray, leaves)):
-                    for index in np.ndindex(leaf.shape[:-2]):
-                        result[index][steps] = leaf[index].ravel()[where]
-        return structure.unflatten(results)
+                started.append((steps, where, sweep(tile)))
+
+        # Nothing is awaited until every tile is under way, so packing and sweeping overlap.
+        def unpack(*tiles: jax.Array) -> np.ndarray:
+            flat = np.empty((*tiles[0].shape[:-2], len(self.steps.t)), tiles[0].dtype)
+            for (steps, where, _), tile in zip(started, map(np.asarray, tiles)):
+                for index in np.ndindex(tile.shape[:-2]):
+                    flat[index][steps] = tile[index].ravel()[where]
+            return flat
+
+        return jax.tree.map(unpack, *(found for _, _, found in started))
 
     def positions(self, chosen: np.ndarray) -> Any:
         """An index for the steps of the chosen meshes."""

@@ -16,6 +16,7 @@ class Criteria(NamedTuple):
     refine: np.ndarray  # C_R TOL / N of (34)
     low: np.ndarray  # the bounds (24) on the density
     high: np.ndarray
+    twice: np.ndarray  # above this, one halving is unlikely to do, so a step gets two at once
     max_steps: int
     min_step: float
 
@@ -70,9 +71,13 @@ def refine(
             testing = passed[levels[passed] <= top]
 
         going = levels <= top
-        split = indicators >= meshes.per_step(criteria.refine[np.minimum(levels, top)])  # (34)
+        level = np.minimum(levels, top)
+        split = indicators >= meshes.per_step(
+            np.where(going, criteria.refine[level], np.inf)
+        )  # (34)
         split &= meshes.steps.dt > criteria.min_step
-        added = meshes.tally(split)
+        again = split & (indicators > meshes.per_step(criteria.twice[level]))
+        added = meshes.tally(split) + 2 * meshes.tally(again)
         stuck = going & ((added == 0) | (meshes.counts + added > criteria.max_steps))
         records[0, paths[stuck]] = record[stuck]
         early = stuck & (levels < top)
@@ -81,4 +86,4 @@ def refine(
         going &= ~stuck
         if not going.any():
             return Refined(records, cost, unfinished, meshes)
-        meshes, paths, levels = meshes.halved(split, going, rng), paths[going], levels[going]
+        meshes, paths, levels = meshes.halved(split, again, going, rng), paths[going], levels[going]

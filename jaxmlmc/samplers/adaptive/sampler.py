@@ -31,7 +31,12 @@ _STEPS_PER_CALL = 2**19
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
 _TILE_SLOTS, _TILE_FLOATS = 2**14, 2**21
 _MAX_DUAL_FLOATS = 2**13
+_TWICE = 1.5  # one halving divides a hitting error by about sqrt(2)
 _MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
+_HOST_ONLY = (
+    "samplers.adaptive chooses its meshes on the host, so it cannot be traced or differentiated. "
+    "Use samplers.uniform."
+)
 
 
 class Constants(NamedTuple):
@@ -62,6 +67,7 @@ class Adaptive(Sampler):
 
     paths: Paths
     constants: Constants
+    halvings: int
     max_steps: int
     key: Any  # of the pilot runs
     tol0: Any  # None takes the pilot's
@@ -72,10 +78,7 @@ class Adaptive(Sampler):
     host_only = ("pilot", "mean_steps")
 
     def sample(self, key: Any, level: Any, batch: Any, size: int) -> Any:
-        raise TypeError(
-            "samplers.adaptive chooses its meshes on the host, so it cannot be traced or "
-            "differentiated. Use samplers.uniform."
-        )
+        raise TypeError(_HOST_ONLY)
 
     def sweep(self, slopes: tuple[Slope, ...], meshes: mesh.Meshes, detailed: bool = False) -> Any:
         """The `Errors` of every step, and its `Detail` too if asked."""
@@ -119,6 +122,7 @@ class Adaptive(Sampler):
             constants.c_refine * tol / mean_steps,
             pilot.unit / t1**2 * relative**constants.low_exponent,
             10 * pilot.spread / t1**2 * relative**-constants.high_exponent,
+            (_TWICE if self.halvings == 2 else np.inf) * constants.c_stop * tol / mean_steps,
             self.max_steps,
             _MIN_STEP * t1,
         )
@@ -188,6 +192,7 @@ def adaptive(
     c_stop: float = 5.0,
     low_exponent: float = 1 / 9,
     high_exponent: float = 4.0,
+    halvings: int = 2,
     max_steps: int = 65536,
     pilot_key: Any = None,
 ) -> Sampler:
@@ -202,6 +207,8 @@ def adaptive(
         tol0: level 0's tolerance. By default, that at which the initial mesh begins to refine.
         c_refine, c_stop: C_R of (34) and C_S of (33).
         low_exponent, high_exponent: those of the bounds (24) on the error density.
+        halvings: the most that one step gets between sweeps. 1 is Algorithm 2.3 to the letter; 2
+            saves over a quarter of the work near a boundary.
         max_steps: in one mesh, at most 2^20. A run in which a mesh needs more has not converged.
         pilot_key: for the pilot runs, which shape the meshes but add no samples. The default is
             `jax.random.key(0)`, so that one sampler always means one hierarchy.
@@ -209,11 +216,12 @@ def adaptive(
     paths = Paths(**checked_paths(sde, payoff, euler, steps, False))
     if not isinstance(payoff, European | Stopped):
         raise ValueError(
-            "adaptive stepping needs payoffs.european or payoffs.stopped: the duals are derivatives "
-            "of a function of the final or the stopped state. Use samplers.uniform for other payoffs."
+            "adaptive stepping needs payoffs.european or payoffs.stopped: the duals are "
+            "derivatives of a function of the final or the stopped state. Use samplers.uniform "
+            "for other payoffs."
         )
     if checks.is_traced(paths):
-        Adaptive.sample(None, None, None, None, 0)  # type: ignore[arg-type]
+        raise TypeError(_HOST_ONLY)
     if (floats := paths.entries * sde.x0.size**3) > _MAX_DUAL_FLOATS:
         raise ValueError(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "
@@ -228,6 +236,7 @@ def adaptive(
     return Adaptive(
         paths,
         constants,
+        checks.integer("halvings", halvings, 1, 2),
         checks.integer("max_steps", max_steps, paths.steps, mesh.MAX_STEPS),
         np.zeros(2, np.uint32) if pilot_key is None else to_words(pilot_key),
         None if tol0 is None else checks.positive("tol0", tol0),
