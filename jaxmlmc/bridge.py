@@ -8,6 +8,7 @@ Each concerns a scalar path with constant volatility b over a step h, given its 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmlmc.support.jaxprs import safe_sqrt
@@ -32,8 +33,8 @@ def minimum(start: Array, end: Array, variance: Array, uniform: Array) -> Array:
 
 
 def _decay(product: Array, variance: Array) -> Array:
-    """exp(-2 product / variance) for product >= 0, differentiable down to zero variance."""
-    far = 2 * product >= _NEGLIGIBLE * variance
+    """exp(-2 product / variance) for product > 0, differentiable down to zero variance."""
+    far = (2 * product >= _NEGLIGIBLE * variance) | (product <= 0)
     return jnp.where(far, 0, jnp.exp(-2 * product / jnp.where(far, 1, variance)))
 
 
@@ -43,20 +44,19 @@ def crossing(start: Array, end: Array, variance: Array) -> Array:
     `start` and `end` are distances from the boundary, positive inside.
     """
     outside = (start <= 0) | (end <= 0)
-    return jnp.where(outside, 1, _decay(jnp.where(outside, 0, start * end), variance))
+    return jnp.where(outside, 1, _decay(start * end, variance))
 
 
 def _first_touch(start: Array, end: Array, variance: Array) -> Array:
     """The probability of touching 0 before 1, for 0 < start < 1 and end >= 0, by images."""
-    total = _decay(start * end, variance)
-    for k in range(1, _IMAGES):
-        total += _decay((start + k) * (end + k), variance) - _decay(k * (k + end - start), variance)
+    k, added = np.arange(1, 2 * _IMAGES) // 2, np.arange(1, 2 * _IMAGES) % 2
+    products = (k + added * start) * (k + end - (1 - added) * start)
+    total = jnp.sum((2 * added - 1) * _decay(products, variance))
     # Later images matter only when the corridor is narrow beside the step. They then vary
     # slowly in k, and the Euler-Maclaurin formula sums them.
-    k = _IMAGES - 1
     wide = variance < 1
     narrow_variance = jnp.where(wide, 1, variance)
-    centre = 2 * k + 1 + end
+    centre = 2 * _IMAGES - 1 + end
     height = jnp.exp(((end - start) ** 2 - centre**2) / (2 * narrow_variance))
     curvature = (centre**2 / narrow_variance - 1) / narrow_variance
     return total - jnp.where(wide, 0, start * height * (1 + (start**2 - 1) * curvature / 6))

@@ -67,7 +67,7 @@ class Observed(Payoff):
         slots = jax.tree.map(lambda x: x[:-1], state[0])
         order = jnp.argsort(self.times)
         first = jax.tree.map(lambda x: x[0], slots)
-        _, xs = jax.lax.scan(observe, first, (slots, self.times[order], state[1]))
+        _, xs = jax.lax.scan(observe, first, (slots, jnp.sort(self.times), state[1]))
         return call_safely(self.f, xs[jnp.argsort(order)])
 
     def calls(self, sde: SDE) -> list[Call]:

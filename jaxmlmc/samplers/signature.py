@@ -12,6 +12,7 @@ import numpy as np
 from jaxmlmc import models
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.support.checks import Call
+from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.compiling import x64_enabled
 
 _signatures: weakref.WeakKeyDictionary[Sampler, dict[bool, str]] = weakref.WeakKeyDictionary()
@@ -31,7 +32,7 @@ def _trace(call: Call) -> str:
     if getattr(inner, "__module__", None) == models.__name__:
         return inner.__name__
     # Numbers bound with Partial become arguments here, as they are in the compiled batch.
-    function = call.function if isinstance(call.function, jax.tree_util.Partial) else None
+    function = unseen(call.function) if isinstance(call.function, jax.tree_util.Partial) else None
     traced = jax.make_jaxpr(lambda bound: call._replace(function=bound or call.function)())(
         function
     )

@@ -19,6 +19,7 @@ from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat, unrolled
 
@@ -190,14 +191,15 @@ class Paths(Sampler):
         return self.start(None if shape is None else jnp.zeros(shape))
 
     def is_certain(self) -> bool:
-        if self.payoff.settled(self.sde):
+        sde, payoff = unseen((self.sde, self.payoff))
+        if payoff.settled(sde):
             return True
-        h = self.sde.t1 / 256
+        h = sde.t1 / 256
 
         def drift(x: Array, t: Array) -> tuple[Array, Array]:
-            return x + self.sde.a(t, x) * h, jnp.any(self.sde.b(t, x) != 0)
+            return x + sde.a(t, x) * h, jnp.any(sde.b(t, x) != 0)
 
-        return not jax.lax.scan(drift, jnp.asarray(self.sde.x0), np.arange(257) * h)[1].any()
+        return not jax.lax.scan(drift, jnp.asarray(sde.x0), np.arange(257) * h)[1].any()
 
 
 def checked_paths(
@@ -206,15 +208,15 @@ def checked_paths(
     """The fields of `Paths`, after every check that can be made before compiling."""
     checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
     checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
-    payoff.check(sde)
     paths = Paths(
-        sde,
-        payoff,
+        unseen(sde),
+        unseen(payoff),
         checks.function("scheme", scheme),
         checks.integer("steps", steps, 1, MAX_STEPS),
         checks.choice("antithetic", antithetic, (False, True)),
         shape=(),
     )
+    paths.payoff.check(paths.sde)
     if scheme not in (schemes.euler, schemes.milstein):
         shape = paths._scheme_call().shape()
         if shape != sde.x0.shape:

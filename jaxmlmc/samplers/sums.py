@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.compiling import tuned, unseen
 
 if TYPE_CHECKING:
     from jaxmlmc.samplers.protocol import Sampler
@@ -68,16 +68,16 @@ def accumulate(
     sampler: "Sampler", key: Any, level: int, batches: range, size: int, signature: str
 ) -> Sums:
     compiled = tuned(kernel, "size", "level", "signature")
-    job = np.array([level, batches.start, len(batches)], np.uint32)
+    leaves, job = unseen(sampler), np.array([level, batches.start, len(batches)], np.uint32)
     static = level if sampler.static_level else None
     scale = np.ones((2, int(np.prod(sampler.traits().shape))))
-    pivot, sums = map(np.asarray, compiled(sampler, key, job, scale, size, static, signature))
+    pivot, sums = map(np.asarray, compiled(leaves, key, job, scale, size, static, signature))
     # Fourth powers leave float32's range long before the values do. Then rescale and repeat.
     magnitude = np.abs(sums[0]).max(axis=-1).astype(np.float64)
     extreme = (magnitude > 1e-30) & (magnitude < 1e-8) | (magnitude > 1e8) & (magnitude < 1e37)
     if sums.dtype == np.float32 and extreme.any():
         scale = 1 / np.where(extreme, magnitude, 1)
-        sums = np.asarray(compiled(sampler, key, job, scale, size, static, signature)[1])
+        sums = np.asarray(compiled(leaves, key, job, scale, size, static, signature)[1])
     with np.errstate(invalid="ignore"):
         sums = sums * powers(1 / scale)[..., None]
     samples = len(batches) * size

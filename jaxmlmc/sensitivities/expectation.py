@@ -12,6 +12,7 @@ from jaxmlmc.noise.threefry import fold, to_words
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
 from jaxmlmc.samplers.signature import signature
 from jaxmlmc.support import checks
+from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.loops import repeat
 
 
@@ -32,7 +33,7 @@ def expectation(
     words, counts = to_words(key), checked_samples(sampler, samples)
     # Outside any trace, the signature keeps a changed global from meeting stale code.
     traced = "" if checks.is_traced(sampler) else signature(sampler)
-    return _sum_of_levels(sampler, words, counts, sampler.batch_size(batch_size), traced)
+    return _sum_of_levels(unseen(sampler), words, counts, sampler.batch_size(batch_size), traced)
 
 
 def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:

@@ -32,9 +32,9 @@ def _order(
     unsettled = (signs.max(axis=0) > 0) & (signs.min(axis=0) < 0)
     if len(mean) >= 3:
         before, middle, last = np.abs(mean[-3:])
-        plunging = (last + 2 * error[-1]) * before < 0.5 * middle**2
+        plunging = (last + 2 * error[-1]) * before < 0.7 * middle**2
         unsettled |= plunging & clear[-3] & clear[-2]
-    return np.where(unsettled, np.minimum(order, 0.5), order)
+    return np.where(unsettled, _SLOWEST, order)
 
 
 def remaining_bias(table: Table, refinement: int, weak_order: float | None) -> Bias:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxlib import xla_client
 
 # Host threads already keep every core busy with whole batches. Splitting each small kernel
@@ -31,6 +32,14 @@ def own_stream() -> contextlib.AbstractContextManager[Any]:
 
 def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def unseen(tree: Any) -> Any:
+    """The same tree with new views of its NumPy arrays.
+
+    JAX remembers the precision in which it first saw an array, even once x64 changes.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
 
 
 @functools.cache

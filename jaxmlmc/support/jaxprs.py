@@ -62,6 +62,11 @@ def _tame_roots(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return bind(equation, operands)
 
 
+def _own_copy(const: Any, aval: Any) -> Any:
+    """JAX remembers the precision in which it first saw a NumPy array, even once x64 changes."""
+    return const if isinstance(const, jax.Array) else np.array(const, aval.dtype)
+
+
 def call_safely(function: Callable[..., Any], *arguments: Any) -> jax.Array:
     """`function(*arguments)` as a float array, with finite derivatives at the zeros of roots.
 
@@ -69,7 +74,10 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> jax.Array:
     Here the values are unchanged and those derivatives are zero.
     """
     traced = jax.make_jaxpr(lambda *xs: jnp.asarray(function(*xs), dtype=float))(*arguments)
-    return jnp.asarray(interpret(traced.jaxpr, traced.consts, arguments, _tame_roots)[0], float)
+    consts = [
+        _own_copy(const, var.aval) for const, var in zip(traced.consts, traced.jaxpr.constvars)
+    ]
+    return jnp.asarray(interpret(traced.jaxpr, consts, arguments, _tame_roots)[0], float)
 
 
 def is_elementwise(function: Callable[[Any], Any], shape: tuple[int, ...]) -> bool:

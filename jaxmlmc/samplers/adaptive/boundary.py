@@ -24,7 +24,7 @@ from jaxmlmc.payoffs.stopped import Exit, Stopped
 from jaxmlmc.samplers.adaptive.density import Field, generator, half_covariance
 from jaxmlmc.samplers.stepping import Paths, Walker
 from jaxmlmc.sde import SDE
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.lanes import across
 
 _RESTARTS, _STEPS = 16384, 48
@@ -141,7 +141,7 @@ def fit_slopes(paths: Paths, key: Any, signature: str) -> tuple[Slope, ...]:
         return ()
     slopes = []
     for side in range(len(paths.payoff.boundaries)):
-        pilot = tuned(_restarts, "side", "signature")(paths, key, side, signature)
+        pilot = tuned(_restarts, "side", "signature")(unseen(paths), key, side, signature)
         valid, t, x, quotients = (np.asarray(array).T for array in pilot)
         valid = valid & np.isfinite(quotients).all(axis=1)
         centre, weights = np.zeros(x.shape[1]), np.zeros((3 + x.shape[1], quotients.shape[1]))

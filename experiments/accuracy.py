@@ -1,0 +1,153 @@
+"""Audit the error bars: the true error and the coverage of `interval(0.95)` over many keys.
+
+A case passes if its converged runs have RMSE <= 1.1 tol and coverage >= 92%. The exit status is 1
+if a case misses by more than four standard errors of those two figures.
+"""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import closed_forms
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr
+
+import jaxmlmc as jm
+from jaxmlmc.problems import PROBLEMS
+
+ADAPTIVE_SHARE = 0.125  # of the keys
+STOPPED = ("first-passage", "stopped")
+
+
+class Case(NamedTuple):
+    name: str
+    method: str
+    sampler: Any
+    truth: float
+    tols: tuple[float, float]
+
+
+def problems() -> Iterator[Case]:
+    for name, problem in PROBLEMS.items():
+        sde, payoff, tol = problem.sde, problem.payoff, problem.tol
+        for noise in ("fast", "jax", "sobol"):
+            sampler = jm.samplers.uniform(sde, payoff, noise=noise, **problem.options)
+            yield Case(name, noise, sampler, problem.reference, (10 * tol, 3 * tol))
+        final = problem.family == "branching" or name in ("call", "basket-call", "heston")
+        if final:
+            sampler = jm.samplers.branching(sde, payoff, **problem.options)
+            yield Case(name, "branching", sampler, problem.reference, (10 * tol, 3 * tol))
+        if final or name in STOPPED:
+            sampler = jm.samplers.adaptive(sde, payoff)
+            yield Case(name, "adaptive", sampler, problem.reference, (40 * tol, 20 * tol))
+
+
+def cancelling(key: jax.Array, level: int) -> tuple[jax.Array, jax.Array]:
+    """The bias is sqrt(h) - 4 h, so the corrections pass through zero near level 7."""
+    common_part, own = jax.random.normal(key, (2,))
+    value = lambda h: common_part + h**0.5 - 4 * h + own * h
+    return value(2.0**-level), value(2.0 ** (1 - level))
+
+
+def hard_cases() -> Iterator[Case]:
+    uniform, european = jm.samplers.uniform, jm.payoffs.european
+    rare = closed_forms.digital(strike=230) * math.exp(0.05)
+    sampler = uniform(PROBLEMS["call"].sde, european(lambda s: s > 230))
+    yield Case(f"rare event, p = {rare:.1e}", "fast", sampler, rare, (rare, rare / 3))
+    rarer = ndtr(-4.75)
+    sampler = uniform(jm.models.abm(0, 0, 1, 1), european(lambda x: x > 4.75))
+    yield Case(f"rare event, p = {rarer:.1e}", "fast", sampler, rarer, (10 * rarer, rarer))
+
+    sampler = jm.samplers.custom(cancelling, lambda level: 2**level)
+    yield Case("corrections change sign", "custom", sampler, 0.0, (0.1, 0.03))
+    passage = PROBLEMS["first-passage"]
+    yield Case(
+        "first passage, Euler",
+        "fast",
+        passage.sampler(scheme=jm.schemes.euler),
+        passage.reference,
+        (5e-3, 2e-3),
+    )
+    simple = jm.payoffs.stopped(lambda t, x: t, lower=0.95, method="simple")
+    yield Case(
+        "first passage, simple method",
+        "fast",
+        uniform(passage.sde, simple),
+        passage.reference,
+        (0.04, 0.02),
+    )
+
+    feller = {"v0": 0.04, "kappa": 0.5, "theta": 0.04, "xi": 1.0, "rho": -0.9}
+    sampler = uniform(jm.models.heston(s0=100, mu=0.05, t1=1, **feller), PROBLEMS["heston"].payoff)
+    yield Case(
+        "Heston, Feller violated",
+        "fast",
+        sampler,
+        closed_forms.heston_call(100, **feller),
+        (0.2, 0.08),
+    )
+
+    sampler = uniform(jm.models.abm(1e6, 0.3, 1, 1), european(lambda x: x))
+    yield Case("mean 1e6 in float32", "fast", sampler, 1e6 + 0.3, (0.1, 0.01))
+    for kappa in (8, 50):
+        sampler = uniform(jm.models.ornstein_uhlenbeck(1, kappa, 0, 1, 1), european(jnp.square))
+        truth = math.exp(-2 * kappa) + (1 - math.exp(-2 * kappa)) / (2 * kappa)
+        yield Case(f"stiff, kappa = {kappa}", "fast", sampler, truth, (0.1, 0.03))
+
+
+def audit(case: Case, tol: float, keys: int) -> tuple[str, bool]:
+    """A cell of the table, and whether it is beyond what chance explains."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = [jm.estimate(case.sampler, key=jax.random.key(k), tol=tol) for k in range(keys)]
+    trusted = [result for result in results if result.converged]
+    refused = [result.message for result in results if not result.converged]
+    cell, failed = [], False
+    if trusted:
+        rmse = np.sqrt(np.mean([(r.value - case.truth) ** 2 for r in trusted])) / tol
+        coverage = np.mean([r.interval()[0] <= case.truth <= r.interval()[1] for r in trusted])
+        cell.append(
+            f"{rmse:.2f}, {coverage:.1%}" + ("" if rmse <= 1.1 and coverage >= 0.92 else " MISS")
+        )
+        chance = 4 / math.sqrt(len(trusted))
+        failed = rmse > 1 + chance / math.sqrt(2) or coverage < 0.95 - chance * math.sqrt(
+            0.95 * 0.05
+        )
+    if refused:
+        causes = ("float32", "unstable", "max_cost", "max_level", "same value", "max_steps")
+        cell.append(f"{len(refused)} unconverged ({next(c for c in causes if c in refused[0])})")
+    return "; ".join(cell), failed
+
+
+def main() -> int:
+    parser = common.parser(__doc__)
+    parser.add_argument("--keys", type=int, default=200)
+    parser.add_argument("--only", default="", help="cases whose name or method holds this text")
+    options = parser.parse_args()
+    keys, failures = (40 if options.quick else options.keys), []
+
+    def rows() -> Iterator[list[Any]]:
+        for case in (*hard_cases(), *problems()):
+            short = case.method in ("fast", "custom") or case.name in (
+                "basket-asian",
+                "probability-2d",
+            )
+            if options.only not in f"{case.name} {case.method}" or (options.quick and not short):
+                continue
+            count = math.ceil(keys * ADAPTIVE_SHARE) if case.method == "adaptive" else keys
+            cells, failed = zip(*(audit(case, tol, count) for tol in case.tols))
+            failures.extend([case.name] * any(failed))
+            yield [case.name, case.method, count, "{:.2g}, {:.2g}".format(*case.tols), *cells]
+
+    header = ["case", "sampler or noise", "keys", "tolerances", "loose", "tighter"]
+    common.table("True RMSE / tol, and coverage of the 95% interval", header, rows())
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

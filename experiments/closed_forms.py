@@ -1,0 +1,77 @@
+"""Exact answers, in NumPy and SciPy, that the experiments and the tests compare against."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import integrate
+from scipy.special import ndtr
+
+
+def _d2(spot: Any, strike: Any, sigma: float, rate: float, t1: float) -> Any:
+    return (np.log(spot / strike) + (rate - sigma**2 / 2) * t1) / (sigma * np.sqrt(t1))
+
+
+def digital(
+    spot: Any = 100, strike: Any = 100, sigma: float = 0.2, rate: float = 0.05, t1: float = 1
+) -> Any:
+    """Black and Scholes' price of one unit paid above the strike."""
+    return np.exp(-rate * t1) * ndtr(_d2(spot, strike, sigma, rate, t1))
+
+
+def call(
+    spot: Any = 100, strike: Any = 100, sigma: float = 0.2, rate: float = 0.05, t1: float = 1
+) -> Any:
+    asset = spot * ndtr(_d2(spot, strike, sigma, rate, t1) + sigma * np.sqrt(t1))
+    return asset - strike * digital(spot, strike, sigma, rate, t1)
+
+
+def down_and_out(spot: float = 100, barrier: float = 85, **market: Any) -> float:
+    """A call whose barrier lies below the strike, by reflection."""
+    power = 2 * market.get("rate", 0.05) / market.get("sigma", 0.2) ** 2 - 1
+    return call(spot, **market) - (barrier / spot) ** power * call(barrier**2 / spot, **market)
+
+
+def exit_cdf(t: Any, distance: float, drift: float, sigma: float) -> Any:
+    """P[tau <= t] for a Brownian motion `distance` above a barrier: Primožič's equation (3)."""
+    spread, mirror = sigma * np.sqrt(t), np.exp(-2 * drift * distance / sigma**2)
+    return ndtr((-distance - drift * t) / spread) + mirror * ndtr((drift * t - distance) / spread)
+
+
+def lookback(spot: float = 100, sigma: float = 0.2, rate: float = 0.05) -> float:
+    """The floating-strike call over one year, from the distribution of the minimum."""
+    above = lambda low: 1 - exit_cdf(1, -np.log(low), rate - sigma**2 / 2, sigma)
+    return spot * (1 - np.exp(-rate) * integrate.quad(above, 0, 1, epsabs=1e-12)[0])
+
+
+def mean_exit_time(
+    spot: float = 1, barrier: float = 0.95, sigma: float = 0.2, mu: float = 0.01
+) -> float:
+    """E[min(tau, 1)] for geometric Brownian motion."""
+    survival = lambda t: 1 - exit_cdf(t, np.log(spot / barrier), mu - sigma**2 / 2, sigma)
+    return integrate.quad(survival, 0, 1, epsabs=1e-12)[0]
+
+
+def heston_call(
+    strike: float, v0: float, kappa: float, theta: float, xi: float, rho: float
+) -> float:
+    """Spot 100, rate 0.05, one year, by Lewis's Fourier integral."""
+
+    def integrand(u: float) -> float:
+        z = u - 0.5j
+        b = kappa - 1j * rho * xi * z
+        root = np.sqrt(b**2 + xi**2 * (z**2 + 1j * z))
+        ratio, decay = (b - root) / (b + root), np.exp(-root)
+        level = kappa * theta * (b - root - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        exponent = (level + v0 * (b - root) * (1 - decay) / (1 - ratio * decay)) / xi**2
+        return np.exp(1j * u * (np.log(100 / strike) + 0.05) + exponent).real / (u**2 + 0.25)
+
+    integral = integrate.quad(integrand, 0, np.inf, limit=500)[0]
+    return 100 - np.sqrt(100 * strike) * np.exp(-0.025) / np.pi * integral
+
+
+def derivative(price: Callable[..., Any], name: str, at: float, order: int = 1) -> Any:
+    """Of a closed form in one of its arguments, by central differences."""
+    step = 1e-3 * abs(at)
+    low, middle, high = (price(**{name: at + shift}) for shift in (-step, 0, step))
+    return (high - low) / (2 * step) if order == 1 else (high - 2 * middle + low) / step**2

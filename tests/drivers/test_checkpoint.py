@@ -1,0 +1,158 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmlmc as jm
+from jaxmlmc.drivers import checkpoint
+from jaxmlmc.statistics.moments import Moments
+from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
+
+uniform, european = jm.samplers.uniform, jm.payoffs.european
+FIXTURE = ROOT / "tests" / "fixtures" / "checkpoint-v1.json"
+
+
+def test_resuming_pays_only_for_new_samples(monkeypatch):
+    ran, run = [], type(CALL).run
+    monkeypatch.setattr(
+        type(CALL), "run", lambda self, *a: ran.extend((a[1], b) for b in a[2]) or run(self, *a)
+    )
+    loose = jm.estimate(CALL, key=KEY, tol=0.05)
+    tight = jm.estimate(CALL, key=KEY, tol=0.01, resume=loose)
+    assert len(ran) == len(set(ran)) == tight.levels.samples.sum() // CALL.batch_size()
+    assert tight.converged and tight.value == pytest.approx(10.450584, abs=0.03)
+    assert_identical(jm.estimate(CALL, key=KEY, tol=0.01, resume=loose), tight)
+    assert_identical(jm.estimate(CALL, key=KEY, tol=0.05, resume=tight), tight)
+    with pytest.raises(ValueError, match="another problem"):
+        jm.estimate(uniform(GBM, european(lambda s: s)), key=KEY, tol=0.01, resume=loose)
+
+
+@pytest.mark.parametrize("noise", ["fast", "sobol"])
+def test_ctrl_c_keeps_the_batches_and_the_same_call_goes_on(noise, tmp_path, monkeypatch):
+    sampler, path = uniform(GBM, european(call), noise=noise), tmp_path / "run.json"
+    whole, merge, merged = jm.estimate(sampler, key=KEY, tol=0.002), Moments.merge, []
+
+    def interrupting(self, other):
+        merged.append(other)
+        if len(merged) == 2:
+            raise KeyboardInterrupt
+        return merge(self, other)
+
+    monkeypatch.setattr(Moments, "merge", interrupting)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jm.estimate(sampler, key=KEY, tol=0.002, checkpoint=path)
+    partial = jm.load(path)
+    assert not partial.converged and 0 < partial.cost < whole.cost
+    assert_identical(partial, caught.value.result)
+    assert_identical(jm.estimate(sampler, key=KEY, tol=0.002, checkpoint=str(path)), whole)
+    assert str(jm.load(path)) == str(whole) and jm.load(path).interval() == whole.interval()
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
+def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path):
+    path, sampler = tmp_path / "run.json", jm.problems.PROBLEMS["call"].sampler()
+    script = f"""
+import jax, jaxmlmc as jm
+from jaxmlmc.drivers import estimate
+estimate._SECONDS_BETWEEN_SAVES = 0.02
+jm.estimate(jm.problems.PROBLEMS["call"].sampler(), key=jax.random.key(0), tol=7e-4, checkpoint={str(path)!r})
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.DEVNULL
+    ) as process:
+        while process.poll() is None and not (path.exists() and jm.load(path).cost > 5e7):
+            time.sleep(0.01)
+        process.send_signal(stop)
+    assert not jm.load(path).converged
+    assert_identical(
+        jm.estimate(sampler, key=KEY, tol=7e-4, checkpoint=path),
+        jm.estimate(sampler, key=KEY, tol=7e-4),
+    )
+
+
+@pytest.fixture
+def stored(tmp_path):
+    jm.estimate(CALL, key=KEY, tol=0.1, checkpoint=tmp_path / "run.json")
+    return tmp_path / "run.json"
+
+
+def assert_refused_and_untouched(path, words, sampler=CALL, **options):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=words):
+        jm.estimate(sampler, **{"key": KEY, "tol": 0.1, "checkpoint": path, **options})
+    assert path.read_bytes() == before
+
+
+def test_a_file_from_another_run_is_refused(stored):
+    assert_refused_and_untouched(stored, "another key", key=jax.random.key(1))
+    assert_refused_and_untouched(stored, "batch_size", batch_size=100)
+    assert_refused_and_untouched(
+        stored, "other parameters", uniform(jm.models.gbm(101, 0.05, 0.2, 1), european(call))
+    )
+    assert_refused_and_untouched(
+        stored, "another problem", uniform(GBM, european(lambda s: call(s - 1)))
+    )
+    assert_refused_and_untouched(stored, "other settings", uniform(GBM, european(call), steps=2))
+    with jax.enable_x64(True):
+        assert_refused_and_untouched(stored, "x64")
+
+
+def test_another_release_of_jax_is_checked_by_its_numbers(stored):
+    run = checkpoint.read(stored)
+    run.identity = run.identity._replace(jax="0.0.1", functions="printed differently")
+    checkpoint.save(stored, run)
+    assert_refused_and_untouched(
+        stored, "another problem", uniform(GBM, european(lambda s: call(s - 0.01)))
+    )
+    assert jm.estimate(CALL, key=KEY, tol=0.05, checkpoint=stored).converged
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda text: text[:-40], "damaged"),
+        (lambda text: "", "damaged"),
+        (lambda text: "[]", "damaged"),
+        (lambda text: text.replace('"unfinished": 0', '"unfinished": 1'), "checksum"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(stored, damage, words):
+    stored.write_text(damage(stored.read_text()))
+    assert_refused_and_untouched(stored, words)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_again_by_an_editor_still_loads(stored, encoding):
+    before = jm.load(stored)
+    stored.write_text(
+        json.dumps(json.loads(stored.read_text()), indent=2), encoding, newline="\r\n"
+    )
+    assert_identical(jm.load(stored), before)
+
+
+@pytest.mark.parametrize("name", ["missing/run.json", "."])
+def test_an_unwritable_path_fails_at_the_start(name, tmp_path, compilations):
+    with pytest.raises(OSError, match="checkpoint cannot be written"):
+        jm.estimate(
+            uniform(GBM, european(lambda s: s)), key=KEY, tol=0.1, checkpoint=tmp_path / name
+        )
+    assert not compilations
+
+
+def test_a_version_1_file_opens_whole_and_continues(tmp_path):
+    result, levels = jm.load(FIXTURE), json.loads(FIXTURE.read_text())["state"]["levels"]
+    assert result.converged and result.tol == 0.05
+    assert result.value == pytest.approx(sum(level["mean"][0][0] for level in levels), rel=1e-14)
+    np.testing.assert_array_equal(result.levels.samples, [level["samples"] for level in levels])
+    tighter = jm.estimate(CALL, key=KEY, tol=0.01, checkpoint=shutil.copy(FIXTURE, tmp_path))
+    assert tighter.cost > result.cost and tighter.value == pytest.approx(10.450584, abs=0.03)

@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxmlmc.noise.quasirandom import Quasirandom
+from jaxmlmc.noise.sobol import Points, reverse_bits
+from jaxmlmc.noise.sources import Needs, Pseudorandom
+
+KEY = jnp.array([0, 7], jnp.uint32)
+
+
+def test_unscrambled_points_are_scipys():
+    words = np.hstack([Points(KEY, batch, 256, 1, 200).words(0, 200) for batch in range(8)])
+    index = np.arange(2048)
+    in_gray_order = (reverse_bits(words) / 2**32).T[index ^ index >> 1]
+    np.testing.assert_array_equal(in_gray_order, stats.qmc.Sobol(200, scramble=False).random(2048))
+
+
+def test_scrambled_points_stay_stratified_and_differ_between_replicates():
+    u = stats.norm.cdf(np.asarray(Points(KEY, 0, 64, 4, 5).normals(0, 5), float)).reshape(5, 4, 64)
+    assert np.all(np.sort(np.floor(64 * u), axis=-1) == np.arange(64))
+    assert len(set(np.floor(8 * u[0, 0]) * 8 + np.floor(8 * u[1, 0]))) == 64
+    assert len(np.unique(u[0, :, 0])) == 4
+
+
+@pytest.mark.parametrize("steps", [3, 8, 45])
+def test_bridge_ordered_increments_are_independent_normals(steps):
+    """45 steps are more than the nodes, so pseudo-random bridges fill in."""
+    lanes = 2**14
+
+    @jax.jit
+    def draws():
+        filler = Pseudorandom(KEY, (2,), Needs(normal=True, per_path=(2,)), lanes)
+        source = Quasirandom.build(filler, Points(KEY, 0, lanes // 32, 32, 0), [steps], 0)
+        state, per_path = source.start()
+        noise = jax.lax.scan(lambda state, i: source.draw(state, i, 1), state, jnp.arange(steps))[1]
+        return jnp.vstack([noise.brownian.reshape(-1, lanes), noise.normal[:, 0], per_path])
+
+    z = np.asarray(draws(), float)
+    # Sobol points do better than this bound, except in a few poor pairs of coordinates.
+    np.testing.assert_allclose(z @ z.T / lanes, np.eye(len(z)), atol=8 / np.sqrt(lanes))
+    ends = z[: 2 * steps : 2].sum(axis=0) / np.sqrt(steps)
+    assert abs(ends.mean()) < 0.1 / np.sqrt(lanes)

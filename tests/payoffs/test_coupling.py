@@ -1,0 +1,79 @@
+"""The coarse value must have the mean of the fine value below, where steps are longest."""
+
+import jax.numpy as jnp
+import pytest
+
+import jaxmlmc as jm
+from tests.helpers import KEY, assert_telescopes
+
+pytestmark = pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
+
+# High volatility, a curved underlying and curved boundaries make any slip large.
+SDE = jm.models.gbm([1.0, 1.2], 0.1, [0.6, 0.4], 1, correlation=0.3)
+ON = {"underlying": jnp.linalg.norm}
+WALLS = {"lower": lambda t: 1.2 + 0.2 * jnp.sin(4 * t), "upper": lambda t: 2.0 + t * t, **ON}
+g = lambda t, x: jnp.stack([t, t * t, x[0], x[1] * t])
+P = jm.payoffs
+PAYOFFS = {
+    "european": P.european(lambda x: x * x),
+    "observed": P.observed(lambda xs: jnp.outer(xs[:, 0], xs[:, 1]), [0.1, 0.2, 0.7]),
+    "asian": P.asian(lambda mean, y: jnp.stack([mean, (mean - y) ** 2]), **ON),
+    "minimum": P.lookback(lambda low, y: jnp.stack([low, low * y]), **ON),
+    "maximum": P.lookback(lambda high, y: high, extreme="max", **ON),
+    "down": P.barrier(lambda y: y, lower=WALLS["lower"], **ON),
+    "up and in": P.barrier(lambda y: y, upper=2, knock="in", **ON),
+    "corridor": P.barrier(lambda y: y, **WALLS),
+    "digital": P.digital([1.2, 1.6, 2.4], **ON),
+    **{
+        f"stopped {m}": P.stopped(g, method=m, **WALLS)
+        for m in ("simple", "minimum", "probability")
+    },
+}
+QUICK = {(name, 2 + i % 3) for i, name in enumerate(PAYOFFS)}
+
+
+@pytest.mark.parametrize(
+    ("name", "refinement"),
+    [
+        pytest.param(name, m, marks=() if (name, m) in QUICK else pytest.mark.slow)
+        for name in PAYOFFS
+        for m in (2, 3, 4, 7)
+    ],
+)
+def test_the_sum_telescopes(name, refinement):
+    assert_telescopes(
+        jm.samplers.uniform(SDE, PAYOFFS[name], refinement=refinement), samples=200_000
+    )
+
+
+@pytest.mark.parametrize(
+    "name", [n if n == "asian" else pytest.param(n, marks=pytest.mark.slow) for n in PAYOFFS]
+)
+@pytest.mark.parametrize(
+    "options", [{"antithetic": True, "steps": 3}, {"noise": "sobol", "refinement": 3}], ids=str
+)
+def test_the_sum_telescopes_with_options(name, options):
+    assert_telescopes(jm.samplers.uniform(SDE, PAYOFFS[name], **options), samples=200_000)
+
+
+def test_a_long_refinement_telescopes():
+    assert_telescopes(jm.samplers.uniform(SDE, PAYOFFS["minimum"], refinement=6), samples=100_000)
+
+
+def test_the_check_sees_a_broken_coupling():
+    class Careless(jm.payoffs.Payoff):
+        """Looks at the interpolated points of a coarse step as if they were mesh points."""
+
+        def init(self, sde, normals):
+            return self.monitor(sde.x0)
+
+        def update(self, lowest, segment):
+            return jnp.minimum(lowest, segment.end.y)
+
+        def finish(self, sde, lowest, x):
+            return lowest
+
+    diagnosis = jm.diagnose(
+        jm.samplers.uniform(SDE, Careless(**ON)), key=KEY, levels=2, samples=100_000
+    )
+    assert diagnosis.consistency[1] > 5 and "Consistency exceeds 1" in str(diagnosis)

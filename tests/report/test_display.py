@@ -1,0 +1,52 @@
+import sys
+from xml.etree import ElementTree
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxmlmc as jm
+from jaxmlmc.report.display import rounded
+from tests.helpers import CALL, GBM, KEY
+
+LADDER = jm.samplers.uniform(
+    GBM, jm.payoffs.european(lambda s: jnp.maximum(s - jnp.arange(50, 150), 0))
+)
+
+
+@given(st.floats(-1e9, 1e9), st.floats(1e-4, 1e3))
+def test_rounding_keeps_the_digits_that_the_error_allows(value, error):
+    assert abs(float(rounded(value, error)) - value) <= 0.051 * error
+
+
+@pytest.mark.parametrize("sampler", [CALL, LADDER], ids=["scalar", "array"])
+def test_tables_and_figures(sampler):
+    results = [jm.estimate(sampler, key=KEY, tol=tol) for tol in (0.2, 0.1)]
+    diagnosis = jm.diagnose(sampler, key=KEY, levels=3, samples=5000)
+    assert "converged" in str(results[0]) and len(str(results[0]).splitlines()) < 70
+    assert f"beta = {diagnosis.rates.beta:.2f}" in str(diagnosis)
+    page = ElementTree.fromstring(f"<div>{diagnosis._repr_html_().replace('<br>', '')}</div>")
+    assert len(page.findall("table/tbody/tr")) == 4
+    for figure in (results[0].plot(), diagnosis.plot(), diagnosis.plot(results)):
+        figure.canvas.draw()
+        assert [
+            bool(axes.get_xlabel() and axes.get_ylabel() and axes.lines) for axes in figure.axes
+        ] == [True] * 4
+        plt.close(figure)
+
+
+def test_intervals_widen_with_confidence():
+    result = jm.estimate(CALL, key=KEY, tol=0.2)
+    assert result.interval(0.99)[1] - result.value == pytest.approx(
+        2.5758 * result.std_error + result.bias, rel=1e-4
+    )
+    with pytest.raises(ValueError, match="confidence"):
+        result.interval(95)
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install.*\[plot\]"):
+        jm.estimate(CALL, key=KEY, tol=0.2).plot()

@@ -1,0 +1,37 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxmlmc.support.lanes import across
+from jaxmlmc.support.loops import repeat
+
+FUNCTIONS = [
+    lambda x, m: jnp.where(x > 0, x, m[0]) * np.arange(len(x)),
+    lambda x, m: jnp.stack([x[0], 2.0, jnp.mean(x)]),
+    lambda x, m: jnp.concatenate([x[::-1], jnp.ones(2), m.ravel()]),
+    lambda x, m: (m @ x, m.T * x[:, None], m.sum(0), m.sum(), jnp.ones(3)),
+    lambda x, m: (jnp.sort(x), x.max(), x.at[0].set(1), m[jnp.argmax(x)], jnp.clip(x, 0, m[0, 0])),
+    lambda x, m: jax.lax.fori_loop(0, 2, lambda i, y: jax.nn.relu(y) + x[0] ** 2, m),
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+@settings(max_examples=3)
+@given(size=st.sampled_from([1, 3, 9]), lanes=st.sampled_from([1, 3, 4]))
+def test_across_is_vmap_on_the_last_axis(function, size, lanes):
+    rng = np.random.default_rng(0)
+    x, m = rng.normal(size=(size, lanes)), rng.normal(size=(size, size, lanes))
+    found = jax.jit(lambda x, m: across(lanes, function, x, m))(x, m)
+    expected = jax.jit(jax.vmap(function, -1, -1))(x, m)
+    chex.assert_trees_all_equal_shapes(found, expected)
+    chex.assert_trees_all_close(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 5, 100, 67])
+def test_repeat_runs_each_index_once_under_reverse_mode(count):
+    total = lambda w: repeat(count, lambda i, sum_: sum_ + w * (i + 1), 0.0)
+    assert jax.grad(total)(1.0) == count * (count + 1) / 2

@@ -1,0 +1,56 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxmlmc import bridge
+
+inside = st.floats(0.02, 0.98)
+variances = st.floats(-2, 2).map(lambda power: 10**power)
+
+
+@jax.jit
+def corridor(start, end, variance, widths=(1.0, 1.0)):
+    return bridge.corridor((start, end), (widths[0] - start, widths[1] - end), variance)
+
+
+@given(inside, inside, variances, st.floats(1e-6, 1))
+def test_the_minimum_inverts_the_crossing_probability(start, end, variance, uniform):
+    with jax.enable_x64(True):
+        low = bridge.minimum(start, end, variance, uniform)
+        assert bridge.crossing(start - low, end - low, variance) == pytest.approx(uniform, rel=1e-6)
+
+
+@given(inside, inside, variances)
+def test_corridor_survival_matches_the_sine_series(start, end, variance):
+    k = np.arange(1, 200) * np.pi
+    killed = 2 * np.sum(np.sin(k * start) * np.sin(k * end) * np.exp(-(k**2) * variance / 2))
+    free = stats.norm.pdf(end, start, np.sqrt(variance))
+    with jax.enable_x64(True):
+        survival = float(1 - sum(corridor(start, end, variance)))
+    assert survival * free == pytest.approx(killed, abs=1e-5)
+
+
+@pytest.mark.parametrize("variance", [0.05, 0.9, 3.0, 30.0])
+@pytest.mark.parametrize("end", [-0.4, 0.6, 1.9])
+def test_cutting_a_bridge_leaves_each_sides_probability_unchanged(variance, end, x64):
+    start, widths = 0.3, (1.0, 1.25, 1.5)
+    z = np.linspace(-8, 8, 40_001)
+    middle, weights = (
+        (start + end) / 2 + np.sqrt(variance / 4) * z,
+        stats.norm.pdf(z) * (z[1] - z[0]),
+    )
+    first = np.array(jax.vmap(lambda x: corridor(start, x, variance / 2, widths[:2]))(middle))
+    second = np.array(jax.vmap(lambda x: corridor(x, end, variance / 2, widths[1:]))(middle))
+    cut = (first + (1 - first.sum(axis=0)) * second) @ weights
+    np.testing.assert_allclose(cut, corridor(start, end, variance, widths[::2]), atol=5e-5)
+
+
+@pytest.mark.parametrize("start", [-1.0, 0.0, 1e-20, 0.5])
+@pytest.mark.parametrize("variance", [0.0, 1e-30, 1.0])
+def test_gradients_are_finite_at_the_edges(start, variance):
+    one_sided = jax.grad(bridge.crossing, (0, 1, 2))(start, 0.5, variance)
+    two_sided = jax.jacrev(corridor, (0, 1, 2))(start, 0.5, variance)
+    assert np.isfinite(one_sided).all() and np.isfinite(two_sided).all()
