@@ -185,7 +185,7 @@ class Driver:
             table = run.table()
             unstable = advice.instability(table) if message else ""
             coarse = advice.precision(table, run.tol, x64_enabled() or run.traits.always_x64)
-            run.message = " ".join(filter(None, [message, unstable, coarse]))
+            run.message = " ".join(filter(None, [message, unstable or coarse]))
         except KeyboardInterrupt as interrupt:
             if run.levels:
                 interrupt.result = run.result()  # type: ignore[attr-defined]

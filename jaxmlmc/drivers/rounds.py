@@ -90,8 +90,8 @@ class Rounds:
     def _bias(self, values: Run) -> Bias:
         """The larger of what the duals estimate, (8), and what the corrections show."""
         estimate = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
-        seen = values.bias(values.table()) if self.multilevel else Bias(estimate, estimate)
-        return Bias(np.maximum(estimate, seen.estimate), np.maximum(estimate, seen.at_least))
+        seen = values.bias(values.table()) if self.multilevel else (0, 0, 0)
+        return Bias(*(np.maximum(estimate, other) for other in seen))
 
     def _cost(self, samples: np.ndarray) -> float:
         sampler = self._sampler()
@@ -123,7 +123,7 @@ class Rounds:
             done = excess <= 1 and not biased
             result = dataclasses.replace(
                 values.result(),
-                bias=shaped(bias.estimate, values.traits.shape),
+                bias=shaped(bias.reported, values.traits.shape),
                 cost=self.discarded + values.cost,
                 _run=None,
             )

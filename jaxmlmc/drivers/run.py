@@ -14,6 +14,7 @@ from jaxmlmc.report.levels import Levels
 from jaxmlmc.report.results import Result, shaped
 from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
 from jaxmlmc.samplers.signature import signature
+from jaxmlmc.statistics.allocation import guarded_error_variance
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
@@ -77,8 +78,8 @@ class Run:
         table, shape = self.table(), self.traits.shape
         return Result(
             value=shaped(table.mean.sum(axis=0), shape),
-            std_error=shaped(np.sqrt(table.error_variance.sum(axis=0)), shape),
-            bias=shaped(self.bias(table).estimate, shape),
+            std_error=shaped(np.sqrt(guarded_error_variance(table).sum(axis=0)), shape),
+            bias=shaped(self.bias(table).reported, shape),
             converged=not self.message,
             cost=self.cost,
             levels=Levels.of(table, shape),

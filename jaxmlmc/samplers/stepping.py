@@ -194,6 +194,8 @@ class Paths(Sampler):
         sde, payoff = unseen((self.sde, self.payoff))
         if payoff.settled(sde):
             return True
+        if np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
+            return False
         h = sde.t1 / 256
 
         def drift(x: Array, t: Array) -> tuple[Array, Array]:

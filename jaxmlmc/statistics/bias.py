@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc.statistics.allocation import guarded_error_variance
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import decay, mean_weights
 
 _SLOWEST, _FASTEST = 0.25, 2.0  # the orders that we are prepared to extrapolate with
+_TINY = np.finfo(float).tiny
 _SIGNIFICANT = 3.0  # standard errors
 
 
 class Bias(NamedTuple):
     estimate: np.ndarray
     at_least: np.ndarray  # what more samples would not explain away
+    reported: np.ndarray  # the estimate plus its own standard error
 
 
 def _order(
@@ -44,15 +47,15 @@ def remaining_bias(table: Table, refinement: int, weak_order: float | None) -> B
     mean, which is right when noise dominates, and the largest of them less two standard errors,
     which is right when they disagree.
     """
-    mean, error = table.mean[1:], np.sqrt(table.error_variance[1:])
+    mean, error = table.mean[1:], np.sqrt(guarded_error_variance(table)[1:])
     if not len(mean):
-        return Bias(np.full(table.mean.shape[1], np.inf), np.zeros(table.mean.shape[1]))
+        unknown = np.full(table.mean.shape[1], np.inf)
+        return Bias(unknown, np.zeros_like(unknown), unknown)
     ratio = float(refinement) ** -_order(mean, error, refinement, weak_order)
     tail = ratio ** np.arange(len(mean), 0, -1)[-3:, None] / (1 - ratio)
     views, noise = mean[-3:] * tail, error[-3:] * tail
-    # A level that has seen no variance yet is no more precise than the others.
-    noise_floor = np.where(noise > 0, noise, noise.max(axis=0) + np.finfo(float).tiny)
-    weights = (noise_floor.min(axis=0) / noise_floor) ** 2
+    weights = ((noise.min(axis=0) + _TINY) / (noise + _TINY)) ** 2
     pooled = np.abs((weights * views).sum(axis=0)) / weights.sum(axis=0)
     at_least = np.maximum(np.abs(views) - 2 * noise, 0).max(axis=0)
-    return Bias(np.maximum(pooled, at_least), at_least)
+    estimate = np.maximum(pooled, at_least)
+    return Bias(estimate, at_least, estimate + noise.min(axis=0) / np.sqrt(weights.sum(axis=0)))

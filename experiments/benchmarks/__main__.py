@@ -1,0 +1,37 @@
+"""Every benchmark: `python experiments/benchmarks`. It needs Linux and the `bench` extra."""
+
+import importlib
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parent.parent))
+
+PARTS = {
+    "throughput": "throughput.run",
+    "tolerance": "tolerance.run",
+    "scaling": "scaling.run",
+    **{name: f"features.{name}" for name in ("branching", "adaptive", "gradient", "cluster")},
+}
+
+
+def main() -> None:
+    import common
+    from timing import CORES
+
+    parser = common.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    print(f"Python {platform.python_version()}, JAX {version('jax')}, {CORES} cores")
+    for name in options.only:
+        module, function = PARTS[name].split(".")
+        try:
+            part = getattr(importlib.import_module(module), function)
+        except ImportError as error:
+            sys.exit(f'{error}. In the jaxmlmc checkout, run: pip install ".[bench]"')
+        part(options.quick)
+
+
+if __name__ == "__main__":
+    main()

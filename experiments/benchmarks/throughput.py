@@ -1,0 +1,64 @@
+"""Fine steps a second on level 6, each with its coarse partner."""
+
+import common
+import jax
+import numba_peers
+import numpy as np
+import peers
+from timing import CORES, on_all_cores, rates
+
+import jaxmlmc as jm
+from jaxmlmc.problems import PROBLEMS
+
+STEPS = 64
+
+
+def run(quick: bool) -> None:
+    means = {}
+
+    def ours(name: str, paths: int):
+        # `diagnose` is the public way to a fixed amount of work. It runs levels 0 to 5 too.
+        sampler = jm.samplers.uniform(PROBLEMS[name].sde, PROBLEMS[name].payoff)
+
+        def work() -> float:
+            levels = jm.diagnose(sampler, key=jax.random.key(0), levels=6, samples=paths).levels
+            means[name, "jaxmlmc"] = levels.mean[6]
+            return levels.samples @ levels.cost
+
+        return work
+
+    def peer(name: str, label: str, function, paths: int):
+        def work() -> float:
+            totals = on_all_cores(lambda seed: float(function(seed, paths, STEPS)))
+            means[name, label] = np.mean(totals) / paths
+            return CORES * paths * STEPS
+
+        return work
+
+    numba = lambda kernel: lambda seed, *sizes: kernel(numba_peers.generator(seed), *sizes)[0]
+    scale = 16 if quick else 1
+    work = {
+        "call": (
+            2**21,
+            {
+                "Numba": (numba(numba_peers.call), 2**20),
+                "NumPy": (peers.with_numpy, 2**18),
+                "JAX, vmap and split": (peers.with_vmap, 2**16),
+                "diffrax, Brownian tree": (peers.with_diffrax, 2**12),
+            },
+        ),
+        "basket-barrier": (2**18, {"Numba": (numba(numba_peers.basket_barrier), 2**17)}),
+        "heston": (2**20, {"Numba": (numba(numba_peers.heston), 2**19)}),
+    }
+
+    def rows():
+        for name, (paths, others) in work.items():
+            contenders = {
+                label: peer(name, label, f, n // scale) for label, (f, n) in others.items()
+            }
+            found = rates({"jaxmlmc": ours(name, paths // scale), **contenders}, 1 if quick else 5)
+            for label, rate in found.items():
+                yield name, label, rate / 1e6, found["jaxmlmc"] / rate, float(means[name, label])
+
+    header = ["problem", "code", "million steps/s", "jaxmlmc is faster by", "mean correction"]
+    common.table("Throughput", header, rows())
