@@ -74,7 +74,8 @@ class Aligned(Correlation):
         return cls(inner, mirror / jnp.sqrt(jnp.sum(mirror**2)))
 
     def mix(self, normals: Array) -> Array:
-        return self.inner.mix(normals - 2 * self.mirror * jnp.sum(self.mirror * normals))
+        mix = self.inner.mix
+        return mix(normals) - 2 * mix(self.mirror) * jnp.sum(self.mirror * normals)
 
     def times(self, vector: Array) -> Array:
         return self.inner.times(vector)

@@ -74,8 +74,9 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     bias = run.bias(table)
     excess = (bias.estimate if sampled else bias.at_least) / (BIAS_SHARE**0.5 * run.tol)
     if excess.max() > 1 and len(done) <= limits.max_level:
-        targets.append(pilot)
-        foreseen += pilot * run.batch_size * sampler.cost(len(done))
+        targets += [pilot] * min(
+            _levels_lacking(run, excess.max()), limits.max_level + 1 - len(done)
+        )
     elif sampled and excess.max() > 1:
         worst = int(np.argmax(excess))
         remedy = "Raise max_level" if limits.max_level < run.traits.deepest else "Raise tol"
@@ -92,6 +93,15 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     if cost > limits.max_cost:
         return Plan(None, advice.too_costly(run.tol.min(), foreseen, limits.max_cost, run.cost))
     return Plan(targets, foreseen=foreseen)
+
+
+def _levels_lacking(run: Run, excess: float) -> int:
+    """How many levels a bias this far over its limit needs even at theory's rate, up to three."""
+    if run.traits.weak_order is None:
+        return 1
+    return int(
+        np.clip(np.log(excess) / np.log(run.traits.refinement) / run.traits.weak_order, 1, 3)
+    )
 
 
 def _cost(run: Run, sampler: Sampler, targets: list[int]) -> float:

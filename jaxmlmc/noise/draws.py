@@ -19,7 +19,13 @@ Shape = tuple[int, ...]
 Transform = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 # Taylor coefficients of sin(x) / x in x^2. The next term is below 3e-9 on [-pi/4, pi/4].
-_SINE: list[Any] = [np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5)]
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(5)]
+
+
+def horner(coefficients: Any, x: jax.Array) -> Any:
+    """A polynomial, lowest power first, in the precision of x."""
+    terms: list[Any] = [float(c) for c in reversed(coefficients)]
+    return functools.reduce(lambda total, c: total * x + c, terms)
 
 
 def unit_interval(bits: jax.Array) -> jax.Array:
@@ -33,7 +39,7 @@ def box_muller(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Arra
     # A quarter of the angle needs only a short series. Two doublings give the angle.
     quarter = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) * (np.pi * 2.0**-33)
     square = quarter * quarter
-    sine = quarter * functools.reduce(lambda total, c: total * square + c, reversed(_SINE))
+    sine = quarter * horner(_SINE, square)
     half_sine, half_cosine = 2 * sine * jnp.sqrt(1 - sine * sine), 1 - 2 * sine * sine
     return radius * (1 - 2 * half_sine * half_sine), radius * (2 * half_sine * half_cosine)
 

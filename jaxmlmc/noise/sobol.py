@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.noise.draws import materialise
+from jaxmlmc.noise.draws import horner, materialise
 from jaxmlmc.noise.threefry import threefry
 
 BITS = 32
-MAX_DIMENSIONS = 21201
+_CENTRE, _HALF_WIDTH = 2.56, 1.56  # of the range of sqrt(1 - log(1 - x^2))
 
 
 @functools.cache
@@ -63,10 +64,30 @@ def _seeds(key: jax.Array, dimension: jax.Array, replicate: jax.Array) -> jax.Ar
     return jnp.stack(threefry(key, dimension + 1, replicate))
 
 
+def normal_quantile(x: jax.Array) -> jax.Array:
+    """The z with 2 Phi(z) - 1 = x, for |x| <= 1 - 2^-24, to 2e-6.
+
+    z / x is a smooth function of log(1 - x^2). This polynomial in its root is twice as fast as
+    `lax.erf_inv`.
+    """
+    root = jnp.sqrt(1 - jnp.log((1 - x) * (1 + x)))
+    return x * horner(_quantile_coefficients(), (root - _CENTRE) * (1 / _HALF_WIDTH))
+
+
+@functools.cache
+def _quantile_coefficients() -> np.ndarray:
+    def ratio(nodes: np.ndarray) -> np.ndarray:
+        x = np.sqrt(-np.expm1(1 - (_CENTRE + _HALF_WIDTH * nodes) ** 2))
+        return np.vectorize(NormalDist().inv_cdf)((1 + x) / 2) / x
+
+    series = np.polynomial.Chebyshev.interpolate(ratio, 13)
+    return np.polynomial.chebyshev.cheb2poly(series.coef)
+
+
 @jax.jit
 def _normals(words: jax.Array, seeds: jax.Array) -> jax.Array:
     leading = (reverse_bits(scramble(words, seeds)) >> 8).astype(jnp.int32)
-    return 2**0.5 * lax.erf_inv(((leading - 2**23).astype(jnp.float32) + 0.5) * 2.0**-23)
+    return normal_quantile(((leading - 2**23).astype(jnp.float32) + 0.5) * 2.0**-23)
 
 
 class Points(NamedTuple):

@@ -75,6 +75,8 @@ class Sampler(Node):
             wanted = (
                 4096 if traits.width <= 2 else max(64, 16384 >> (traits.width - 1).bit_length())
             )
+            if traits.replicates:  # few Sobol points suffice on most levels
+                wanted = min(wanted, 1024)
             wanted = min(wanted * (1 if jax.default_backend() == "cpu" else 32), largest)
         size = checks.integer("batch_size", wanted, 1, largest)
         return max(traits.replicates, 1 << (size - 1).bit_length()) if traits.replicates else size

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxmlmc.noise.quasirandom import Quasirandom
-from jaxmlmc.noise.sobol import Points, reverse_bits
+from jaxmlmc.noise.sobol import Points, normal_quantile, reverse_bits
 from jaxmlmc.noise.sources import Needs, Pseudorandom
 
 KEY = jnp.array([0, 7], jnp.uint32)
@@ -43,3 +43,9 @@ def test_bridge_ordered_increments_are_independent_normals(steps):
     np.testing.assert_allclose(z @ z.T / lanes, np.eye(len(z)), atol=8 / np.sqrt(lanes))
     ends = z[: 2 * steps : 2].sum(axis=0) / np.sqrt(steps)
     assert abs(ends.mean()) < 0.1 / np.sqrt(lanes)
+
+
+def test_the_quantile_is_accurate_out_to_its_ends():
+    x = ((np.r_[0:1000, 1000 : 2**24 : 997, 2**24 - 1] - 2**23 + 0.5) / 2**23).astype(np.float32)
+    expected = stats.norm.ppf((1 + x.astype(float)) / 2)
+    np.testing.assert_allclose(jax.jit(normal_quantile)(x), expected, rtol=0, atol=2e-6)
