@@ -21,6 +21,7 @@ import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
 
 ADAPTIVE_SHARE = 0.125  # of the keys
+QUICK = {("basket-barrier", "fast"), ("asian", "sobol"), ("probability-2d", "branching")}
 STOPPED = ("first-passage", "stopped")
 
 
@@ -129,14 +130,11 @@ def main() -> int:
     parser.add_argument("--keys", type=int, default=200)
     parser.add_argument("--only", default="", help="cases whose name or method holds this text")
     options = parser.parse_args()
-    keys, failures = (40 if options.quick else options.keys), []
+    keys, failures = (30 if options.quick else options.keys), []
 
     def rows() -> Iterator[list[Any]]:
         for case in (*hard_cases(), *problems()):
-            short = case.method in ("fast", "custom") or case.name in (
-                "basket-asian",
-                "probability-2d",
-            )
+            short = case.name not in PROBLEMS or (case.name, case.method) in QUICK
             if options.only not in f"{case.name} {case.method}" or (options.quick and not short):
                 continue
             count = math.ceil(keys * ADAPTIVE_SHARE) if case.method == "adaptive" else keys

@@ -1,10 +1,10 @@
-"""Exact answers, in NumPy and SciPy, that the experiments and the tests compare against."""
+"""Independent answers, in NumPy and SciPy, for the experiments and the tests."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, linalg
 from scipy.special import ndtr
 
 
@@ -68,6 +68,19 @@ def heston_call(
 
     integral = integrate.quad(integrand, 0, np.inf, limit=500)[0]
     return 100 - np.sqrt(100 * strike) * np.exp(-0.025) / np.pi * integral
+
+
+def asian_call(sigma: float = 0.2, rate: float = 0.05, points: int = 4000) -> float:
+    """Spot and strike 100, one year, averaged continuously: Večeř's PDE by Crank-Nicolson."""
+    holding = lambda t: -np.expm1(-rate * (1 - t)) / rate
+    z, dt = np.linspace(-1, 1, 2 * points + 1), 2 / points
+    u = np.maximum(z, 0)
+    for t in np.arange(1 - dt / 2, 0, -dt):
+        weight = dt * (sigma * (holding(t) - z) * points) ** 2 / 4
+        weight[[0, -1]] = 0
+        bands = np.array([-np.roll(weight, 1), 1 + 2 * weight, -np.roll(weight, -1)])
+        u = 2 * linalg.solve_banded((1, 1), bands, u) - u
+    return 100 * np.interp(holding(0) - np.exp(-rate), z, u)
 
 
 def derivative(price: Callable[..., Any], name: str, at: float, order: int = 1) -> Any:

@@ -32,7 +32,7 @@ def minimum(start: Array, end: Array, variance: Array, uniform: Array) -> Array:
     return (start + end - safe_sqrt((end - start) ** 2 - 2 * variance * jnp.log(uniform))) / 2
 
 
-def _decay(product: Array, variance: Array) -> Array:
+def _decay(product: Any, variance: Array) -> Array:
     """exp(-2 product / variance) for product > 0, differentiable down to zero variance."""
     far = (2 * product >= _NEGLIGIBLE * variance) | (product <= 0)
     return jnp.where(far, 0, jnp.exp(-2 * product / jnp.where(far, 1, variance)))

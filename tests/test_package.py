@@ -50,6 +50,7 @@ def test_importing_changes_no_setting_and_loads_nothing_slow():
 import sys, jax
 before = dict(jax.config.values)
 import jaxmlmc
-print(before == jax.config.values, {"matplotlib", "optax", "dask", "scipy.stats", "tqdm"} & set(sys.modules))
+slow = {"matplotlib", "optax", "dask", "scipy.stats", "tqdm"}
+print(before == jax.config.values, slow & set(sys.modules))
 """
     assert python("-c", script).stdout.strip() == "True set()"

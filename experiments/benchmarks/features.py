@@ -31,7 +31,8 @@ def branching(quick: bool) -> None:
     found = rates({n: functools.partial(steps, s) for n, s in pair(jm.schemes.milstein).items()}, 5)
     script = f"""
 import jax, jaxmlmc as jm
-jm.diagnose(jm.problems.PROBLEMS["probability-1d"].sampler(), key=jax.random.key(0), levels={6 if quick else 12}, samples=8192)
+sampler = jm.problems.PROBLEMS["probability-1d"].sampler()
+jm.diagnose(sampler, key=jax.random.key(0), levels={6 if quick else 12}, samples=8192)
 """
     row = (
         found["uniform"] / 1e6,
@@ -67,9 +68,11 @@ def adaptive(quick: bool) -> None:
 import jax, jaxmlmc as jm
 from jaxmlmc.samplers.adaptive.mesh import Meshes
 slots, apply = [], Meshes.apply
-Meshes.apply = lambda self, sweep, size: apply(self, lambda tile: slots.append(tile.t.size) or sweep(tile), size)
+counting = lambda sweep: lambda tile: slots.append(tile.t.size) or sweep(tile)
+Meshes.apply = lambda self, sweep, size: apply(self, counting(sweep), size)
 problem = jm.problems.PROBLEMS["stopped"]
-result = jm.estimate_adaptive(problem.sde, problem.payoff, key=jax.random.key(0), tol={0.2 if quick else 0.01})
+key, tol = jax.random.key(0), {0.2 if quick else 0.01}
+result = jm.estimate_adaptive(problem.sde, problem.payoff, key=key, tol=tol)
 found = result.value - problem.reference, result.cost, result.cost / sum(slots)
 """
     elapsed, memory, found = in_new_process(script)
@@ -99,7 +102,7 @@ def gradient_times(finest: int) -> list[float]:
 
 
 def gradient(quick: bool) -> None:
-    script = f"import sys; sys.path.append('..')\nfrom features import *\nfound = gradient_times({1 if quick else 10})"
+    script = f"from features import *\nfound = gradient_times({1 if quick else 10})"
     _, memory, found = in_new_process(script)
     header = ["value, s", "gradient, s", "ratio", "first gradient, s", "peak GB"]
     common.table("101 parameters of a 50-asset basket, levels 0-10", header, [(*found, memory)])

@@ -47,7 +47,7 @@ peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) 
 print(json.dumps([peak, globals().get("found")]))
 """
     began = time.perf_counter()
-    command = [sys.executable, "-c", script + report]
+    command = [sys.executable, "-c", "import sys; sys.path.append('..')\n" + script + report]
     output = subprocess.run(
         command, check=True, stdout=subprocess.PIPE, cwd=Path(__file__).parent
     ).stdout

@@ -90,6 +90,8 @@ def measure(make: Callable[[], Solver], tol: float, seeds: int) -> tuple[float, 
 
 
 def run(quick: bool) -> None:
+    import closed_forms
+
     from jaxmlmc.problems import PROBLEMS
 
     both = lambda name: {
@@ -106,15 +108,15 @@ def run(quick: bool) -> None:
     def rows():
         for name, tol, contenders in races[1:3] if quick else races:
             tol, seeds, first = (tol * 10, 2, None) if quick else (tol, 12, None)
+            # The simulated reference for the Asian call is too rough for this tolerance.
+            truth = closed_forms.asian_call() if name == "asian" else PROBLEMS[name].reference
             for label, solver in contenders.items():
                 script = (
                     f"from tolerance import *\nfound = measure(lambda: {solver}, {tol}, {seeds})"
                 )
-                cold, warm, values = in_new_process("import sys; sys.path.append('..')\n" + script)[
-                    2
-                ]
+                cold, warm, values = in_new_process(script)[2]
                 error, first = (
-                    np.sqrt(np.mean((np.array(values) - PROBLEMS[name].reference) ** 2)),
+                    np.sqrt(np.mean((np.array(values) - truth) ** 2)),
                     first or warm,
                 )
                 yield name, tol, label, cold, warm, warm / first, error / tol

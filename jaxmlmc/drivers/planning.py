@@ -75,7 +75,7 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     excess = (bias.estimate if sampled else bias.at_least) / (BIAS_SHARE**0.5 * run.tol)
     if excess.max() > 1 and len(done) <= limits.max_level:
         targets += [pilot] * min(
-            _levels_lacking(run, excess.max()), limits.max_level + 1 - len(done)
+            _levels_lacking(sampler, excess.max()), limits.max_level + 1 - len(done)
         )
     elif sampled and excess.max() > 1:
         worst = int(np.argmax(excess))
@@ -95,13 +95,14 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     return Plan(targets, foreseen=foreseen)
 
 
-def _levels_lacking(run: Run, excess: float) -> int:
-    """How many levels a bias this far over its limit needs even at theory's rate, up to three."""
-    if run.traits.weak_order is None:
-        return 1
-    return int(
-        np.clip(np.log(excess) / np.log(run.traits.refinement) / run.traits.weak_order, 1, 3)
-    )
+def _levels_lacking(sampler: Sampler, excess: float) -> int:
+    """How many levels a bias this far over its limit needs even at theory's rate.
+
+    Adding up to three at once saves rounds, unless each must be compiled.
+    """
+    traits = sampler.traits()
+    lacking = np.log(excess) / np.log(traits.refinement) / traits.weak_order
+    return int(np.clip(lacking, 1, 1 if sampler.static_level else 3))
 
 
 def _cost(run: Run, sampler: Sampler, targets: list[int]) -> float:

@@ -13,7 +13,7 @@ from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.levels import Levels
 from jaxmlmc.report.results import Result, shaped
 from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
-from jaxmlmc.samplers.signature import signature
+from jaxmlmc.samplers.signature import TRACED, signature
 from jaxmlmc.statistics.allocation import guarded_error_variance
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
@@ -28,7 +28,7 @@ def concrete_key(sampler: Any, key: Any) -> np.ndarray:
     """The key's words, after the checks that every driver starts with."""
     check_sampler("sampler", sampler)
     words = to_words(key)
-    if checks.is_traced(sampler, words):
+    if checks.is_traced(sampler, words) or signature(sampler) == TRACED:
         raise TypeError(
             "this driver loops on the host, so it cannot run under jit, vmap or grad. Use "
             "jaxmlmc.expectation there, or jaxmlmc.greeks for derivatives."

@@ -1,5 +1,6 @@
 """What is averaged: functionals of one path, each written as a fold along it."""
 
+from jaxmlmc.noise.sources import Needs
 from jaxmlmc.payoffs.asian import asian
 from jaxmlmc.payoffs.barrier import barrier
 from jaxmlmc.payoffs.digital import digital
@@ -9,4 +10,14 @@ from jaxmlmc.payoffs.observed import observed
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import stopped
 
-__all__ = ["Payoff", "asian", "barrier", "digital", "european", "lookback", "observed", "stopped"]
+__all__ = [
+    "Needs",
+    "Payoff",
+    "asian",
+    "barrier",
+    "digital",
+    "european",
+    "lookback",
+    "observed",
+    "stopped",
+]

@@ -13,8 +13,9 @@ from jaxmlmc.noise.sources import Needs, Pseudorandom
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.samplers.stepping import MAX_STEPS, Pair, Paths, checked_paths
+from jaxmlmc.samplers.stepping import MAX_STEPS, Pair, Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks

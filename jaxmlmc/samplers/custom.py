@@ -17,6 +17,7 @@ class Custom(Sampler):
     fn: Function
     cost_of: Function
     refinement: int
+    weak_order: float
     shape: tuple[int, ...]
 
     static_level = True
@@ -45,7 +46,9 @@ class Custom(Sampler):
 
     def traits(self) -> Traits:
         remedy = "Smooth the payoff, as payoffs.digital and samplers.branching do for SDEs."
-        return Traits(self.shape, refinement=self.refinement, weak_order=None, jump_remedy=remedy)
+        return Traits(
+            self.shape, refinement=self.refinement, weak_order=self.weak_order, jump_remedy=remedy
+        )
 
     def calls(self) -> list[Call]:
         correction = lambda level: lambda: jnp.subtract(*self.one(jax.random.key(0), level))
@@ -59,7 +62,9 @@ class Custom(Sampler):
         return max(1, math.floor(2**14 * min(1, self.cost(0) / self.cost(level)) / size))
 
 
-def custom(fn: Function, cost: Function, *, refinement: int = 2) -> Sampler:
+def custom(
+    fn: Function, cost: Function, *, refinement: int = 2, weak_order: float = 1.0
+) -> Sampler:
     """A sampler from your own coupled pair. Each level is compiled when it is first used.
 
     Args:
@@ -67,9 +72,13 @@ def custom(fn: Function, cost: Function, *, refinement: int = 2) -> Sampler:
             `coarse` must have the expectation of `fine` on the level below; level 0 ignores it.
         cost: `cost(level)`, the work of one sample in any unit.
         refinement: the ratio of mesh sizes between levels, so that rates come out per halving.
+        weak_order: the fastest decay of the bias, per halving, that `estimate` may assume.
     """
     refinement = checks.integer("refinement", refinement, 2)
-    sampler = Custom(checks.function("fn", fn), checks.function("cost", cost), refinement, ())
+    weak_order = checks.positive("weak_order", weak_order)
+    sampler = Custom(
+        checks.function("fn", fn), checks.function("cost", cost), refinement, weak_order, ()
+    )
     shapes = [call.shape() for call in sampler.calls()]
     if shapes[0] != shapes[1]:
         raise ValueError(f"fn has shape {shapes[0]} on level 0 but {shapes[1]} on level 1")

@@ -27,7 +27,7 @@ class Traits(NamedTuple):
     shape: tuple[int, ...]  # of one sample
     width: int = 1  # floats of state in one sample
     refinement: int = 2  # the step's ratio between levels
-    weak_order: float | None = 1.0  # what theory expects of alpha, if anything
+    weak_order: float = 1.0  # what theory expects of alpha
     deepest: int = MAX_LEVEL
     replicates: int = 0  # independent randomisations in a batch; 0 if the samples are independent
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump

@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxmlmc import models
 from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.support.checks import Call
-from jaxmlmc.support.compiling import unseen
-from jaxmlmc.support.compiling import x64_enabled
+from jaxmlmc.support.checks import Call, is_traced
+from jaxmlmc.support.compiling import unseen, x64_enabled
+
+TRACED = "a function closes over a tracer"
 
 _signatures: weakref.WeakKeyDictionary[Sampler, dict[bool, str]] = weakref.WeakKeyDictionary()
 
@@ -36,6 +37,8 @@ def _trace(call: Call) -> str:
     traced = jax.make_jaxpr(lambda bound: call._replace(function=bound or call.function)())(
         function
     )
+    if is_traced(traced.consts):
+        return TRACED
     return digest(re.sub(r" at 0x[0-9a-f]+", "", str(traced.jaxpr)), traced.consts)
 
 
@@ -47,5 +50,6 @@ def signature(sampler: Sampler) -> str:
     """
     known, x64 = _signatures.setdefault(sampler, {}), x64_enabled()
     if x64 not in known:
-        known[x64] = digest(" ".join(map(_trace, sampler.calls())), ())
+        traces = [_trace(call) for call in sampler.calls()]
+        known[x64] = TRACED if TRACED in traces else digest(" ".join(traces), ())
     return known[x64]

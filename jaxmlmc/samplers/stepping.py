@@ -17,7 +17,6 @@ from jaxmlmc.noise.sources import Noise, Source
 from jaxmlmc.payoffs.protocol import Payoff, Point, Segment, Step
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call, Function
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.lanes import across
@@ -172,21 +171,21 @@ class Paths(Sampler):
         calls = [*sde.calls(), *payoff.calls(sde)]
         if payoff.underlying is not None:
             calls.append(Call("underlying", payoff.underlying, (sde.x0.shape,)))
+        return calls + self.extension_calls()
+
+    def extension_calls(self) -> list[Call]:
+        """A scheme or a payoff class of the user's own."""
+        calls, sde = [], self.sde
         if self.scheme not in (schemes.euler, schemes.milstein):
-            calls.append(self._scheme_call())
-        if not type(payoff).__module__.startswith("jaxmlmc."):
-            calls.append(Call("payoff", self._one_step, ()))
+            shapes = ((), sde.x0.shape, (), sde.noise_shape)
+            calls.append(Call("scheme", functools.partial(self.scheme, sde), shapes))
+        if not type(self.payoff).__module__.startswith("jaxmlmc."):
+            noise = Noise(np.zeros((1, *sde.noise_shape)), np.zeros(1), np.ones(1))  # type: ignore[arg-type]
+            one_step = lambda t: self.value(self.advance(self.blank_walker(), t, sde.t1, noise))
+            calls.append(Call("payoff", one_step, ((),)))
         return calls
 
-    def _scheme_call(self) -> Call:
-        shapes = ((), self.sde.x0.shape, (), self.sde.noise_shape)
-        return Call("scheme", functools.partial(self.scheme, self.sde), shapes)
-
-    def _one_step(self) -> Array:
-        noise = Noise(jnp.zeros((1, *self.sde.noise_shape)), jnp.zeros(1), jnp.ones(1))
-        return self.value(self.advance(self._first_walker(), jnp.zeros(()), self.sde.t1, noise))
-
-    def _first_walker(self) -> Walker:
+    def blank_walker(self) -> Walker:
         shape = self.payoff.needs(self.sde).per_path
         return self.start(None if shape is None else jnp.zeros(shape))
 
@@ -202,29 +201,3 @@ class Paths(Sampler):
             return x + sde.a(t, x) * h, jnp.any(sde.b(t, x) != 0)
 
         return not jax.lax.scan(drift, jnp.asarray(sde.x0), np.arange(257) * h)[1].any()
-
-
-def checked_paths(
-    sde: SDE, payoff: Payoff, scheme: Function, steps: int, antithetic: bool
-) -> dict[str, Any]:
-    """The fields of `Paths`, after every check that can be made before compiling."""
-    checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
-    checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
-    paths = Paths(
-        unseen(sde),
-        unseen(payoff),
-        checks.function("scheme", scheme),
-        checks.integer("steps", steps, 1, MAX_STEPS),
-        checks.choice("antithetic", antithetic, (False, True)),
-        shape=(),
-    )
-    paths.payoff.check(paths.sde)
-    if scheme not in (schemes.euler, schemes.milstein):
-        shape = paths._scheme_call().shape()
-        if shape != sde.x0.shape:
-            raise ValueError(f"scheme must return the shape of x0, {sde.x0.shape}; got {shape}")
-    if not type(payoff).__module__.startswith("jaxmlmc."):
-        Call("payoff", paths._one_step, ()).shape()
-    return vars(paths) | {
-        "shape": Call("payoff", lambda: paths.value(paths._first_walker()), ()).shape()
-    }

@@ -14,8 +14,9 @@ from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Pseudorandom, Source
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.samplers.stepping import MAX_STEPS, Paths, checked_paths
+from jaxmlmc.samplers.stepping import MAX_STEPS, Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks

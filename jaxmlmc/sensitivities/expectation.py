@@ -31,9 +31,9 @@ def expectation(
     """
     check_sampler("sampler", sampler)
     words, counts = to_words(key), checked_samples(sampler, samples)
-    # Outside any trace, the signature keeps a changed global from meeting stale code.
-    traced = "" if checks.is_traced(sampler) else signature(sampler)
-    return _sum_of_levels(unseen(sampler), words, counts, sampler.batch_size(batch_size), traced)
+    return _sum_of_levels(
+        unseen(sampler), words, counts, sampler.batch_size(batch_size), signature(sampler)
+    )
 
 
 def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:

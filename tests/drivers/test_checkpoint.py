@@ -64,7 +64,8 @@ def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path):
 import jax, jaxmlmc as jm
 from jaxmlmc.drivers import estimate
 estimate._SECONDS_BETWEEN_SAVES = 0.02
-jm.estimate(jm.problems.PROBLEMS["call"].sampler(), key=jax.random.key(0), tol=7e-4, checkpoint={str(path)!r})
+sampler = jm.problems.PROBLEMS["call"].sampler()
+jm.estimate(sampler, key=jax.random.key(0), tol=7e-4, checkpoint={str(path)!r})
 """
     with subprocess.Popen(
         [sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.DEVNULL

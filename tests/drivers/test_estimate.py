@@ -119,7 +119,8 @@ resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
 import jax, jaxmlmc as jm
 for options in ({"tol": 1e-12}, {"tol": 1, "max_level": 100}, {"tol": 1, "batch_size": 10**9}):
     try:
-        print(jm.estimate(jm.problems.PROBLEMS["call"].sampler(), key=jax.random.key(0), **options).message)
+        sampler = jm.problems.PROBLEMS["call"].sampler()
+        print(jm.estimate(sampler, key=jax.random.key(0), **options).message)
     except ValueError as error:
         print(error)
 """

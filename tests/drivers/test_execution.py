@@ -38,7 +38,8 @@ def test_several_devices_all_work_and_do_not_change_a_bit():
     script = """
 import jax, jax.numpy as jnp, jaxmlmc as jm
 jax.config.update("jax_num_cpu_devices", 3)
-sampler = jm.samplers.uniform(jm.models.gbm(100, 0.05, 0.2, 1), jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0)))
+payoff = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))
+sampler = jm.samplers.uniform(jm.models.gbm(100, 0.05, 0.2, 1), payoff)
 used, run = set(), type(sampler).run
 type(sampler).run = lambda *arguments: used.update(jnp.zeros(1).devices()) or run(*arguments)
 result = jm.estimate(sampler, key=jax.random.key(0), tol=0.005)

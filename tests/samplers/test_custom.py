@@ -22,7 +22,7 @@ def test_nested_simulation():
 def test_a_deterministic_hierarchy_extrapolates_its_bias():
     value = lambda level: 1 + 4.0**-level
     sampler = jm.samplers.custom(
-        lambda key, n: (value(n), value(n - 1) if n else None), lambda n: 2**n
+        lambda key, n: (value(n), value(n - 1) if n else None), lambda n: 2**n, weak_order=2
     )
     result = jm.estimate(sampler, key=KEY, tol=1e-3)
     assert result.converged and result.bias == pytest.approx(result.value - 1, rel=1e-2)

@@ -93,7 +93,7 @@ def test_a_changed_global_reaches_a_new_sampler():
     settings = {"shift": 0.0}
     f = lambda s: call(s) + settings["shift"]
     values = []
-    for settings["shift"] in (0.0, 5.0):  # noqa: B020
+    for settings["shift"] in (0.0, 5.0):
         values.append(jm.estimate(uniform(GBM, european(f)), key=KEY, tol=0.5).value)
     assert values[1] - values[0] == pytest.approx(5, abs=1e-3)
 

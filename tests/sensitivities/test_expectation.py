@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmlmc as jm
-from tests.helpers import CALL, KEY, call
+from tests.helpers import BROWNIAN, CALL, KEY, call
 
 
 def test_it_repeats_an_estimate_from_its_allocation():
@@ -56,3 +56,12 @@ def test_reverse_mode_memory_grows_like_a_square_root():
 def test_bad_samples(samples):
     with pytest.raises((TypeError, ValueError), match="samples"):
         jm.expectation(CALL, KEY, samples)
+
+
+def test_a_parameter_that_only_the_payoff_closes_over():
+    sampler = lambda k: jm.samplers.uniform(BROWNIAN, jm.payoffs.european(lambda w: k * w * w))
+    assert jax.grad(lambda k: jm.expectation(sampler(k), KEY, [10**5]))(2.0) == pytest.approx(
+        1, abs=0.02
+    )
+    with pytest.raises(TypeError, match="expectation"):
+        jax.grad(lambda k: jm.estimate(sampler(k), key=KEY, tol=1).value)(2.0)

@@ -15,9 +15,10 @@ from jaxmlmc.samplers.adaptive import mesh
 from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes
 from jaxmlmc.samplers.adaptive.refinement import Criteria, Refined, refine
 from jaxmlmc.samplers.adaptive.sweep import sweep
+from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.protocol import Sampler, Traits
 from jaxmlmc.samplers.signature import signature
-from jaxmlmc.samplers.stepping import Paths, checked_paths
+from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.sums import Sums, powers
 from jaxmlmc.schemes import euler
 from jaxmlmc.sde import SDE

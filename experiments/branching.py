@@ -1,0 +1,169 @@
+"""Figures 3-7 of Giles and Haji-Ali: path branching, with eta = 1 and the optimal eta."""
+
+import functools
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmlmc as jm
+from jaxmlmc.noise.sources import Needs, Pseudorandom
+from jaxmlmc.problems import PROBLEMS
+from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.lanes import across
+
+KEY, LANES, BRANCHES = jax.random.key(0), 4096, 16
+# Each estimator's options and its exponent p in (5b). The optimal eta is 2 / (p + 1).
+ESTIMATORS = {
+    "Euler": ({"scheme": jm.schemes.euler, "antithetic": False}, 0.5),
+    "Milstein": ({"scheme": jm.schemes.milstein, "antithetic": False}, 0.5),
+    "antithetic": ({"scheme": jm.schemes.milstein, "antithetic": True}, 1.5),
+}
+FIGURES = {
+    "probability-1d": ("Euler", "Milstein"),
+    "clark-cameron-min": ("Euler", "antithetic"),
+    "clark-cameron-x2": ("Euler", "antithetic"),
+}
+
+
+def conditional_moment(paths, key, steps, left):
+    """E[E[correction | the path up to `left` coarse steps before the end]^2].
+
+    It is the mean product of the corrections of two branches that fork there.
+    """
+    source, h = Pseudorandom(key, paths.sde.noise_shape, Needs(), LANES), 0.5 / steps
+
+    def walk(pair, first, last, branch):
+        def step(i, pair):
+            move = lambda pair, noise: paths.advance_pair(pair, 2 * h * i, h, noise)
+            return across(LANES, move, pair, source.draw(None, branch * steps + i, 2)[1])
+
+        return jax.lax.fori_loop(first, last, step, pair)
+
+    trunk = walk(across(LANES, paths.start_pair, None), 0, steps - left, 0)
+    leaf = lambda branch: jnp.subtract(
+        *across(LANES, paths.pair_values, walk(trunk, steps - left, steps, branch))
+    )
+    corrections = jax.lax.map(leaf, jnp.arange(BRANCHES))
+    return jnp.mean(corrections.sum(0) ** 2 - (corrections**2).sum(0)) / (BRANCHES * (BRANCHES - 1))
+
+
+def moments_against_tau(options) -> None:
+    """Figures 3 and 5, at h = 2^-9 where the paper takes 2^-14."""
+    steps, batches = (16, 1) if options.quick else (256, 100)
+    left = 2 ** np.arange(1, int(np.log2(steps)) - 1)
+    figure, axes = common.panels(1, 3)
+    curves = [(0, f"probability-{d}d", "Euler") for d in (1, 2, 3)]
+    curves += [(i, name, e) for i, name in enumerate(FIGURES) if i for e in FIGURES[name]]
+
+    def rows():
+        for panel, name, estimator in curves[::3] if options.quick else curves:
+            settings, p = ESTIMATORS[estimator]
+            moment = functools.partial(
+                tuned(conditional_moment), PROBLEMS[name].sampler(**settings)
+            )
+            keys = jax.random.key_data(jax.random.split(KEY, batches))
+            values = (
+                np.abs([np.mean([moment(key, steps, n) for key in keys]) for n in left]) + 1e-12
+            )
+            axes[panel].loglog(
+                left / steps, values, "o-", label=estimator if panel else f"d = {name[-2]}"
+            )
+            if panel or name.endswith("1d"):
+                common.guide(
+                    axes[panel],
+                    left / steps,
+                    1.5 * values[-1],
+                    -p,
+                    rf"$\tau^{{-{p}}}$",
+                    "k:" if p < 1 else "k--",
+                )
+            axes[panel].set(xlabel=r"$\tau$", title=name if panel else "GBM, Euler")
+            axes[panel].legend(fontsize="small")
+            yield name, estimator, -common.slope(left, values), p
+
+    common.table(
+        "Figures 3 and 5: the exponent p of (5b)", ["problem", "estimator", "ours", "paper"], rows()
+    )
+    axes[0].set_ylabel(r"$E[E[\Delta P_\ell \mid F_{1-\tau}]^2]$")
+    common.save(figure, options.out, "branching-moments", "The conditional second moment")
+
+
+def convergence(name: str, options):
+    """Figures 4, 6 and 7."""
+    problem, (figure, axes) = PROBLEMS[name], common.panels(2, 2)
+    levels, samples = (3, 4000) if options.quick else (7, 100_000)
+    tols = np.array([1e-2, 5e-3] if options.quick else [2e-3, 1e-3, 5e-4, 2e-4])
+    for estimator, line in zip(FIGURES[name][: 1 if options.quick else 2], ("-", "--")):
+        settings, p = ESTIMATORS[estimator]
+        for eta, colour in zip((None, 1.0, 2 / (p + 1)), ("C0", "C1", "C2")):
+            label = "no branching" if eta is None else f"eta = {eta:.2f}"
+            family = (
+                jm.samplers.uniform
+                if eta is None
+                else functools.partial(jm.samplers.branching, eta=eta)
+            )
+            sampler = family(problem.sde, problem.payoff, steps=2, **settings)
+            # Without branching few corrections are non-zero, so it takes more samples to see them.
+            diagnosis = jm.diagnose(
+                sampler, key=KEY, levels=levels, samples=samples * (1 if eta else 10)
+            )
+            costs = np.array([jm.estimate(sampler, key=KEY, tol=tol).cost for tol in tols])
+            style = {
+                "color": colour,
+                "linestyle": line,
+                "marker": "o",
+                "markersize": 3,
+                "label": f"{estimator}, {label}",
+            }
+            for panel, field in zip(axes.flat, ("variance", "cost", "kurtosis")):
+                panel.semilogy(range(1, levels + 1), getattr(diagnosis.levels, field)[1:], **style)
+                panel.set(xlabel=r"level $\ell$", ylabel=field.replace("cost", "steps in a sample"))
+            axes[1, 1].loglog(tols, tols**2 * costs, **style)
+            yield (
+                name,
+                estimator,
+                label,
+                diagnosis.rates.beta,
+                f"{diagnosis.levels.kurtosis[-1]:.0f}",
+                tols[-1] ** 2 * costs[-1],
+            )
+    for power, style in ((0.5, "k:"), (1, "k-."), (2, "k--")):
+        axes[0, 0].semilogy(
+            [1, levels],
+            0.03 * 2.0 ** (-power * np.array([0, levels - 1])),
+            style,
+            linewidth=0.8,
+            label=f"$h^{{{power}}}$",
+        )
+    axes[0, 0].legend(handles=axes[0, 0].lines[-3:], fontsize="small")
+    axes[0, 1].legend(fontsize="x-small")
+    axes[1, 1].set(xlabel="tol", ylabel=r"tol$^2 \times$ cost")
+    axes[1, 1].set_xticks(tols, [f"{tol:g}" for tol in tols])
+    axes[1, 1].set_xticks([], minor=True)
+    common.save(figure, options.out, f"branching-{name}", problem.description)
+
+
+def main() -> None:
+    options = common.parser(__doc__).parse_args()
+    common.expect_kurtosis()
+    moments_against_tau(options)
+    rows = (
+        row
+        for name in list(FIGURES)[: 1 if options.quick else 3]
+        for row in convergence(name, options)
+    )
+    header = [
+        "problem",
+        "estimator",
+        "branching",
+        "beta",
+        "kurtosis, finest level",
+        "tol^2 cost, least tol",
+    ]
+    common.table("Figures 4, 6 and 7", header, rows)
+
+
+if __name__ == "__main__":
+    main()

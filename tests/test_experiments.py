@@ -1,0 +1,28 @@
+import pytest
+
+from tests.helpers import python
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "name", ["milstein", "first_passage", "branching", "adaptive", "calibration"]
+)
+def test_quick_mode_prints_tables_and_draws(name, tmp_path):
+    assert "|---|" in python(f"experiments/{name}.py", "--quick", "--out", tmp_path).stdout
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_the_greeks_experiment():
+    assert "| call | d / d spot | 0.63" in python("experiments/greeks.py", "--quick").stdout
+
+
+def test_the_short_audit_passes():
+    """Its exit status is its verdict."""
+    assert "Feller" in python("experiments/accuracy.py", "--quick").stdout
+
+
+def test_the_benchmarks_run():
+    for peer in ("numba", "diffrax", "qmcpy", "QuantLib"):
+        pytest.importorskip(peer, reason="needs the bench extra")
+    assert "Dask" in python("experiments/benchmarks", "--quick").stdout
