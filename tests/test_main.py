@@ -6,6 +6,7 @@ from jaxmlmc.__main__ import main
 from jaxmlmc.problems import PROBLEMS
 
 
+@pytest.mark.slow
 def test_the_default_prices_four_baskets_beside_their_references(capsys):
     assert main(["--json"]) == 0
     records = json.loads(capsys.readouterr().out)

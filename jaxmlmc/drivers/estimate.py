@@ -4,7 +4,7 @@ import math
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,8 +55,8 @@ def estimate(
     """
     words = concrete_key(sampler, key)
     tolerances = checked_tolerance("tol", tol, sampler.traits().shape).ravel()
-    options = max_level, max_cost, batch_size, progress, resume, checkpoint, executor
-    return Driver(sampler, words, tolerances, *options).finish()
+    options = Options(max_level, max_cost, batch_size, progress, resume, checkpoint, executor)
+    return Driver(sampler, words, tolerances, options).finish()
 
 
 def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -70,52 +70,50 @@ def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray
         ) from None
 
 
+class Options(NamedTuple):
+    """The keyword arguments that `estimate` and `greeks` share, as the user gave them."""
+
+    max_level: int
+    max_cost: float
+    batch_size: int | None
+    progress: bool | None
+    resume: Any
+    checkpoint: Any
+    executor: Any
+
+
 class Driver:
     """One call of `estimate`. Making it checks the arguments, and `finish` does the work."""
 
     def __init__(
-        self,
-        sampler: Sampler,
-        key: np.ndarray,
-        tol: np.ndarray,
-        max_level: int,
-        max_cost: float,
-        batch_size: int | None,
-        progress: bool | None,
-        resume: Result | None,
-        checkpoint: Any,
-        executor: Any,
+        self, sampler: Sampler, key: np.ndarray, tol: np.ndarray, options: Options
     ) -> None:
-        self.sampler, self.executor = sampler, executor
-        self.progress = checks.choice("progress", progress, (None, False, True))
-        check_executor(executor)
+        self.sampler, self.executor, traits = sampler, options.executor, sampler.traits()
+        self.progress = checks.choice("progress", options.progress, (None, False, True))
+        check_executor(options.executor)
         self.limits = Limits(
-            min(checks.integer("max_level", max_level, 0, MAX_LEVEL), sampler.traits().deepest),
-            checks.positive("max_cost", max_cost, allow_infinite=True),
+            min(checks.integer("max_level", options.max_level, 0, MAX_LEVEL), traits.deepest),
+            checks.positive("max_cost", options.max_cost, allow_infinite=True),
         )
-        size = None if batch_size is None else sampler.batch_size(batch_size)
+        size = None if options.batch_size is None else sampler.batch_size(options.batch_size)
         self.path: Path | None = None
-        if checkpoint is not None:
-            self.path = checkpoints.as_path("checkpoint", checkpoint)
+        if options.checkpoint is not None:
+            self.path = checkpoints.as_path("checkpoint", options.checkpoint)
             checks.writable("checkpoint", self.path)
 
-        source, earlier = self._earlier_run(key, resume)
+        self.source, earlier = self._earlier_run(key, options.resume)
         if earlier is None:
-            self.run = Run(key, self._pilot_batch_size(size), sampler.traits(), tol)
-        elif size not in (None, earlier.batch_size):
-            raise ValueError(f"{source} has batch_size={earlier.batch_size}, not {batch_size}")
-        else:
+            self.run = Run(key, self._pilot_batch_size(size), traits, tol)
+            return
+        if size not in (None, earlier.batch_size):
+            raise ValueError(f"{self.source} has batch_size={earlier.batch_size}, not {size}")
+        self.run = Run(key, earlier.batch_size, traits, tol, earlier.identity, list(earlier.levels))
+        if earlier.message == INTERRUPTED and np.array_equal(earlier.tol, tol):
             # The round under way is finished first, as an uninterrupted run would have.
-            goes_on = earlier.message == INTERRUPTED and np.array_equal(earlier.tol, tol)
-            targets = list(earlier.targets) if goes_on else []
-            self.run = Run(
-                key, earlier.batch_size, sampler.traits(), tol, None, list(earlier.levels), targets
-            )
-
-        self.source, self.stored = source, None if earlier is None else earlier.identity
+            self.run.targets = list(earlier.targets)
 
     def _identify(self) -> None:
-        identity, stored = Identity.of(self.sampler), self.stored
+        identity, stored = Identity.of(self.sampler), self.run.identity
         if self.path is not None or (stored is not None and stored.jax != identity.jax):
             identity = identity._replace(probe=self._probe())
         if stored is not None and (difference := identity.difference(stored)):
@@ -125,7 +123,7 @@ class Driver:
     def _earlier_run(self, key: np.ndarray, resume: Result | None) -> tuple[str, Run | None]:
         if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
             raise TypeError(
-                f"resume must be a result of this same function, got {type(resume).__name__}"
+                f"resume must come from estimate, greeks or load; got {type(resume).__name__}"
             )
         if self.path is None or not self.path.exists():
             return "resume", None if resume is None else resume._run

@@ -129,9 +129,8 @@ class Rounds:
             )
             if not (message or done):
                 samples = self._next_round(table, variance, excess, biased, reuse)
-                if (
-                    foreseen := self._cost(samples * max(1, excess / goal.max_growth))
-                ) > goal.max_cost:
+                foreseen = self._cost(samples * max(1, excess / goal.max_growth))
+                if foreseen > goal.max_cost:
                     message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
             if message or done:
                 return dataclasses.replace(result, converged=not message, message=message)

@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Driver, checked_tolerance
+from jaxmlmc.drivers.estimate import (
+    DEFAULT_MAX_COST,
+    DEFAULT_MAX_LEVEL,
+    Driver,
+    Options,
+    checked_tolerance,
+)
 from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.report.greeks import Greeks
 from jaxmlmc.report.results import Result, shaped
@@ -31,13 +37,10 @@ def differentiated(build: Function, params: Any, mode: str | None = None) -> Der
         sampler = Derivatives.of(build, layout, flat, base, reverse=False)
         Call("build", lambda params: sampler.at(params).cost(0), (flat.shape,)).shape()
     except (TypeError, ValueError) as error:
-        whole = [
-            n
-            for n, x in zip(layout.names, jax.tree.leaves(params))
-            if np.asarray(x).dtype.kind in "iu"
-        ]
+        kinds = (np.asarray(leaf).dtype.kind for leaf in jax.tree.leaves(params))
+        whole = [name for name, kind in zip(layout.names, kinds) if kind in "iu"]
         if whole:
-            raise type(error)(
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
                 f"{error} (params are traced as floats, {', '.join(whole)} included; keep integer "
                 "settings out of params)"
             ) from error
@@ -96,15 +99,11 @@ def greeks(
     """
     sampler = differentiated(build, params, mode)
     layout, shape, count = sampler.layout, sampler.base.traits().shape, len(sampler.params)
-    words, value_tol = (
-        concrete_key(sampler, key),
-        checked_tolerance("tol", tol, shape).reshape(-1, 1),
-    )
-    first = (
-        value_tol.repeat(count, 1)
-        if grad_tol is None
-        else _tolerances("grad_tol", grad_tol, layout, shape)
-    )
+    words = concrete_key(sampler, key)
+    value_tol = checked_tolerance("tol", tol, shape).reshape(-1, 1)
+    first = value_tol.repeat(count, axis=1)
+    if grad_tol is not None:
+        first = _tolerances("grad_tol", grad_tol, layout, shape)
     blocks = [value_tol, first]
     if hessian_tol is not None:
         if count > MAX_FORWARD or mode == "reverse":
@@ -113,17 +112,9 @@ def greeks(
             )
         blocks.append(_hessian_tolerances(hessian_tol, layout, shape))
         sampler = sampler.replace(bumps=np.zeros(count))
-    tolerances = np.hstack(blocks).ravel()
-    options: Any = (
-        max_level,
-        max_cost,
-        batch_size,
-        progress,
-        getattr(resume, "_result", resume),
-        checkpoint,
-        executor,
-    )
-    driver = Driver(sampler, words, tolerances, *options)
+    earlier = getattr(resume, "_result", resume)
+    options = Options(max_level, max_cost, batch_size, progress, earlier, checkpoint, executor)
+    driver = Driver(sampler, words, np.hstack(blocks).ravel(), options)
 
     # The pilot has a key of its own, so that a resumed run finds the same bumps.
     bumps = refuse_jumps(sampler, np.zeros(2, np.uint32), first)
@@ -152,9 +143,8 @@ def _unpacked(result: Result, layout: Layout, shape: tuple[int, ...], count: int
             hessian = layout.structure.unflatten(map(layout.unflatten, rows))
         return scalars((value, grad, hessian))
 
-    (value, grad, hessian), errors, biases = map(
-        split, (result.value, result.std_error, result.bias)
-    )
+    value, grad, hessian = split(result.value)
+    errors, biases = split(result.std_error), split(result.bias)
     return Greeks(
         value=value,
         std_error=errors[0],

@@ -58,8 +58,12 @@ class Node:
 
 
 def describe(value: Any) -> str:
-    """The classes and static settings of a pytree, without its numbers or its functions."""
-    if not isinstance(value, Node):
-        return repr(value) if _is_static(value) and not callable(value) else "*"
-    fields = ",".join(f"{name}={describe(item)}" for name, item in value._fields())
-    return f"{type(value).__name__}({fields})"
+    """The classes and static settings of a pytree, without its numbers or its user's functions."""
+    if isinstance(value, Node):
+        fields = ",".join(f"{name}={describe(item)}" for name, item in value._fields())
+        return f"{type(value).__name__}({fields})"
+    if type(value) is tuple:
+        return f"({','.join(map(describe, value))})"
+    if callable(value):
+        return value.__name__ if getattr(value, "__module__", None) == "jaxmlmc.schemes" else "*"
+    return repr(value) if _is_static(value) else "*"

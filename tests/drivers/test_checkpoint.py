@@ -11,6 +11,7 @@ import pytest
 
 import jaxmlmc as jm
 from jaxmlmc.drivers import checkpoint
+from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.statistics.moments import Moments
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
 
@@ -157,3 +158,41 @@ def test_a_version_1_file_opens_whole_and_continues(tmp_path):
     np.testing.assert_array_equal(result.levels.samples, [level["samples"] for level in levels])
     tighter = jm.estimate(CALL, key=KEY, tol=0.01, checkpoint=shutil.copy(FIXTURE, tmp_path))
     assert tighter.cost > result.cost and tighter.value == pytest.approx(10.450584, abs=0.03)
+
+
+def test_every_change_of_problem_changes_its_identity():
+    P, pair = jm.payoffs, jm.models.gbm([100, 100], 0.05, 0.2, 1)
+    payoffs = [
+        *(
+            european(call),
+            european(lambda s: -s),
+            P.observed(jnp.sum, [1]),
+            P.observed(jnp.sum, [0.5]),
+        ),
+        *(P.asian(jnp.add), P.lookback(jnp.add), P.lookback(jnp.add, extreme="max")),
+        *(
+            P.barrier(call, lower=90),
+            P.barrier(call, upper=90),
+            P.barrier(call, lower=90, knock="in"),
+        ),
+        *(P.barrier(call, lower=lambda t: t), P.barrier(call, lower=lambda t: 2 * t)),
+        *(P.digital(1), P.digital(1, side="below"), P.digital(1, underlying=jnp.log)),
+        *(P.stopped(jnp.add, lower=90), P.stopped(jnp.add, lower=90, method="simple")),
+    ]
+    options = [
+        {"scheme": jm.schemes.euler},
+        {"noise": "jax"},
+        {"antithetic": True},
+        {"refinement": 3},
+    ]
+    sdes = [
+        jm.models.abm(100, 0.05, 0.2, 1),
+        pair,
+        jm.models.gbm([100, 100], 0.05, 0.2, 1, correlation=0.5),
+    ]
+    samplers = [uniform(GBM, payoff) for payoff in payoffs]
+    samplers += [uniform(GBM, payoffs[0], **option) for option in options]
+    samplers += [uniform(sde, payoffs[0]) for sde in sdes]
+    samplers += [jm.samplers.branching(GBM, payoffs[0], eta=eta) for eta in (1, 2)]
+    samplers += [jm.samplers.adaptive(GBM, payoffs[0], c_stop=c) for c in (4, 5)]
+    assert len({Identity.of(sampler) for sampler in samplers}) == len(samplers)

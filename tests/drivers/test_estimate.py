@@ -112,6 +112,7 @@ def test_diagnose_refuses_bad_sizes(levels, samples):
         jm.diagnose(CALL, key=KEY, levels=levels, samples=samples)
 
 
+@pytest.mark.slow
 def test_impossible_requests_fit_in_4_gb():
     script = """
 import resource

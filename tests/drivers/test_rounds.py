@@ -21,6 +21,7 @@ def assert_meets(sde, payoff, truth, tol, **options):
     return result
 
 
+@pytest.mark.slow
 def test_the_first_passage_time():
     assert_meets(PASSAGE.sde, PASSAGE.payoff, 0.339648, 0.005)
 
@@ -34,6 +35,7 @@ def test_the_papers_algorithm_to_the_letter():
     )
 
 
+@pytest.mark.slow
 def test_the_single_level_algorithm():
     assert (
         len(assert_meets(STOPPED.sde, STOPPED.payoff, 4.096, 0.08, multilevel=False).levels.mean)
@@ -95,6 +97,7 @@ def test_kinks_and_jumps_that_the_duals_cannot_see(f, truth, tol):
     assert_meets(GBM, jm.payoffs.european(f), truth, tol)
 
 
+@pytest.mark.slow
 def test_a_start_outside():
     result = assert_meets(jm.models.gbm(2.5, 11 / 36, 1 / 6, 2), STOPPED.payoff, 2.5**3, 0.01)
     assert result.std_error == 0

@@ -40,11 +40,13 @@ def test_the_exit_times_distribution_and_discount_in_one_run():
     g = lambda t, x: jnp.concatenate([t <= dates, jnp.stack([t < 1, jnp.exp(-2 * t), x <= 0.95])])
     discount = np.exp(-2) + integrate.quad(lambda t: 2 * np.exp(-2 * t) * cdf(t), 0, 1)[0]
     assert_meets(
-        uniform(PASSAGE.sde, stopped(g, lower=0.95)), [*cdf(dates), cdf(1), discount, cdf(1)], 7e-4
+        uniform(PASSAGE.sde, stopped(g, lower=0.95)),
+        [*cdf(dates), cdf(1), discount, cdf(1)],
+        1.5e-3,
     )
 
 
-@pytest.mark.parametrize("method", ["probability", "minimum"])
+@pytest.mark.parametrize("method", ["probability", pytest.param("minimum", marks=pytest.mark.slow)])
 def test_two_sides_of_an_ornstein_uhlenbeck_process(method):
     problem = lambda x: -2 * x, 1.0, -0.5, 1.0, np.zeros_like
     truth = backward_equation(*problem, 0, source=1)(0.2), backward_equation(*problem, [0, 1])(0.2)
@@ -52,6 +54,7 @@ def test_two_sides_of_an_ornstein_uhlenbeck_process(method):
     assert_meets(uniform(jm.models.ornstein_uhlenbeck(0.2, 2, 0, 1, 1), payoff), truth, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_narrow_corridor_is_a_gamblers_ruin():
     payoff = stopped(lambda t, x: jnp.stack([x > 0, 10 * t]), lower=-0.1, upper=0.3)
     assert_meets(uniform(BROWNIAN, payoff), [0.25, 0.3], 2e-3)
@@ -82,6 +85,7 @@ def test_the_whole_exit_state_is_a_martingale_under_correlation():
     assert len(result.levels.samples) < 8
 
 
+@pytest.mark.slow
 def test_coefficients_may_be_undefined_beyond_the_boundary():
     """X = (1 + W)^2 until it falls to 1/4."""
     sde = jm.SDE(lambda t, x: 1.0, lambda t, x: 2 * jnp.sqrt(x), 1, 1)

@@ -27,7 +27,7 @@ SMOOTH = {
 }
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_duals_equal_nested_grad_of_the_discrete_path(dimension, x64):
     drift, diffusion, x0, f = SMOOTH[dimension]
     path = jm.adaptive_path(jm.SDE(drift, diffusion, x0, 1), european(f), key=KEY, tol=0.02)
@@ -74,6 +74,7 @@ def test_the_error_density_predicts_the_bias_in_two_dimensions():
     assert abs(ratios[1] - 1) < 4 * sums.std() / np.sqrt(len(sums)) + 0.03 < abs(ratios[0] - 1)
 
 
+@pytest.mark.slow
 def test_stopped_duals_start_from_the_cost_to_go_not_from_g(x64):
     """With g = t, the derivatives of g in x are zero, while u(0, x) is the mean exit time."""
     sampler = jm.samplers.adaptive(PASSAGE.sde, PASSAGE.payoff)

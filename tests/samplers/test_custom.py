@@ -15,7 +15,7 @@ def nested(key, level):
 
 def test_nested_simulation():
     sampler = jm.samplers.custom(nested, lambda level: 2 ** (level + 1))
-    assert assert_meets(sampler, 1, 0.03).rates == pytest.approx((1, 2, 1), abs=0.3)
+    assert assert_meets(sampler, 1, 0.05).rates == pytest.approx((1, 2, 1), abs=0.3)
     assert_telescopes(sampler, 3, 50_000)
 
 

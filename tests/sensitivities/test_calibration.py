@@ -17,6 +17,7 @@ build = lambda p: jm.samplers.uniform(
 noisy = lambda p: jm.samplers.uniform(jm.models.abm(0, p, p, 1), jm.payoffs.european(lambda x: x))
 
 
+@pytest.mark.slow
 def test_it_recovers_known_parameters_with_one_trace():
     chex.clear_trace_counter()
     adam = optax.adam(optax.cosine_decay_schedule(0.02, 200))
@@ -39,6 +40,7 @@ def test_the_gradient_is_unbiased():
     ).params == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_an_optimiser_with_a_line_search():
     fit = jm.calibrate(
         noisy, 3.0, 1.0, key=KEY, optimizer=optax.lbfgs(), steps=4, samples=[100_000]

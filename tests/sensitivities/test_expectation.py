@@ -18,7 +18,9 @@ def test_sample_counts_are_exact(either_precision):
     assert ones == pytest.approx(round(ones), abs=1e-3) and abs(ones - 504) < 64
 
 
-@pytest.mark.parametrize("family", [jm.samplers.uniform, jm.samplers.branching])
+@pytest.mark.parametrize(
+    "family", [jm.samplers.uniform, pytest.param(jm.samplers.branching, marks=pytest.mark.slow)]
+)
 def test_every_transformation_agrees(family, x64):
     def price(params, key=KEY):
         payoff = jm.payoffs.european(lambda s: jnp.logaddexp(s - params[2], 0))

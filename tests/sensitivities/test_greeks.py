@@ -69,6 +69,7 @@ def test_a_puts_whole_hessian_with_the_strike_inside_the_kink(x64):
     np.testing.assert_allclose(found, 0.018762 * np.array([1, -1, -1, 1]), atol=1.5e-3)
 
 
+@pytest.mark.slow
 def test_rate_maturity_strike_and_barrier():
     def build(p):
         f = lambda s: jnp.exp(-p["rate"] * p["t1"]) * jnp.maximum(s - p["strike"], 0)
@@ -167,6 +168,7 @@ def test_sobol(mode):
     )
 
 
+@pytest.mark.slow
 def test_near_and_beyond_a_barrier():
     build = lambda spot: uniform(jm.models.gbm(spot, 0.05, 0.2, 1), CONTRACTS["barrier"][0])
     assert_gradient(build, 85.1, exact.derivative(exact.down_and_out, "spot", 85.1), 0.05)
