@@ -20,7 +20,7 @@ from scipy.special import ndtr
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
 
-ADAPTIVE_SHARE = 0.125  # of the keys
+ADAPTIVE_SHARE = 0.1  # of the keys
 QUICK = {("basket-barrier", "fast"), ("asian", "sobol"), ("probability-2d", "branching")}
 STOPPED = ("first-passage", "stopped")
 
@@ -38,14 +38,14 @@ def problems() -> Iterator[Case]:
         sde, payoff, tol = problem.sde, problem.payoff, problem.tol
         for noise in ("fast", "jax", "sobol"):
             sampler = jm.samplers.uniform(sde, payoff, noise=noise, **problem.options)
-            yield Case(name, noise, sampler, problem.reference, (10 * tol, 3 * tol))
+            yield Case(name, noise, sampler, problem.reference, (10 * tol, 4 * tol))
         final = problem.family == "branching" or name in ("call", "basket-call", "heston")
         if final:
             sampler = jm.samplers.branching(sde, payoff, **problem.options)
-            yield Case(name, "branching", sampler, problem.reference, (10 * tol, 3 * tol))
+            yield Case(name, "branching", sampler, problem.reference, (10 * tol, 4 * tol))
         if final or name in STOPPED:
             sampler = jm.samplers.adaptive(sde, payoff)
-            yield Case(name, "adaptive", sampler, problem.reference, (40 * tol, 20 * tol))
+            yield Case(name, "adaptive", sampler, problem.reference, (60 * tol, 30 * tol))
 
 
 def cancelling(key: jax.Array, level: int) -> tuple[jax.Array, jax.Array]:

@@ -50,8 +50,8 @@ def conditional_moment(paths, key, steps, left):
 
 
 def moments_against_tau(options) -> None:
-    """Figures 3 and 5, at h = 2^-9 where the paper takes 2^-14."""
-    steps, batches = (16, 1) if options.quick else (256, 100)
+    """Figures 3 and 5, at h = 2^-7 where the paper takes 2^-14."""
+    steps, batches = (16, 1) if options.quick else (64, 150)
     left = 2 ** np.arange(1, int(np.log2(steps)) - 1)
     figure, axes = common.panels(1, 3)
     curves = [(0, f"probability-{d}d", "Euler") for d in (1, 2, 3)]
@@ -63,7 +63,7 @@ def moments_against_tau(options) -> None:
             moment = functools.partial(
                 tuned(conditional_moment), PROBLEMS[name].sampler(**settings)
             )
-            keys = jax.random.key_data(jax.random.split(KEY, batches))
+            keys = jax.random.key_data(jax.random.split(KEY, batches * (3 if p > 1 else 1)))
             values = (
                 np.abs([np.mean([moment(key, steps, n) for key in keys]) for n in left]) + 1e-12
             )

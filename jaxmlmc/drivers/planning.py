@@ -72,10 +72,13 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
 
     # Until the variance is met, only a bias that noise cannot explain adds a level.
     bias = run.bias(table)
-    excess = (bias.estimate if sampled else bias.at_least) / (BIAS_SHARE**0.5 * run.tol)
+    certain, likely = (
+        size / (BIAS_SHARE**0.5 * run.tol) for size in (bias.at_least, bias.estimate)
+    )
+    excess = likely if sampled else certain
     if excess.max() > 1 and len(done) <= limits.max_level:
         targets += [pilot] * min(
-            _levels_lacking(sampler, excess.max()), limits.max_level + 1 - len(done)
+            _levels_lacking(sampler, max(1, certain.max())), limits.max_level + 1 - len(done)
         )
     elif sampled and excess.max() > 1:
         worst = int(np.argmax(excess))

@@ -9,8 +9,8 @@ from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import decay, mean_weights
 
 _SLOWEST = 0.25  # the lowest order that we extrapolate with
-_TINY = np.finfo(float).tiny
 _SIGNIFICANT = 3.0  # standard errors
+_TINY = np.finfo(float).tiny
 
 
 class Bias(NamedTuple):
@@ -25,19 +25,28 @@ def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float
     latest = clear & (np.cumsum(clear[::-1], axis=0)[::-1] <= 4)
     slope, slope_error = decay(np.abs(mean), mean_weights(mean, error**2) * latest)
     fitted = np.where(np.isnan(slope), expected, (slope + slope_error) / np.log2(refinement))
-    order = np.clip(fitted, _SLOWEST, expected)
+    return np.clip(fitted, _SLOWEST, expected)
 
-    # Corrections that change sign, or fall ever faster as they are about to, come from two
-    # terms that cancel. The slower one takes over later.
-    signs = np.sign(mean[-3:]) * clear[-3:]
-    unsettled = (signs.max(axis=0) > 0) & (signs.min(axis=0) < 0)
-    if len(mean) >= 3:
-        with np.errstate(all="ignore"):
-            steady = mean[-2] ** 2 / np.abs(mean[-3])
-            spread = steady * np.hypot(2 * error[-2] / mean[-2], error[-3] / mean[-3])
-            plunging = np.abs(mean[-1]) + 2 * np.hypot(error[-1], spread) < 0.7 * steady
-        unsettled |= plunging & clear[-3] & clear[-2]
-    return np.where(unsettled, np.minimum(order, _SLOWEST), order)
+
+def _cancelling(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Whether the last corrections change sign, or fall ever faster as they are about to."""
+    mean, error = mean[-3:], error[-3:]
+    signs = np.sign(mean) * (np.abs(mean) > _SIGNIFICANT * error)
+    changed = (signs.max(axis=0) > 0) & (signs.min(axis=0) < 0)
+    if len(mean) < 3:
+        return changed
+    with np.errstate(all="ignore"):
+        steady = mean[1] ** 2 / np.abs(mean[0])
+        spread = steady * np.hypot(2 * error[1] / mean[1], error[0] / mean[0])
+        plunging = np.abs(mean[2]) + 2 * np.hypot(error[2], spread) < 0.8 * steady
+    return changed | plunging & signs[:2].all(axis=0)
+
+
+def _two_term_tail(mean: np.ndarray, error: np.ndarray, fast: float) -> np.ndarray:
+    """The tail of A h^alpha + B h^(alpha / 2) through the last two corrections, less its noise."""
+    slow = fast**0.5
+    weights = np.array([-fast * slow, fast + slow - fast * slow]) / ((1 - fast) * (1 - slow))
+    return np.abs(weights @ mean[-2:]) - np.sqrt(weights**2 @ error[-2:] ** 2)
 
 
 def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
@@ -45,7 +54,8 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
 
     This extends test (10) of Primožič. The estimate is the larger of the three views' weighted
     mean, which is right when noise dominates, and the largest of them less two standard errors,
-    which is right when they disagree.
+    which is right when they disagree. Where two terms cancel, the slower one takes over later,
+    so both are extrapolated.
     """
     mean, error = table.mean[1:], np.sqrt(guarded_error_variance(table)[1:])
     if not len(mean):
@@ -58,4 +68,7 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     pooled = np.abs((weights * views).sum(axis=0)) / weights.sum(axis=0)
     at_least = np.maximum(np.abs(views) - 2 * noise, 0).max(axis=0)
     estimate = np.maximum(pooled, at_least)
+    if len(mean) > 1:
+        both = _two_term_tail(mean, error, float(refinement) ** -weak_order)
+        estimate = np.maximum(estimate, both * _cancelling(mean, error))
     return Bias(estimate, at_least, estimate + noise.min(axis=0) / np.sqrt(weights.sum(axis=0)))
