@@ -68,6 +68,8 @@ def main() -> None:
         label=f"uniform steps: slope {common.slope(cost, error):.2f}",
     )
     left.set(xlabel="TOL", ylabel="cost in steps")
+    left.set_xticks([0.02, 0.05, 0.1, 0.2, 0.4], ["0.02", "0.05", "0.1", "0.2", "0.4"])
+    left.set_xticks([], minor=True)
     right.set(xlabel="cost in steps", ylabel="|error| (crosses) and TOL (lines)")
     for axes in (left, right):
         axes.legend(fontsize="x-small")

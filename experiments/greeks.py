@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
+from jaxmlmc.sensitivities.greeks import differentiated
 
 KEY, BUMP = jax.random.key(0), 0.01
 EXACT = {
@@ -59,7 +60,11 @@ def row(name: str, parameter: str, value: float, order: int, share: float):
     wanted = {"grad_tol": tol} if order == 1 else {"hessian_tol": tol}
     greeks = jm.greeks(sampler_at, value, key=KEY, tol=1e3, **wanted)
     found = greeks.grad if order == 1 else greeks.hessian
-    variance = greeks._result.levels.variance[2:, order]
+    # A run's finest levels have too few samples for a rate, so it gets a diagnosis of its own.
+    sampler = differentiated(sampler_at, value)
+    if order == 2:
+        sampler = sampler.replace(bumps=np.array([0.05 * value]))
+    variance = jm.diagnose(sampler, key=KEY, levels=7, samples=100_000).levels.variance[3:, order]
     beta = -common.slope(2.0 ** np.arange(len(variance)), variance)
     costs = bumped_cost(sampler_at, value, order, tol, len(greeks.samples))
     label = ("d / d " if order == 1 else "d2 / d ") + parameter + "2" * (order - 1)
@@ -85,7 +90,7 @@ def main() -> None:
     cases += [
         ("first-passage", *bumped, 1, 0.005) for bumped in (("barrier", 0.95), ("sigma", 0.2))
     ]
-    cases += [(name, "spot", 100.0, 2, 0.02) for name in ("call", "digital", "barrier")]
+    cases += [(name, "spot", 100.0, 2, 0.02) for name in ("call", "digital")]
     header = [
         "payoff",
         "Greek",

@@ -80,9 +80,8 @@ def _along(
 def _excess(left: np.ndarray, right: np.ndarray, width: float) -> np.ndarray:
     """The part of a change that neither the slopes at both ends nor a kink between can explain."""
     mismatch = right[0] - left[0] - width * (left[1] + right[1]) / 2
-    return np.sign(mismatch) * np.maximum(
-        np.abs(mismatch) - width * np.abs(right[1] - left[1]) / 2, 0
-    )
+    kink = width * np.abs(right[1] - left[1]) / 2
+    return mismatch - np.clip(mismatch, -kink, kink)
 
 
 class Pilot:
@@ -145,9 +144,7 @@ class Pilot:
         """For each entry, the mean derivative along `direction` that is lost to confirmed jumps."""
         nodes, width = np.linspace(-1, 1, _CELLS + 1), 2 / _CELLS
         found = np.array([self.on_all(direction, node) for node in nodes])
-        if not np.isfinite(found[:, 0]).all():
-            found = np.where(np.isfinite(found).all(axis=(0, 1)), found, 0)
-        found = np.nan_to_num(found, posinf=0, neginf=0)  # the run itself reports such slopes
+        found = np.where(np.isfinite(found).all(axis=(0, 1)), found, 0)  # the run reports the rest
         excess = np.array([_excess(*ends, width) for ends in zip(found, found[1:])])
         rounding = 100 * np.finfo(jnp.result_type(float)).eps * np.abs(found[:, 0]).max(axis=(0, 2))
         floor = np.maximum(_SMALLEST_JUMP * self.spread, rounding) + 1e-300
@@ -161,18 +158,18 @@ class Pilot:
     def _jumps(
         self, direction: np.ndarray, start: float, width: float, entry: int, path: int, floor: float
     ) -> bool:
-        at = lambda position: self.on_batch(direction, position, path // self.size)[
-            :, entry, path % self.size
-        ]
+        batch, lane = divmod(path, self.size)
+        at = lambda position: self.on_batch(direction, position, batch)[:, entry, lane]
         left, right = at(start), at(start + width)
         sizes = [abs(_excess(left, right, width))]
         while sizes[-1] > floor and len(sizes) <= _BISECTIONS:
             width /= 2
             middle = at(start + width)
             first, second = abs(_excess(left, middle, width)), abs(_excess(middle, right, width))
-            start, left, right = (
-                (start, left, middle) if first >= second else (start + width, middle, right)
-            )
+            if first >= second:
+                right = middle
+            else:
+                start, left = start + width, middle
             sizes.append(max(first, second))
         return bool(sizes[-1] > floor and sizes[-1] > 0.7 * sizes[-3])
 
@@ -205,11 +202,9 @@ def refuse_jumps(sampler: Derivatives, key: np.ndarray, tolerance: Any) -> list[
                 bump = direction * _WIDEST * 2.0**-8  # at the edge of what `build` accepts
             else:
                 continue
-        allowed = (
-            pilot.spread / 100
-            if tolerance is None
-            else _HARMLESS * np.linalg.norm(tolerance * bump, axis=1)
-        )
+        allowed = pilot.spread / 100
+        if tolerance is not None:
+            allowed = _HARMLESS * np.linalg.norm(tolerance * bump, axis=1)
         if np.any(np.abs(pilot.missed(bump)) > allowed):
             raise ValueError(
                 f"The samples jump when {name} moves, so the payoff or the SDE is discontinuous, "

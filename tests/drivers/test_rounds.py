@@ -118,3 +118,10 @@ def test_limits_and_bad_input():
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             solve(**options)
+
+
+@slow
+def test_a_g_that_jumps_just_beyond_the_boundary_is_admitted():
+    payoff = jm.payoffs.stopped(lambda t, x: x > 1, upper=1)
+    with pytest.warns(UserWarning, match="reached their limit"):
+        assert not jm.estimate_adaptive(BROWNIAN, payoff, key=KEY, tol=0.05).converged

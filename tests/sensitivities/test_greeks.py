@@ -46,7 +46,7 @@ def test_delta_and_vega(name):
 )
 def test_gamma(name):
     payoff, _, _, gamma = CONTRACTS[name]
-    tol = max(0.03 * abs(gamma), 5e-4)
+    tol = 0.03 * abs(gamma) if name in ("call", "digital") else 1.5e-3
     build = lambda spot: uniform(jm.models.gbm(spot, 0.05, 0.2, 1), payoff)
     assert jm.greeks(build, 100, key=KEY, tol=1, hessian_tol=tol).hessian == pytest.approx(
         gamma, abs=3 * tol

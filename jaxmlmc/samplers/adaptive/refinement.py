@@ -8,6 +8,8 @@ import numpy as np
 from jaxmlmc.samplers.adaptive.mesh import Meshes
 from jaxmlmc.samplers.adaptive.sweep import Errors
 
+_GRAZING_BY_CHANCE = 2  # paths in one call; more mean that g jumps at the boundary
+
 
 class Criteria(NamedTuple):
     """Arrays over the levels, and the limits of one mesh."""
@@ -40,7 +42,7 @@ def refine(
     """
     top, total = len(criteria.stop) - 1, len(meshes.counts)
     paths, levels = np.arange(total), np.zeros(total, np.intp)
-    records, cost, unfinished = np.empty(0), 0, 0
+    records, cost, unfinished, grazed = np.empty(0), 0, 0, np.zeros(total, bool)
     while True:
         errors = sweep(meshes)
         starts, used = meshes.starts, meshes.tally(errors.alive)
@@ -50,7 +52,12 @@ def refine(
         cost += int(used.sum())
         broken = ~np.isfinite(values).all(axis=0)
         weight = meshes.steps.dt**2 * errors.alive
-        indicators = np.empty_like(weight)
+        hitting, indicators = errors.hitting, np.empty_like(weight)
+        if (finest := meshes.steps.dt <= criteria.min_step).any():
+            # About one path in 1e7 grazes the boundary more closely than float64 times can resolve.
+            unresolved = finest & (hitting >= meshes.per_step(criteria.stop[levels]))
+            grazed[paths[meshes.tally(unresolved) > 0]] = True
+            hitting = np.where(finest, 0, hitting)
 
         # A mesh that meets (33) moves up a level, and is tested again without a new sweep.
         testing = np.arange(len(paths))
@@ -62,7 +69,7 @@ def refine(
             )
             low, high = (np.repeat(bound[level], counts) for bound in (criteria.low, criteria.high))
             density = np.maximum(np.fmin(errors.density[steps], high), low)  # (23)
-            indicators[steps] = found = density * weight[steps] + errors.hitting[steps]  # (26)
+            indicators[steps] = found = density * weight[steps] + hitting[steps]  # (26)
             worst = np.maximum.reduceat(found, np.cumsum(counts) - counts)
             passed = testing[(worst < criteria.stop[level]) | broken[testing]]
             stored = passed[levels[passed] >= top - 1]
@@ -85,5 +92,7 @@ def refine(
         unfinished += int(stuck.sum())
         going &= ~stuck
         if not going.any():
+            if grazed.sum() > _GRAZING_BY_CHANCE:
+                unfinished += int(grazed.sum())
             return Refined(records, cost, unfinished, meshes)
         meshes, paths, levels = meshes.halved(split, again, going, rng), paths[going], levels[going]
