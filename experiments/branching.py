@@ -13,7 +13,7 @@ from jaxmlmc.problems import PROBLEMS
 from jaxmlmc.support.compiling import tuned
 from jaxmlmc.support.lanes import across
 
-KEY, LANES, BRANCHES = jax.random.key(0), 4096, 16
+KEY, LANES, BRANCHES = jax.random.key(0), 4096, 64
 # Each estimator's options and its exponent p in (5b). The optimal eta is 2 / (p + 1).
 ESTIMATORS = {
     "Euler": ({"scheme": jm.schemes.euler, "antithetic": False}, 0.5),
@@ -50,9 +50,9 @@ def conditional_moment(paths, key, steps, left):
 
 
 def moments_against_tau(options) -> None:
-    """Figures 3 and 5, at h = 2^-7 where the paper takes 2^-14."""
-    steps, batches = (16, 1) if options.quick else (64, 150)
-    left = 2 ** np.arange(1, int(np.log2(steps)) - 1)
+    """Figures 3 and 5, at h = 2^-6 where the paper takes 2^-14."""
+    steps, batches = (16, 1) if options.quick else (32, 40)
+    left = np.array([1, 2, 4])
     figure, axes = common.panels(1, 3)
     curves = [(0, f"probability-{d}d", "Euler") for d in (1, 2, 3)]
     curves += [(i, name, e) for i, name in enumerate(FIGURES) if i for e in FIGURES[name]]
@@ -63,7 +63,7 @@ def moments_against_tau(options) -> None:
             moment = functools.partial(
                 tuned(conditional_moment), PROBLEMS[name].sampler(**settings)
             )
-            keys = jax.random.key_data(jax.random.split(KEY, batches * (3 if p > 1 else 1)))
+            keys = jax.random.key_data(jax.random.split(KEY, batches * (8 if p > 1 else 1)))
             values = (
                 np.abs([np.mean([moment(key, steps, n) for key in keys]) for n in left]) + 1e-12
             )
@@ -80,6 +80,8 @@ def moments_against_tau(options) -> None:
                     "k:" if p < 1 else "k--",
                 )
             axes[panel].set(xlabel=r"$\tau$", title=name if panel else "GBM, Euler")
+            axes[panel].set_xticks(left / steps, [f"1/{steps // n}" for n in left])
+            axes[panel].set_xticks([], minor=True)
             axes[panel].legend(fontsize="small")
             yield name, estimator, -common.slope(left, values), p
 
@@ -146,9 +148,13 @@ def convergence(name: str, options):
 
 
 def main() -> None:
-    options = common.parser(__doc__).parse_args()
+    parser = common.parser(__doc__)
+    parser.add_argument("--moments", action="store_true", help="only Figures 3 and 5")
+    options = parser.parse_args()
     common.expect_kurtosis()
     moments_against_tau(options)
+    if options.moments:
+        return
     rows = (
         row
         for name in list(FIGURES)[: 1 if options.quick else 3]

@@ -1,6 +1,7 @@
 """The results of `greeks` and `calibrate`."""
 
 import itertools
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,7 @@ class Greeks(Displayed):
     _names: tuple[str, ...]
 
     def _blocks(self) -> list[Block]:
-        names = [name.replace("['", "", 1).replace("']", "", 1) for name in self._names]
+        names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]
         labels = ["value", *(f"d / d {name}" for name in names)]
         if self.hessian is not None:
             labels += [f"d2 / d {a} d {b}" for a, b in itertools.product(names, names)]

@@ -160,5 +160,5 @@ def _unpacked(result: Result, layout: Layout, shape: tuple[int, ...], count: int
         cost=result.cost,
         samples=result.levels.samples,
         _result=result,
-        _names=tuple(name.removeprefix("params") or name for name in layout.entry_names()),
+        _names=tuple(layout.entry_names()),
     )

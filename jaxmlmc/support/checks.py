@@ -143,7 +143,8 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.split(".")[0]
         raise ImportError(
-            f"this needs {module.split('.')[0]}, which comes with the extra jaxmlmc[{extra}]. "
-            f'In the jaxmlmc checkout, run: pip install ".[{extra}]"'
+            f"this needs {package}, from the extra jaxmlmc[{extra}]. Run: pip install {package} "
+            f'(or, in a checkout of jaxmlmc: pip install ".[{extra}]")'
         ) from error

@@ -59,6 +59,8 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         results = [lax.broadcast_in_dim(arrays[0], (*shapes[-1], lanes), axes)]
     elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         results = [lax.reshape(arrays[0], (*shapes[-1], lanes))]
+    elif name == "transpose":
+        results = [lax.transpose(arrays[0], (*params["permutation"], len(shapes[0])))]
     elif name == "concatenate":
         pieces = [_spread(x, shape, lanes) for x, shape in zip(operands, shapes)]
         results = [lax.concatenate(pieces, params["dimension"])]

@@ -63,9 +63,12 @@ def test_ctrl_c_keeps_the_batches_and_the_same_call_goes_on(noise, tmp_path, mon
 def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path):
     path, sampler = tmp_path / "run.json", jm.problems.PROBLEMS["call"].sampler()
     script = f"""
-import jax, jaxmlmc as jm
-from jaxmlmc.drivers import estimate
-estimate._SECONDS_BETWEEN_SAVES = 0.02
+import signal, time, jax, jaxmlmc as jm
+from jaxmlmc.drivers import checkpoint, estimate
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
+# Saving slowly and often makes the run outlast any wait for the signal.
+estimate._SECONDS_BETWEEN_SAVES, save = 0, checkpoint.save
+checkpoint.save = lambda *arguments: time.sleep(0.05) or save(*arguments)
 sampler = jm.problems.PROBLEMS["call"].sampler()
 jm.estimate(sampler, key=jax.random.key(0), tol=7e-4, checkpoint={str(path)!r})
 """

@@ -1,7 +1,7 @@
 """The discrete duals (17)-(22): three derivatives of a path's value in its state at t_n."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,17 +23,24 @@ def derivatives(function: Callable[[Array], Array], x: Array) -> Duals:
     return Duals(first(x), second(x), jax.jacfwd(second)(x))
 
 
+def _contract(dual: Array, derivative: Array) -> Any:
+    """Sum the dual's first state index against the derivative's first, whose others go last."""
+    widened = jnp.expand_dims(dual, range(dual.ndim, dual.ndim + derivative.ndim - 1))
+    return sum(widened[:, j] * derivative[j] for j in range(len(derivative)))
+
+
 def step_back(duals: Duals, step: Callable[[Array], Array], x: Array) -> Duals:
     """The duals at t_n, from those at t_(n+1) and the step map c of (18) at x = X(t_n).
 
-    The later duals are the Taylor coefficients of the value about c(x). Differentiating that
-    cubic through c is the chain rule, which (17), (21) and (22) spell out.
+    This is the chain rule. Contracting one index at a time keeps it to O(d^4).
     """
-    after = step(x)
-
-    def value(start: Array) -> Array:
-        move = step(start) - after
-        along = lambda tensor: jnp.sum(tensor * move, axis=-1)
-        return along(duals.first + along(duals.second + along(duals.third) / 3) / 2)
-
-    return derivatives(value, x)
+    dc, ddc, dddc = derivatives(step, x)
+    half = _contract(duals.second, dc)
+    mixed = _contract(half, ddc)
+    return Duals(
+        _contract(duals.first, dc),  # (17)
+        _contract(half, dc) + _contract(duals.first, ddc),  # (21)
+        _contract(_contract(_contract(duals.third, dc), dc), dc)  # (22)
+        + (mixed + jnp.swapaxes(mixed, 1, 2) + jnp.moveaxis(mixed, 1, 3))
+        + _contract(duals.first, dddc),
+    )
