@@ -49,7 +49,7 @@ jm.diagnose(sampler, key=jax.random.key(0), levels={6 if quick else 12}, samples
     def rows():
         for scheme in (jm.schemes.euler, jm.schemes.milstein):
             samplers = pair(scheme).values()
-            for tol in (1e-2,) if quick else (1e-3, 3e-4, 1e-4, 5e-5):
+            for tol in (1e-2,) if quick else (3e-3, 1e-3, 3e-4, 1e-4):
                 solve = lambda s, tol=tol: [
                     jm.estimate(s, key=jax.random.key(k), tol=tol) for k in range(3)
                 ]
