@@ -26,15 +26,15 @@ def test_the_basket_barrier_in_float64(x64):
 @pytest.mark.parametrize(
     "name", [prefix + name for prefix in ("", "basket-") for name in BETA if name != "barrier"]
 )
+@pytest.mark.slow
 def test_beta_agrees_with_the_paper(name):
     rates = jm.diagnose(PROBLEMS[name].sampler(), key=KEY, levels=8, samples=40_000).rates
     assert rates.beta == pytest.approx(BETA[name.removeprefix("basket-")], abs=0.25)
     assert rates.gamma == pytest.approx(1)
 
 
-@pytest.mark.parametrize(
-    "name", ["barrier", pytest.param("basket-barrier", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["barrier", "basket-barrier"])
+@pytest.mark.slow
 def test_the_barriers_beta_agrees_once_steps_are_short(name):
     """Up to 256 steps the call's h^2 term still shows, and the fit is near 1.8."""
     diagnosis = jm.diagnose(PROBLEMS[name].sampler(steps=32), key=KEY, levels=6, samples=150_000)

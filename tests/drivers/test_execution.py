@@ -34,6 +34,7 @@ def test_threads_do_not_change_a_bit(threads, either_precision):
         assert_identical(run(executor=pool), run())
 
 
+@pytest.mark.slow
 def test_several_devices_all_work_and_do_not_change_a_bit():
     script = """
 import jax, jax.numpy as jnp, jaxmlmc as jm
@@ -49,6 +50,7 @@ print(len(used), result.value.hex(), result.std_error.hex())
     assert python("-c", script).stdout.split() == ["3", result.value.hex(), result.std_error.hex()]
 
 
+@pytest.mark.slow
 def test_dask_does_not_change_a_bit_even_when_it_loses_a_worker(client, monkeypatch):
     with jax.enable_x64(True):
         assert_identical(run(executor=client), run())

@@ -53,6 +53,7 @@ def test_the_tolerance_holds_for_18_of_20_keys(tol):
     assert np.sum(np.abs(np.array(values) - 4.096) <= tol) >= 18
 
 
+@pytest.mark.slow
 def test_the_mesh_gathers_at_a_peak_in_the_drift():
     drift = lambda t, x: 0.5 * x / jnp.sqrt(jnp.abs(t - 1 / 3) + 1e-8)
     problem = jm.SDE(drift, lambda t, x: 0.2 * x, 1, 1), jm.payoffs.european(lambda x: x)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ cdf = lambda t: closed_forms.exit_cdf(t, -np.log(0.95), -0.01, 0.2)
 
 @pytest.mark.parametrize("method", ["simple", "minimum", "probability"])
 @pytest.mark.parametrize("scheme", [jm.schemes.euler, jm.schemes.milstein])
+@pytest.mark.slow
 def test_every_scheme_and_method(scheme, method):
     sampler = uniform(PASSAGE.sde, stopped(time, lower=0.95, method=method), scheme=scheme)
     result = assert_meets(sampler, 0.339648, 0.005)
@@ -23,15 +25,16 @@ def test_every_scheme_and_method(scheme, method):
         assert len(result.levels.samples) > 13
 
 
+@pytest.mark.slow
 def test_the_probability_method_costs_what_the_paper_says():
     result = assert_meets(PASSAGE.sampler(refinement=4), 0.339648, 0.002, batch_size=128)
     assert result.cost < 2 * 312_803
     sampler = PASSAGE.sampler()
     assert jm.diagnose(sampler, key=KEY, levels=8, samples=100_000).rates.beta >= 1.3
-    scaled = [
-        tol**2 * jm.estimate(sampler, key=KEY, tol=tol, batch_size=128).cost for tol in (2e-3, 2e-4)
-    ]
-    assert scaled[1] / scaled[0] == pytest.approx(1, abs=0.4)
+    # One run's cost scatters by a quarter. Over this range plain Monte Carlo's ratio is 10.
+    cost = lambda tol, k: jm.estimate(sampler, key=jax.random.key(k), tol=tol, batch_size=128).cost
+    loose, tight = (tol**2 * np.mean([cost(tol, k) for k in range(4)]) for tol in (2e-3, 2e-4))
+    assert 1 / 1.6 < tight / loose < 1.6
 
 
 def test_the_exit_times_distribution_and_discount_in_one_run():

@@ -21,7 +21,9 @@ def test_rounding_keeps_the_digits_that_the_error_allows(value, error):
     assert abs(float(rounded(value, error)) - value) <= 0.051 * error
 
 
-@pytest.mark.parametrize("sampler", [CALL, LADDER], ids=["scalar", "array"])
+@pytest.mark.parametrize(
+    "sampler", [CALL, pytest.param(LADDER, marks=pytest.mark.slow)], ids=["scalar", "array"]
+)
 def test_tables_and_figures(sampler):
     results = [jm.estimate(sampler, key=KEY, tol=tol) for tol in (0.2, 0.1)]
     diagnosis = jm.diagnose(sampler, key=KEY, levels=3, samples=5000)

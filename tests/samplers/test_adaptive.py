@@ -50,6 +50,7 @@ def test_duals_equal_nested_grad_of_the_discrete_path(dimension, x64):
         np.testing.assert_allclose(dual, expected, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_error_density_predicts_the_bias_in_two_dimensions():
     """For a linear SDE, the moments E[X (x) X (x) X] of both it and its Euler scheme are exact."""
     a, b, x0 = (
@@ -127,6 +128,7 @@ def test_bridged_increments_are_independent_with_the_right_variance():
     )
 
 
+@pytest.mark.slow
 def test_the_sampler_works_in_the_ordinary_drivers():
     sampler = jm.samplers.adaptive(PASSAGE.sde, PASSAGE.payoff)
     assert_telescopes(sampler, 3, 10_000)

@@ -53,6 +53,7 @@ def test_a_whole_cdf_from_booleans_with_one_compilation(either_precision, compil
         ("clark-cameron-min", {}, 1.51, 38),
     ],
 )
+@pytest.mark.slow
 def test_rates_and_kurtosis(name, options, beta, kurtosis):
     """The expected values come from an independent NumPy prototype."""
     diagnosis = assert_telescopes(PROBLEMS[name].sampler(**options), 7, 60_000)

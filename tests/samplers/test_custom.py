@@ -13,6 +13,7 @@ def nested(key, level):
     return halves.mean() ** 2, jnp.mean(halves**2)
 
 
+@pytest.mark.slow
 def test_nested_simulation():
     sampler = jm.samplers.custom(nested, lambda level: 2 ** (level + 1))
     assert assert_meets(sampler, 1, 0.05).rates == pytest.approx((1, 2, 1), abs=0.3)

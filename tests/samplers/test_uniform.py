@@ -60,6 +60,7 @@ def test_sobol_meets_the_references(name):
     assert (high - low) / 2 == pytest.approx(2.0395 * result.std_error + result.bias, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_sobol_errors_are_honest_and_small(either_precision):
     sampler = uniform(GBM, european(call), noise="sobol")
     results = [jm.estimate(sampler, key=jax.random.key(k), tol=0.002) for k in range(30)]
@@ -103,6 +104,7 @@ def test_a_changed_global_reaches_a_new_sampler():
     ("name", "options"),
     [("basket-barrier", {}), ("lookback", {"noise": "sobol"}), ("clark-cameron-min", {})],
 )
+@pytest.mark.slow
 def test_kernels_lower_for_accelerators(platform, name, options):
     sampler = PROBLEMS[name].sampler(**options)
     batch = jax.jit(lambda key, job: kernel(sampler, key, job, jnp.ones((2, 1)), 256, None, ""))
