@@ -12,6 +12,7 @@ from jaxmlmc.drivers.run import Run
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.allocation import (
     HEADROOM,
+    bias_test_samples,
     doubled_samples,
     guarded_error_variance,
     optimal_samples,
@@ -57,10 +58,14 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
 
     error_variance, budget = guarded_error_variance(table), VARIANCE_SHARE * run.tol**2
     sampled = np.all(error_variance.sum(axis=0) <= budget)
-    samples = table.samples[:, 0].astype(float)
-    if not sampled and run.traits.replicates:
+    if sampled:
+        samples = table.samples[:, 0].astype(float)
+        targets = [run.batches_for(n) for n in bias_test_samples(table)]
+        if targets != done and (cost := _cost(run, sampler, targets)) <= limits.max_cost:
+            return Plan(targets, foreseen=cost)
+    elif run.traits.replicates:
         samples = doubled_samples(table, error_variance, budget)
-    elif not sampled:
+    else:
         samples = optimal_samples(table, error_variance, budget / HEADROOM)
     foreseen = float(samples @ table.cost[:, 0])
     if not foreseen <= limits.max_cost:

@@ -9,6 +9,7 @@ from jaxmlmc.statistics.rates import decay
 # a jump and for a smooth function. A wrong guess costs one more round, not accuracy.
 _SOBOL_RATE = 1.5
 _UNSEEN_EVENTS = 2.0
+_BIAS_TEST_WORK = 2**14  # in samples of level 0; the default pilot spends this on level 2
 
 HEADROOM = 1.03  # aiming this far below a variance budget saves a last, tiny round
 
@@ -48,6 +49,19 @@ def optimal_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray
     candidates = np.maximum(samples, factors * enough)
     passes = (variance / candidates).sum(axis=1).max(axis=1) <= 1
     return candidates[np.argmax(passes) if passes.any() else -1, :, 0]
+
+
+def bias_test_samples(table: Table) -> np.ndarray:
+    """Sample counts with a floor on the last two levels, which decide the bias test.
+
+    The optimum leaves their means too noisy to show a change of sign. Each gets a small, fixed
+    amount of work, but no more than the coarser levels have had. The floor is a power of two,
+    for Sobol points.
+    """
+    samples, cost = table.samples[:, 0].astype(float), table.cost[:, 0]
+    if work := min(_BIAS_TEST_WORK * cost[0], samples[:-2] @ cost[:-2]):
+        samples[-2:] = np.maximum(samples[-2:], 2 ** np.round(np.log2(work / cost[-2:])))
+    return samples
 
 
 def doubled_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray) -> np.ndarray:

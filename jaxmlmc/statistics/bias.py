@@ -28,25 +28,17 @@ def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float
     return np.clip(fitted, _SLOWEST, expected)
 
 
-def _cancelling(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Whether the last corrections change sign, or fall ever faster as they are about to."""
-    mean, error = mean[-3:], error[-3:]
-    signs = np.sign(mean) * (np.abs(mean) > _SIGNIFICANT * error)
-    changed = (signs.max(axis=0) > 0) & (signs.min(axis=0) < 0)
-    if len(mean) < 3:
-        return changed
-    with np.errstate(all="ignore"):
-        steady = mean[1] ** 2 / np.abs(mean[0])
-        spread = steady * np.hypot(2 * error[1] / mean[1], error[0] / mean[0])
-        plunging = np.abs(mean[2]) + 2 * np.hypot(error[2], spread) < 0.8 * steady
-    return changed | plunging & signs[:2].all(axis=0)
+def _cancelling_tail(mean: np.ndarray, error: np.ndarray, fast: float) -> np.ndarray:
+    """The tail of A h^alpha + B h^(alpha / 2) through the last two corrections, less its noise.
 
-
-def _two_term_tail(mean: np.ndarray, error: np.ndarray, fast: float) -> np.ndarray:
-    """The tail of A h^alpha + B h^(alpha / 2) through the last two corrections, less its noise."""
+    It is zero unless A and B have opposite signs. It magnifies noise sixfold and would add levels
+    for ever, so one of the two corrections before the last must also stand clear of its noise.
+    """
     slow = fast**0.5
     weights = np.array([-fast * slow, fast + slow - fast * slow]) / ((1 - fast) * (1 - slow))
-    return np.abs(weights @ mean[-2:]) - np.sqrt(weights**2 @ error[-2:] ** 2)
+    tail = np.abs(weights @ mean[-2:]) - np.sqrt(weights**2 @ error[-2:] ** 2)
+    opposed = np.sign(mean[-1] - fast * mean[-2]) == np.sign(mean[-1] - slow * mean[-2])
+    return tail * opposed * (np.abs(mean) > _SIGNIFICANT * error)[-3:-1].any(axis=0)
 
 
 def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
@@ -54,8 +46,8 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
 
     This extends test (10) of Primožič. The estimate is the larger of the three views' weighted
     mean, which is right when noise dominates, and the largest of them less two standard errors,
-    which is right when they disagree. Where two terms cancel, the slower one takes over later,
-    so both are extrapolated.
+    which is right when they disagree. Corrections that fall towards zero may be two terms that
+    cancel, of which the slower takes over later, so that tail is extrapolated too.
     """
     mean, error = table.mean[1:], np.sqrt(guarded_error_variance(table)[1:])
     if not len(mean):
@@ -69,6 +61,5 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     at_least = np.maximum(np.abs(views) - 2 * noise, 0).max(axis=0)
     estimate = np.maximum(pooled, at_least)
     if len(mean) > 1:
-        both = _two_term_tail(mean, error, float(refinement) ** -weak_order)
-        estimate = np.maximum(estimate, both * _cancelling(mean, error))
+        estimate = np.maximum(estimate, _cancelling_tail(mean, error, refinement**-weak_order))
     return Bias(estimate, at_least, estimate + noise.min(axis=0) / np.sqrt(weights.sum(axis=0)))

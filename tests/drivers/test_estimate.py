@@ -26,6 +26,21 @@ def test_error_bars_hold_over_many_keys():
     assert errors.std() / np.mean([r.std_error for r in results]) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
+@pytest.mark.parametrize(("batch_size", "tol"), [(None, 0.005), (128, 0.0025)])
+def test_corrections_that_pass_through_zero_do_not_end_the_run(batch_size, tol):
+    """Levels 3 and 4 have corrections of 0.0002 and 0.0015, but biases of 0.0055 and 0.004."""
+    sampler = jm.problems.PROBLEMS["survival"].sampler()
+    run = lambda k: jm.estimate(sampler, key=jax.random.key(k), tol=tol, batch_size=batch_size)
+    assert np.mean([len(run(k).levels.mean) <= 5 for k in range(100)]) < 0.25
+
+
+def test_the_floor_for_the_bias_test_gives_way_to_max_cost():
+    free = jm.estimate(CALL, key=KEY, tol=0.2, batch_size=128)
+    bound = jm.estimate(CALL, key=KEY, tol=0.2, batch_size=128, max_cost=0.7 * free.cost)
+    assert bound.converged and bound.levels.samples[-1] < free.levels.samples[-1]
+
+
 def test_the_key_alone_decides_the_result():
     first = jm.estimate(CALL, key=KEY, tol=0.05)
     assert_identical(first, jm.estimate(CALL, key=jax.random.PRNGKey(0), tol=np.float64(0.05)))

@@ -3,7 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmlmc.statistics.allocation import guarded_error_variance, optimal_samples
+from jaxmlmc.statistics.allocation import (
+    bias_test_samples,
+    guarded_error_variance,
+    optimal_samples,
+)
 from jaxmlmc.statistics.bias import remaining_bias
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import fit_rates
@@ -42,6 +46,29 @@ def test_corrections_that_cross_zero_do_not_hide_the_bias(finest):
     h = 2.0 ** -np.arange(finest + 1)
     bias = h**0.5 - 4 * h
     assert remaining_bias(table(np.diff(bias, prepend=0), h), 2, 1.0).estimate > 0.7 * bias[-1]
+
+
+def test_a_noisy_plunge_does_not_hide_the_bias():
+    """The survival probability after one batch on each level. Its true bias is 0.0055."""
+    levels = table([0.2, -0.0085, -0.0027, 0.0002], [0.01, 3.4e-4, 3.4e-4, 2.2e-4], samples=4096)
+    assert remaining_bias(levels, 2, 1.0).estimate == pytest.approx(0.0055, rel=0.3)
+
+
+def test_noise_alone_is_not_taken_for_cancellation():
+    means = np.random.default_rng(0).normal(size=(300, 6))
+    biases = [remaining_bias(table(m, [1e4], samples=1e4), 2, 1.0).estimate for m in means]
+    assert np.mean(np.array(biases) > 2) < 0.02  # the two-term tail is above 2 a fifth of the time
+
+
+@given(st.integers(1, 8), st.integers(1, 20), st.floats(1e-6, 1e6))
+def test_the_floor_for_the_bias_test_is_cheap_in_any_unit(count, power, unit):
+    levels = table(np.zeros(count), [1], samples=2**power)
+    samples, before = bias_test_samples(levels), levels.samples[:, 0]
+    assert np.all(samples >= before) and np.all(np.log2(samples) % 1 == 0)
+    assert (samples - before) @ levels.cost <= 3 * min(2**14, before @ levels.cost)
+    np.testing.assert_array_equal(
+        bias_test_samples(levels._replace(cost=unit * levels.cost)), samples
+    )
 
 
 @given(st.lists(st.floats(1e-3, 10), min_size=1, max_size=8))
