@@ -22,7 +22,7 @@ def warn(message: str) -> None:
 def jumps(table: Table, traits: Traits) -> str:
     """A discontinuous payoff has rare corrections that stay as large as the payoff itself."""
     event, typical = table.kurtosis * table.variance, table.fine_kurtosis * table.fine_variance
-    jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 4))[1:][-2:]
+    jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 2))[1:][-2:]
     if traits.jump_remedy is None or not jumping.any():
         return ""
     return (
