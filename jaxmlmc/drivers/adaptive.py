@@ -49,7 +49,8 @@ def estimate_adaptive(
     tolerance is halved and the round repeated.
 
     Args:
-        multilevel: False gives the single-level algorithm, whose cost is O(tol^-3).
+        multilevel: False gives the single-level algorithm, whose cost is O(tol^-3). It has no
+            corrections, so it cannot see the bias that a kink or a jump in the payoff adds.
         reuse: once the mean step counts have settled, keep the samples and add to them where the
             measured variances and costs ask for it. False is the paper to the letter: every round
             starts afresh, with the counts of (27) and (31).

@@ -81,3 +81,19 @@ def too_costly(tol: float, projected: float, max_cost: float, spent: float) -> s
         f"The projected cost of tol = {tol:g} is at least {projected:.3g} steps, beyond max_cost = "
         f"{max_cost:.3g}, so the run stopped after {spent:.3g}. Raise tol or max_cost."
     )
+
+
+def too_biased(name: str, bias: float, tol: float, finest: int, deepest: int) -> str:
+    remedy = "Raise max_level" if finest < deepest else "Raise tol"
+    return (
+        f"The bias of {name} is still about {bias:.2g} on level {finest}, the last allowed by "
+        f"max_level, and tol is {tol:g}. {remedy}; diagnose shows whether the corrections decay "
+        "at all."
+    )
+
+
+def too_coarse(finest: int) -> str:
+    return (
+        f"Level {finest}, the last allowed by max_level, has refined its meshes too little for "
+        "the corrections to show the bias. Raise max_level."
+    )

@@ -58,12 +58,13 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
 
     error_variance, budget = guarded_error_variance(table), VARIANCE_SHARE * run.tol**2
     sampled = np.all(error_variance.sum(axis=0) <= budget)
+    sobol = run.traits.replicates > 0
     if sampled:
         samples = table.samples[:, 0].astype(float)
-        targets = [run.batches_for(n) for n in bias_test_samples(table)]
+        targets = [run.batches_for(n) for n in bias_test_samples(table, sobol)]
         if targets != done and (cost := _cost(run, sampler, targets)) <= limits.max_cost:
             return Plan(targets, foreseen=cost)
-    elif run.traits.replicates:
+    elif sobol:
         samples = doubled_samples(table, error_variance, budget)
     else:
         samples = optimal_samples(table, error_variance, budget / HEADROOM)
@@ -76,24 +77,19 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     targets = [min(run.batches_for(n), _MAX_GROWTH * now) for n, now in zip(samples, done)]
 
     # Until the variance is met, only a bias that noise cannot explain adds a level.
-    bias = run.bias(table)
-    certain, likely = (
-        size / (BIAS_SHARE**0.5 * run.tol) for size in (bias.at_least, bias.estimate)
-    )
-    excess = likely if sampled else certain
-    if excess.max() > 1 and len(done) <= limits.max_level:
-        targets += [pilot] * min(
-            _levels_lacking(sampler, max(1, certain.max())), limits.max_level + 1 - len(done)
-        )
+    bias, allowed, finest = run.bias(table), BIAS_SHARE**0.5 * run.tol, len(done) - 1
+    certain = bias.at_least / allowed
+    excess = bias.estimate / allowed if sampled else certain
+    coarse = sampler.is_too_coarse(finest, table.cost[-1, 0], allowed.min())
+    if (excess.max() > 1 or coarse) and finest < limits.max_level:
+        lacking = _levels_lacking(sampler, max(1, certain.max()))
+        targets += [pilot] * min(lacking, limits.max_level - finest)
     elif sampled and excess.max() > 1:
         worst = int(np.argmax(excess))
-        remedy = "Raise max_level" if limits.max_level < run.traits.deepest else "Raise tol"
-        return Plan(
-            None,
-            f"The bias of {sampler.name_entry(worst)} is still about {bias.estimate[worst]:.2g} on "
-            f"level {len(done) - 1}, the last allowed by max_level, and tol is {run.tol[worst]:g}. "
-            f"{remedy}; diagnose shows whether the corrections decay at all.",
-        )
+        name, size, tol = sampler.name_entry(worst), bias.estimate[worst], run.tol[worst]
+        return Plan(None, advice.too_biased(name, size, tol, finest, run.traits.deepest))
+    elif sampled and coarse:
+        return Plan(None, advice.too_coarse(finest))
     elif sampled:
         return Plan(None)
     cost = _cost(run, sampler, targets)

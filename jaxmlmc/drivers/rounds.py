@@ -23,7 +23,7 @@ _SEARCHED = 2**21  # samples after which we stop looking for a rare event
 
 def finest_level(sampler: Adaptive, time_tol: float) -> int:
     """L of (7), and at least 2, so that the corrections can be seen to decay."""
-    level = max(2, round(math.log2((sampler.tol0 or sampler.survey().tol0) / time_tol)))
+    level = max(2, round(math.log2(sampler.tolerance(0) / time_tol)))
     if level > MAX_LEVEL:
         raise ValueError(
             f"tol is too small for adaptive stepping: it needs {level} levels, with a projected "
@@ -89,9 +89,14 @@ class Rounds:
 
     def _bias(self, values: Run) -> Bias:
         """The larger of what the duals estimate, (8), and what the corrections show."""
-        estimate = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
-        seen = values.bias(values.table()) if self.multilevel else (0, 0, 0)
-        return Bias(*(np.maximum(estimate, other) for other in seen))
+        duals = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
+        bias = Bias(duals, duals, duals)
+        return bias.or_larger(values.bias(values.table())) if self.multilevel else bias
+
+    def _is_too_coarse(self, table: Table) -> bool:
+        """Its tolerance passes by construction, but the finest level may have refined nothing."""
+        finest, cost = len(table.cost) - 1, table.cost[-1, 0]
+        return 0 < finest < MAX_LEVEL and self._sampler().is_too_coarse(finest, cost, math.inf)
 
     def _cost(self, samples: np.ndarray) -> float:
         sampler = self._sampler()
@@ -119,7 +124,7 @@ class Rounds:
                 excess = goal.max_growth
                 if table.samples[0] > _SEARCHED:
                     message = advice.no_variation(int(table.samples.sum()))
-            biased = bias.at_least.max() > goal.bias
+            biased = bias.at_least.max() > goal.bias or self._is_too_coarse(table)
             done = excess <= 1 and not biased
             result = dataclasses.replace(
                 values.result(),

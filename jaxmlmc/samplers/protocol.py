@@ -62,6 +62,13 @@ class Sampler(Node):
         """Whether every sample is known to be the same, so that no rare event can be hiding."""
         return False
 
+    def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
+        """Whether this level may have more than `bias`, however small its corrections are.
+
+        `cost` is the measured work of one of its samples.
+        """
+        return False
+
     def name_entry(self, entry: int) -> str:
         """An entry of the flattened output, in the user's terms."""
         shape = self.traits().shape

@@ -18,6 +18,18 @@ class Bias(NamedTuple):
     at_least: np.ndarray  # what more samples would not explain away
     reported: np.ndarray  # the estimate plus its own standard error
 
+    def or_larger(self, other: "Bias") -> "Bias":
+        return Bias(*map(np.maximum, self, other))
+
+
+def _informative(table: Table) -> list[int]:
+    """The levels above 0, less any that only repeat their predecessor before a later one moves on.
+
+    Adaptive meshes do that, and those exact zeros would outweigh the corrections that have noise.
+    """
+    moved = [mean.any() or variance.any() for mean, variance in zip(table.mean, table.variance)]
+    return [n for n in range(1, len(moved)) if moved[n] or not any(moved[n:])]
+
 
 def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float) -> np.ndarray:
     """Alpha for each entry: theory's value, unless the corrections show a slower decay."""
@@ -28,17 +40,19 @@ def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float
     return np.clip(fitted, _SLOWEST, expected)
 
 
-def _cancelling_tail(mean: np.ndarray, error: np.ndarray, fast: float) -> np.ndarray:
+def _cancelling_tail(mean: np.ndarray, error: np.ndarray, fast: float) -> Bias:
     """The tail of A h^alpha + B h^(alpha / 2) through the last two corrections, less its noise.
 
     It is zero unless A and B have opposite signs. It magnifies noise sixfold and would add levels
-    for ever, so one of the two corrections before the last must also stand clear of its noise.
+    for ever, so one of the last three corrections must also stand clear of its own.
     """
     slow = fast**0.5
     weights = np.array([-fast * slow, fast + slow - fast * slow]) / ((1 - fast) * (1 - slow))
-    tail = np.abs(weights @ mean[-2:]) - np.sqrt(weights**2 @ error[-2:] ** 2)
     opposed = np.sign(mean[-1] - fast * mean[-2]) == np.sign(mean[-1] - slow * mean[-2])
-    return tail * opposed * (np.abs(mean) > _SIGNIFICANT * error)[-3:-1].any(axis=0)
+    clear = (np.abs(mean) > _SIGNIFICANT * error)[-3:].any(axis=0)
+    tail = np.abs(weights @ mean[-2:]) * (opposed & clear)
+    estimate = tail - np.sqrt(weights**2 @ error[-2:] ** 2)
+    return Bias(estimate, np.zeros_like(tail), np.minimum(tail, 2 * estimate))
 
 
 def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
@@ -49,7 +63,8 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     which is right when they disagree. Corrections that fall towards zero may be two terms that
     cancel, of which the slower takes over later, so that tail is extrapolated too.
     """
-    mean, error = table.mean[1:], np.sqrt(guarded_error_variance(table)[1:])
+    levels = _informative(table)
+    mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
     if not len(mean):
         unknown = np.full(table.mean.shape[1], np.inf)
         return Bias(unknown, np.zeros_like(unknown), unknown)
@@ -60,6 +75,7 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     pooled = np.abs((weights * views).sum(axis=0)) / weights.sum(axis=0)
     at_least = np.maximum(np.abs(views) - 2 * noise, 0).max(axis=0)
     estimate = np.maximum(pooled, at_least)
-    if len(mean) > 1:
-        estimate = np.maximum(estimate, _cancelling_tail(mean, error, refinement**-weak_order))
-    return Bias(estimate, at_least, estimate + noise.min(axis=0) / np.sqrt(weights.sum(axis=0)))
+    bias = Bias(estimate, at_least, estimate + noise.min(axis=0) / np.sqrt(weights.sum(axis=0)))
+    if len(mean) == 1:
+        return bias
+    return bias.or_larger(_cancelling_tail(mean, error, refinement**-weak_order))

@@ -35,6 +35,16 @@ def test_corrections_that_pass_through_zero_do_not_end_the_run(batch_size, tol):
     assert np.mean([len(run(k).levels.mean) <= 5 for k in range(100)]) < 0.25
 
 
+@pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
+def test_an_interval_that_is_mostly_bias_holds():
+    problem = jm.problems.PROBLEMS["survival"]
+    sampler = problem.sampler(noise="sobol")
+    intervals = [
+        jm.estimate(sampler, key=jax.random.key(k), tol=0.01).interval() for k in range(100)
+    ]
+    assert np.mean([low < problem.reference < high for low, high in intervals]) > 0.86
+
+
 def test_the_floor_for_the_bias_test_gives_way_to_max_cost():
     free = jm.estimate(CALL, key=KEY, tol=0.2, batch_size=128)
     bound = jm.estimate(CALL, key=KEY, tol=0.2, batch_size=128, max_cost=0.7 * free.cost)
@@ -59,6 +69,15 @@ def test_limits_end_unconverged_with_the_reason():
     assert unconverged(CALL, "projected cost.*max_cost", tol=0.01, max_cost=1e4).cost <= 1e4
     assert unconverged(CALL, "projected cost", tol=1e-12).cost < 1e6
     assert unconverged(CALL, "2\\^32 batches", tol=1e-12, max_cost=np.inf).cost < 1e6
+
+
+@pytest.mark.slow
+def test_adaptive_levels_must_reach_the_tolerance_themselves():
+    """Levels 1 to 3 barely refine Heston's meshes, and the bias then grows to 0.2 on level 6."""
+    problem = jm.problems.PROBLEMS["heston"]
+    sampler = jm.samplers.adaptive(problem.sde, problem.payoff)
+    assert len(assert_meets(sampler, problem.reference, 0.2).levels.mean) > 7
+    unconverged(sampler, "refined its meshes too little.*max_level", tol=0.3, max_level=3)
 
 
 def test_a_rare_event_is_found_or_admitted():

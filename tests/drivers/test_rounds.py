@@ -98,6 +98,15 @@ def test_kinks_and_jumps_that_the_duals_cannot_see(f, truth, tol):
     assert_meets(GBM, jm.payoffs.european(f), truth, tol)
 
 
+def test_a_jump_does_not_pass_on_the_initial_mesh():
+    """Its duals are zero, and four Euler steps leave a bias of 0.7 tol."""
+    problem = PROBLEMS["probability-1d"]
+    result = assert_meets(problem.sde, problem.payoff, problem.reference, 0.015)
+    assert result.levels.variance[-1] > 0 and result.bias > 0
+    low, high = result.interval(0.9999)
+    assert low < problem.reference < high
+
+
 @pytest.mark.slow
 def test_a_start_outside():
     result = assert_meets(jm.models.gbm(2.5, 11 / 36, 1 / 6, 2), STOPPED.payoff, 2.5**3, 0.01)

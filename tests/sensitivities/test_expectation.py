@@ -35,6 +35,14 @@ def test_every_transformation_agrees(family, x64):
     np.testing.assert_allclose((up - down) / 2e-5, reverse, rtol=1e-5)
 
 
+def test_jacrev_of_an_array_payoff():
+    """The first two moments of m + s W(1) are m and m^2 + s^2."""
+    moments = jm.payoffs.european(lambda x: jnp.stack([x, x * x]))
+    sampler = lambda p: jm.samplers.uniform(jm.models.abm(p[0], 0, p[1], 1), moments)
+    found = jax.jacrev(lambda p: jm.expectation(sampler(p), KEY, [10**5]))(jnp.array([1.0, 0.5]))
+    np.testing.assert_allclose(found, [[1, 0], [2, 1]], atol=0.032)
+
+
 def test_vmap_over_keys():
     keys = jax.random.split(KEY, 3)
     values = jax.vmap(lambda key: jm.expectation(CALL, key, [500, 50]))(keys)

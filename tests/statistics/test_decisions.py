@@ -54,6 +54,13 @@ def test_a_noisy_plunge_does_not_hide_the_bias():
     assert remaining_bias(levels, 2, 1.0).estimate == pytest.approx(0.0055, rel=0.3)
 
 
+def test_levels_that_repeat_their_predecessor_say_nothing():
+    plain = remaining_bias(table([1, 0.2], [1, 1], samples=1e4), 2, 1.0)
+    padded = remaining_bias(table([1, 0, 0, 0.2], [1, 0, 0, 1], samples=1e4), 2, 1.0)
+    np.testing.assert_allclose(padded, plain)
+    assert plain.estimate == pytest.approx(0.2)
+
+
 def test_noise_alone_is_not_taken_for_cancellation():
     means = np.random.default_rng(0).normal(size=(300, 6))
     biases = [remaining_bias(table(m, [1e4], samples=1e4), 2, 1.0).estimate for m in means]
@@ -63,11 +70,11 @@ def test_noise_alone_is_not_taken_for_cancellation():
 @given(st.integers(1, 8), st.integers(1, 20), st.floats(1e-6, 1e6))
 def test_the_floor_for_the_bias_test_is_cheap_in_any_unit(count, power, unit):
     levels = table(np.zeros(count), [1], samples=2**power)
-    samples, before = bias_test_samples(levels), levels.samples[:, 0]
+    samples, before = bias_test_samples(levels, False), levels.samples[:, 0]
     assert np.all(samples >= before) and np.all(np.log2(samples) % 1 == 0)
     assert (samples - before) @ levels.cost <= 3 * min(2**14, before @ levels.cost)
     np.testing.assert_array_equal(
-        bias_test_samples(levels._replace(cost=unit * levels.cost)), samples
+        bias_test_samples(levels._replace(cost=unit * levels.cost), False), samples
     )
 
 

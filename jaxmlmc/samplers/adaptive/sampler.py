@@ -113,10 +113,14 @@ class Adaptive(Sampler):
             self.pilot = pilot._replace(tol0=2 * float(error) / self.constants.c_stop)
         return self.pilot
 
+    def tolerance(self, level: Any) -> Any:
+        """TOL_l of (7)."""
+        return (self.tol0 or self.survey().tol0) / 2.0**level
+
     def refined(self, key: Any, count: int, mean_steps: list[float]) -> Refined:
         """`count` paths, taken through as many levels as `mean_steps` has."""
         pilot, constants, t1 = self.survey(), self.constants, float(self.paths.sde.t1)
-        tol = (self.tol0 or pilot.tol0) / 2.0 ** np.arange(len(mean_steps))
+        tol = self.tolerance(np.arange(len(mean_steps)))
         relative = np.minimum(tol / pilot.unit, 0.5)
         criteria = Criteria(
             constants.c_stop * tol / mean_steps,
@@ -157,6 +161,15 @@ class Adaptive(Sampler):
     def cost(self, level: int) -> float:
         """An estimate. Results count the steps really taken."""
         return _SWEEPS * self.steps_up_to(level)[-1]
+
+    def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
+        """A level that leaves most meshes as they were has tiny corrections, whatever its bias.
+
+        So its own tolerance must pass. The duals behind that cannot see a jump or a kink, so it
+        must also have done the work of a sweep of the initial mesh and of one four times finer.
+        """
+        unrefined = cost < (1 + 4) * self.survey().cost / _PILOT_PATHS
+        return bool(unrefined or self.tolerance(level) > bias)
 
     def traits(self) -> Traits:
         shape = (2 * self.paths.entries + 1,) if self.reporting else self.paths.shape
