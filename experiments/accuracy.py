@@ -7,6 +7,7 @@ if a case misses by more than four standard errors of those two figures.
 import math
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -20,32 +21,46 @@ from scipy.special import ndtr
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
 
-ADAPTIVE_SHARE = 0.1  # of the keys
-QUICK = {("basket-barrier", "fast"), ("asian", "sobol"), ("probability-2d", "branching")}
+KEY_SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4}  # they are slower
+QUICK = {
+    ("basket-barrier", "fast"),
+    ("survival", "fast"),
+    ("asian", "sobol"),
+    ("probability-2d", "branching"),
+    ("stopped", "adaptive"),
+}
 STOPPED = ("first-passage", "stopped")
+CAUSES = ("float32", "unstable", "max_cost", "max_level", "same value", "max_steps")
 
 
 class Case(NamedTuple):
     name: str
     method: str
-    sampler: Any
+    sampler: Any  # or (sde, payoff) for estimate_adaptive
     truth: float
     tols: tuple[float, float]
+
+    def run(self, seed: int, tol: float, batch_size: int | None) -> jm.Result:
+        key = jax.random.key(seed)
+        if self.method == "estimate_adaptive":
+            return jm.estimate_adaptive(*self.sampler, key=key, tol=tol)
+        return jm.estimate(self.sampler, key=key, tol=tol, batch_size=batch_size)
 
 
 def problems() -> Iterator[Case]:
     for name, problem in PROBLEMS.items():
-        sde, payoff, tol = problem.sde, problem.payoff, problem.tol
+        sde, payoff, truth, tol = problem.sde, problem.payoff, problem.reference, problem.tol
         for noise in ("fast", "jax", "sobol"):
             sampler = jm.samplers.uniform(sde, payoff, noise=noise, **problem.options)
-            yield Case(name, noise, sampler, problem.reference, (10 * tol, 4 * tol))
+            yield Case(name, noise, sampler, truth, (10 * tol, 4 * tol))
         final = problem.family == "branching" or name in ("call", "basket-call", "heston")
         if final:
             sampler = jm.samplers.branching(sde, payoff, **problem.options)
-            yield Case(name, "branching", sampler, problem.reference, (10 * tol, 4 * tol))
+            yield Case(name, "branching", sampler, truth, (10 * tol, 4 * tol))
         if final or name in STOPPED:
-            sampler = jm.samplers.adaptive(sde, payoff)
-            yield Case(name, "adaptive", sampler, problem.reference, (60 * tol, 30 * tol))
+            tols = 60 * tol, 30 * tol
+            yield Case(name, "adaptive", jm.samplers.adaptive(sde, payoff), truth, tols)
+            yield Case(name, "estimate_adaptive", (sde, payoff), truth, tols)
 
 
 def cancelling(key: jax.Array, level: int) -> tuple[jax.Array, jax.Array]:
@@ -101,11 +116,11 @@ def hard_cases() -> Iterator[Case]:
         yield Case(f"stiff, kappa = {kappa}", "fast", sampler, truth, (0.1, 0.03))
 
 
-def audit(case: Case, tol: float, keys: int) -> tuple[str, bool]:
+def audit(case: Case, tol: float, keys: int, batch_size: int | None) -> tuple[str, bool]:
     """A cell of the table, and whether it is beyond what chance explains."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        results = [jm.estimate(case.sampler, key=jax.random.key(k), tol=tol) for k in range(keys)]
+        results = [case.run(seed, tol, batch_size) for seed in range(keys)]
     trusted = [result for result in results if result.converged]
     refused = [result.message for result in results if not result.converged]
     cell, failed = [], False
@@ -116,12 +131,9 @@ def audit(case: Case, tol: float, keys: int) -> tuple[str, bool]:
             f"{rmse:.2f}, {coverage:.1%}" + ("" if rmse <= 1.1 and coverage >= 0.92 else " MISS")
         )
         chance = 4 / math.sqrt(len(trusted))
-        failed = rmse > 1 + chance / math.sqrt(2) or coverage < 0.95 - chance * math.sqrt(
-            0.95 * 0.05
-        )
-    if refused:
-        causes = ("float32", "unstable", "max_cost", "max_level", "same value", "max_steps")
-        cell.append(f"{len(refused)} unconverged ({next(c for c in causes if c in refused[0])})")
+        failed = rmse > 1 + chance * 0.5**0.5 or coverage < 0.95 - chance * (0.95 * 0.05) ** 0.5
+    causes = Counter(next((c for c in CAUSES if c in message), message) for message in refused)
+    cell += [f"{count} unconverged ({cause})" for cause, count in causes.items()]
     return "; ".join(cell), failed
 
 
@@ -129,6 +141,7 @@ def main() -> int:
     parser = common.parser(__doc__)
     parser.add_argument("--keys", type=int, default=200)
     parser.add_argument("--only", default="", help="cases whose name or method holds this text")
+    parser.add_argument("--batch-size", type=int, help="in place of each sampler's default")
     options = parser.parse_args()
     keys, failures = (30 if options.quick else options.keys), []
 
@@ -137,8 +150,8 @@ def main() -> int:
             short = case.name not in PROBLEMS or (case.name, case.method) in QUICK
             if options.only not in f"{case.name} {case.method}" or (options.quick and not short):
                 continue
-            count = math.ceil(keys * ADAPTIVE_SHARE) if case.method == "adaptive" else keys
-            cells, failed = zip(*(audit(case, tol, count) for tol in case.tols))
+            count = math.ceil(keys * KEY_SHARES.get(case.method, 1))
+            cells, failed = zip(*(audit(case, tol, count, options.batch_size) for tol in case.tols))
             failures.extend([case.name] * any(failed))
             yield [case.name, case.method, count, "{:.2g}, {:.2g}".format(*case.tols), *cells]
 

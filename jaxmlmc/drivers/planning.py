@@ -58,13 +58,12 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
 
     error_variance, budget = guarded_error_variance(table), VARIANCE_SHARE * run.tol**2
     sampled = np.all(error_variance.sum(axis=0) <= budget)
-    sobol = run.traits.replicates > 0
     if sampled:
         samples = table.samples[:, 0].astype(float)
-        targets = [run.batches_for(n) for n in bias_test_samples(table, sobol)]
+        targets = [run.batches_for(n) for n in bias_test_samples(table, run.traits.costly)]
         if targets != done and (cost := _cost(run, sampler, targets)) <= limits.max_cost:
             return Plan(targets, foreseen=cost)
-    elif sobol:
+    elif run.traits.replicates:
         samples = doubled_samples(table, error_variance, budget)
     else:
         samples = optimal_samples(table, error_variance, budget / HEADROOM)

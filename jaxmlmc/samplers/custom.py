@@ -47,7 +47,11 @@ class Custom(Sampler):
     def traits(self) -> Traits:
         remedy = "Smooth the payoff, as payoffs.digital and samplers.branching do for SDEs."
         return Traits(
-            self.shape, refinement=self.refinement, weak_order=self.weak_order, jump_remedy=remedy
+            self.shape,
+            refinement=self.refinement,
+            weak_order=self.weak_order,
+            jump_remedy=remedy,
+            costly=True,
         )
 
     def calls(self) -> list[Call]:

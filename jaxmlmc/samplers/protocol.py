@@ -32,6 +32,7 @@ class Traits(NamedTuple):
     replicates: int = 0  # independent randomisations in a batch; 0 if the samples are independent
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
     always_x64: bool = False
+    costly: bool = False  # whether a few thousand samples may take noticeable time
 
 
 class Sampler(Node):

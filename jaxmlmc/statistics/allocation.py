@@ -51,17 +51,16 @@ def optimal_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray
     return candidates[np.argmax(passes) if passes.any() else -1, :, 0]
 
 
-def bias_test_samples(table: Table, sobol: bool) -> np.ndarray:
+def bias_test_samples(table: Table, costly: bool) -> np.ndarray:
     """Sample counts with a floor, a power of two, on the two levels that decide the bias test.
 
     The optimum leaves their means too noisy to show a change of sign, so each gets a small, fixed
-    amount of work. Samples may be dear, so that is at most what the coarser levels have had.
-    Sobol points get it all, because their narrow interval has no room for a missed bias.
+    amount of work. If samples are `costly`, that is at most what the coarser levels have had.
     """
     samples, cost = table.samples[:, 0].astype(float), table.cost[:, 0]
     work, coarser = _BIAS_TEST_WORK * cost[0], samples[:-2] @ cost[:-2]
     if coarser:
-        floor = (work if sobol else min(work, coarser)) / cost[-2:]
+        floor = (min(work, coarser) if costly else work) / cost[-2:]
         samples[-2:] = np.maximum(samples[-2:], 2 ** np.round(np.log2(floor)))
     return samples
 

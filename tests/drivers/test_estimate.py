@@ -27,7 +27,7 @@ def test_error_bars_hold_over_many_keys():
 
 
 @pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
-@pytest.mark.parametrize(("batch_size", "tol"), [(None, 0.005), (128, 0.0025)])
+@pytest.mark.parametrize(("batch_size", "tol"), [(None, 0.005), (512, 0.005), (128, 0.0025)])
 def test_corrections_that_pass_through_zero_do_not_end_the_run(batch_size, tol):
     """Levels 3 and 4 have corrections of 0.0002 and 0.0015, but biases of 0.0055 and 0.004."""
     sampler = jm.problems.PROBLEMS["survival"].sampler()

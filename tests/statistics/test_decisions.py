@@ -70,11 +70,11 @@ def test_noise_alone_is_not_taken_for_cancellation():
 @given(st.integers(1, 8), st.integers(1, 20), st.floats(1e-6, 1e6))
 def test_the_floor_for_the_bias_test_is_cheap_in_any_unit(count, power, unit):
     levels = table(np.zeros(count), [1], samples=2**power)
-    samples, before = bias_test_samples(levels, False), levels.samples[:, 0]
+    samples, before = bias_test_samples(levels, costly=True), levels.samples[:, 0]
     assert np.all(samples >= before) and np.all(np.log2(samples) % 1 == 0)
     assert (samples - before) @ levels.cost <= 3 * min(2**14, before @ levels.cost)
     np.testing.assert_array_equal(
-        bias_test_samples(levels._replace(cost=unit * levels.cost), False), samples
+        bias_test_samples(levels._replace(cost=unit * levels.cost), costly=True), samples
     )
 
 

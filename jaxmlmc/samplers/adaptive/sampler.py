@@ -173,7 +173,7 @@ class Adaptive(Sampler):
 
     def traits(self) -> Traits:
         shape = (2 * self.paths.entries + 1,) if self.reporting else self.paths.shape
-        return Traits(shape, self.paths.width, always_x64=True)
+        return Traits(shape, self.paths.width, always_x64=True, costly=True)
 
     def calls(self) -> list[checks.Call]:
         return self.paths.calls()
