@@ -1,6 +1,7 @@
 """Branching, adaptive stepping, reverse-mode Greeks and Dask, each against its plain twin."""
 
 import functools
+import os
 
 import common
 import jax
@@ -111,7 +112,7 @@ def gradient(quick: bool) -> None:
 def cluster(quick: bool) -> None:
     from distributed import Client, LocalCluster
 
-    sampler, tol = PROBLEMS["basket-barrier"].sampler(), 0.01 if quick else 4.2e-4
+    sampler, tol = PROBLEMS["basket-barrier"].sampler(), 0.01 if quick else 3.5e-4
     solve = lambda tol, executor: jm.estimate(sampler, key=KEY, tol=tol, executor=executor)
     options = {
         "n_workers": 2,
@@ -120,12 +121,17 @@ def cluster(quick: bool) -> None:
         "dashboard_address": "127.0.0.1:0",
     }
     solve(0.01, None)
-    local = seconds(lambda: solve(tol, None))
+    before = seconds(lambda: solve(tol, None))
     with LocalCluster(**options) as workers, Client(workers) as client:
+        # One core each, as a batch system would give them.
+        for pid, core in zip(client.run(os.getpid).values(), os.sched_getaffinity(0)):
+            for thread in os.listdir(f"/proc/{pid}/task"):
+                os.sched_setaffinity(int(thread), {core})
         solve(0.01, client)
         remote = seconds(lambda: solve(tol, client))
+    local = (before + seconds(lambda: solve(tol, None))) / 2  # either side, against drift
     common.table(
-        "Two Dask workers, warm",
+        "Two one-core Dask workers, warm",
         ["in process, s", "Dask, s", "speed"],
         [(local, remote, local / remote)],
     )
