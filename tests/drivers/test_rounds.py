@@ -109,8 +109,9 @@ def test_a_jump_does_not_pass_on_the_initial_mesh():
 
 @pytest.mark.slow
 def test_a_start_outside():
-    result = assert_meets(jm.models.gbm(2.5, 11 / 36, 1 / 6, 2), STOPPED.payoff, 2.5**3, 0.01)
-    assert result.std_error == 0
+    outside = jm.models.gbm(2.5, 11 / 36, 1 / 6, 2), STOPPED.payoff
+    assert assert_meets(*outside, 2.5**3, 0.01).std_error == 0
+    assert jm.estimate(jm.samplers.adaptive(*outside), key=KEY, tol=1e-9).converged
 
 
 def test_limits_and_bad_input():

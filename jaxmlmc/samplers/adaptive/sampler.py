@@ -169,7 +169,8 @@ class Adaptive(Sampler):
         must also have done the work of a sweep of the initial mesh and of one four times finer.
         """
         unrefined = cost < (1 + 4) * self.survey().cost / _PILOT_PATHS
-        return bool(unrefined or self.tolerance(level) > bias)
+        # Paths that start outside take no steps, and are exact on every level.
+        return bool(cost and (unrefined or self.tolerance(level) > bias))
 
     def traits(self) -> Traits:
         shape = (2 * self.paths.entries + 1,) if self.reporting else self.paths.shape
