@@ -107,9 +107,9 @@ def run(quick: bool) -> None:
 
     def rows():
         for name, tol, contenders in races[1:3] if quick else races:
-            tol, seeds, first = (
-                (tol * 10, 2, None) if quick else (tol, 6 if name == "basket-barrier" else 12, None)
-            )
+            seeds, first = 6 if name == "basket-barrier" else 12, None
+            if quick:
+                tol, seeds = tol * 10, 2
             # The simulated reference for the Asian call is too rough for this tolerance.
             truth = closed_forms.asian_call() if name == "asian" else PROBLEMS[name].reference
             for label, solver in contenders.items():

@@ -87,16 +87,16 @@ class Rounds:
         levels = [level.first(self.base.paths.entries) for level in self.samples.levels]
         return dataclasses.replace(self.samples, traits=self.base.traits(), levels=levels)
 
-    def _bias(self, values: Run) -> Bias:
+    def _bias(self, values: Run, table: Table) -> Bias:
         """The larger of what the duals estimate, (8), and what the corrections show."""
         duals = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
         bias = Bias(duals, duals, duals)
-        return bias.or_larger(values.bias(values.table())) if self.multilevel else bias
+        return bias.or_larger(values.bias(table)) if self.multilevel else bias
 
     def _is_too_coarse(self, table: Table) -> bool:
         """Its tolerance passes by construction, but the finest level may have refined nothing."""
         finest, cost = len(table.cost) - 1, table.cost[-1, 0]
-        return 0 < finest < MAX_LEVEL and self._sampler().is_too_coarse(finest, cost, math.inf)
+        return 0 < finest < MAX_LEVEL and self.base.is_too_coarse(finest, cost, math.inf)
 
     def _cost(self, samples: np.ndarray) -> float:
         sampler = self._sampler()
@@ -116,8 +116,8 @@ class Rounds:
         while True:
             self._sample(samples)
             values = self._values()
-            table, bias = values.table(), self._bias(values)
-            variance = guarded_error_variance(table)
+            table = values.table()
+            bias, variance = self._bias(values, table), guarded_error_variance(table)
             excess = variance.sum(axis=0).max() / goal.variance  # (29), (30)
             message = advice.unfinished(values.levels)
             if table.is_constant() and not self.base.is_certain():

@@ -54,7 +54,7 @@ def refine(
         weight = meshes.steps.dt**2 * errors.alive
         hitting, indicators = errors.hitting, np.empty_like(weight)
         if (finest := meshes.steps.dt <= criteria.min_step).any():
-            # About one path in 1e7 grazes the boundary more closely than float64 times can resolve.
+            # A rare path grazes the boundary more closely than float64 times can resolve.
             unresolved = finest & (hitting >= meshes.per_step(criteria.stop[levels]))
             grazed[paths[meshes.tally(unresolved) > 0]] = True
             hitting = np.where(finest, 0, hitting)
