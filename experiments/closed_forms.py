@@ -38,6 +38,14 @@ def exit_cdf(t: Any, distance: float, drift: float, sigma: float) -> Any:
     return ndtr((-distance - drift * t) / spread) + mirror * ndtr((drift * t - distance) / spread)
 
 
+def one_touch(spot: float, level: float, sigma: float, rate: float, t1: float) -> float:
+    """One unit paid on touching `level` before t1: the discounted exit law, by parts."""
+    distance = np.log(spot / level)
+    cdf = lambda t: exit_cdf(t, abs(distance), np.sign(distance) * (rate - sigma**2 / 2), sigma)
+    earlier = integrate.quad(lambda u: 2 * u * np.exp(-rate * u * u) * cdf(u * u), 0, t1**0.5)[0]
+    return np.exp(-rate * t1) * cdf(t1) + rate * earlier
+
+
 def lookback(spot: float = 100, sigma: float = 0.2, rate: float = 0.05) -> float:
     """The floating-strike call over one year, from the distribution of the minimum."""
     above = lambda low: 1 - exit_cdf(1, -np.log(low), rate - sigma**2 / 2, sigma)

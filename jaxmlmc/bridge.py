@@ -13,7 +13,10 @@ from jax import Array
 
 from jaxmlmc.support.jaxprs import safe_sqrt
 
+Ends = tuple[Array, Array]
+
 _IMAGES = 5
+_HAIR = 1e-4  # of the step's standard deviation
 _NEGLIGIBLE = 60.0  # exp(-60) is zero beside 1, and its derivatives still fit in float32
 
 
@@ -47,37 +50,44 @@ def crossing(start: Array, end: Array, variance: Array) -> Array:
     return jnp.where(outside, 1, _decay(start * end, variance))
 
 
-def _first_touch(start: Array, end: Array, variance: Array) -> Array:
-    """The probability of touching 0 before 1, for 0 < start < 1 and end >= 0, by images."""
-    k, added = np.arange(1, 2 * _IMAGES) // 2, np.arange(1, 2 * _IMAGES) % 2
-    products = (k + added * start) * (k + end - (1 - added) * start)
-    total = jnp.sum((2 * added - 1) * _decay(products, variance))
+def _first_touch(near: Ends, other: Ends, variance: Array) -> Array:
+    """The probability of touching the near boundary first, by images, for an end inside it."""
+    start, end = jnp.maximum(near[0], 0), jnp.maximum(near[1], 0)
+    # Boundaries that meet are kept a hair apart.
+    hair = _HAIR * (safe_sqrt(variance) + _HAIR**2)
+    before, after = (jnp.maximum(a + b, hair) for a, b in zip(near, other))
+    k = np.arange(1, _IMAGES)
+    added = (k * before + start) * (k * after + end)
+    removed = k * (((k - 1) * before + other[0]) * after + before * end)
+    total = _decay(start * end, variance) + jnp.sum(
+        _decay(added, variance) - _decay(removed, variance)
+    )
     # Later images matter only when the corridor is narrow beside the step. They then vary
-    # slowly in k, and the Euler-Maclaurin formula sums them.
-    wide = variance < 1
-    narrow_variance = jnp.where(wide, 1, variance)
-    centre = 2 * _IMAGES - 1 + end
-    height = jnp.exp(((end - start) ** 2 - centre**2) / (2 * narrow_variance))
-    curvature = (centre**2 / narrow_variance - 1) / narrow_variance
+    # slowly in k, and the Euler-Maclaurin formula sums them. Lengths are now in widths.
+    wide = variance < before * after
+    narrow = lambda length, width: jnp.where(wide, 1, length) / jnp.where(wide, 1, width)
+    start, end, variance = (
+        narrow(start, before),
+        narrow(end, after),
+        narrow(variance, before * after),
+    )
+    images = 2 * _IMAGES - 1
+    height = jnp.exp(-(images + start) * (images + 2 * end - start) / (2 * variance))
+    curvature = ((images + end) / variance) ** 2 - 1 / variance
     return total - jnp.where(wide, 0, start * height * (1 + (start**2 - 1) * curvature / 6))
 
 
-def corridor(
-    below: tuple[Array, Array], above: tuple[Array, Array], variance: Array
-) -> tuple[Array, Array]:
+def corridor(below: Ends, above: Ends, variance: Array) -> tuple[Array, Array]:
     """The probabilities of leaving between two linear boundaries by the lower and the upper.
 
     `below` and `above` hold the distances from each boundary at the start and the end,
     positive inside. The series is that of Anderson, *A modification of the sequential
     probability ratio test to reduce the sample size*; it is summed to about 1e-5.
     """
-    widths = below[0] + above[0], below[1] + above[1]
-    start, end = jnp.clip(below[0] / widths[0], 0, 1), below[1] / widths[1]
-    variance = variance / (widths[0] * widths[1])
-    lower = _first_touch(start, jnp.maximum(end, 0), variance)
-    upper = _first_touch(1 - start, jnp.maximum(1 - end, 0), variance)
-    lower = jnp.where(end <= 0, 1 - upper, lower)
+    lower, upper = _first_touch(below, above, variance), _first_touch(above, below, variance)
+    lower = jnp.where(below[1] <= 0, 1 - upper, lower)
     lower = jnp.where(below[0] <= 0, 1, jnp.where(above[0] <= 0, 0, lower))
-    # Beyond a variance of 4 the chance of staying inside is below 1e-7.
-    certain = (end <= 0) | (end >= 1) | (below[0] <= 0) | (above[0] <= 0) | (variance > 4)
+    # Beyond this variance the chance of staying inside is below 1e-7.
+    certain = variance > 4 * (below[0] + above[0]) * (below[1] + above[1])
+    certain |= jnp.minimum(jnp.minimum(*below), jnp.minimum(*above)) <= 0
     return lower, jnp.where(certain, 1 - lower, jnp.minimum(upper, 1 - lower))

@@ -62,7 +62,8 @@ class SDE(Node):
 
     def calls(self) -> list[Call]:
         shapes = ((), self.x0.shape)
-        return [Call("drift", self.drift, shapes), Call("diffusion", self.diffusion, shapes)]
+        named = ("drift", self.drift), ("diffusion", self.diffusion)
+        return [Call(name, function, shapes, f"{name}(t, x)") for name, function in named]
 
     def a(self, t: Any, x: Array) -> Array:
         """The drift, shaped like x and safe to differentiate."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmlmc import bridge
 from jaxmlmc.noise.sources import Needs
-from jaxmlmc.payoffs.protocol import Payoff, Segment
+from jaxmlmc.payoffs.protocol import OF_THE_SCALAR, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call, Function
@@ -33,7 +33,7 @@ class Asian(Payoff):
         return call_safely(self.f, integral / sde.t1, self.monitor(x))
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, ((), ()))]
+        return [Call("f", self.f, ((), ()), f"f(average, final), {OF_THE_SCALAR}")]
 
 
 def asian(f: Function, *, underlying: Function | None = None) -> Payoff:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc.payoffs.boundaries import Bounded, boundaries_of, survive, weigh
-from jaxmlmc.payoffs.protocol import Payoff, Segment
+from jaxmlmc.payoffs.protocol import OF_THE_SCALAR, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely
+from jaxmlmc.support.jaxprs import call_safely, reads_first
 
 
 class Barrier(Bounded):
@@ -33,10 +33,14 @@ class Barrier(Bounded):
         return alive != 0 if self.knock == "out" else True
 
     def settled(self, sde: SDE) -> bool:
-        return self.knock == "out" and super().settled(sde)
+        return (self.knock == "out" or not reads_first(self.f, ())) and super().settled(sde)
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, ((),)), *super().calls(sde)]
+        usage = (
+            f"f(final), {OF_THE_SCALAR}. To see the whole state, use payoffs.stopped with "
+            "g = lambda t, x: (t >= t1) * f(x), which is a knock-out"
+        )
+        return [Call("f", self.f, ((),), usage), *super().calls(sde)]
 
 
 def barrier(

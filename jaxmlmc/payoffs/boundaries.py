@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmlmc import bridge
-from jaxmlmc.payoffs.protocol import Payoff, Segment
+from jaxmlmc.payoffs.protocol import Payoff, Segment, Step
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call
@@ -24,8 +25,19 @@ class Boundary(Node):
     def name(self) -> str:
         return "lower" if self.sign == 1 else "upper"
 
+    @property
+    def moves(self) -> bool:
+        return callable(self.position)
+
+    def given(self, t: Any) -> Array:
+        return call_safely(self.position, t) if self.moves else self.position
+
     def at(self, t: Any) -> Array:
-        return call_safely(self.position, t) if callable(self.position) else self.position
+        """The position. Infinity becomes the largest whose products with its like are finite."""
+        if not self.moves:
+            return self.position
+        far = jnp.finfo(jnp.result_type(float)).max ** 0.5 / 64
+        return jnp.clip(self.given(t), -far, far)
 
     def distance(self, t: Any, y: Array) -> Array:
         """How far inside y is."""
@@ -34,8 +46,29 @@ class Boundary(Node):
     def distances(self, segment: Segment) -> tuple[Array, Array]:
         """At the segment's two ends. The boundary is linear over the whole step."""
         first, last = self.at(segment.step.start.t), self.at(segment.step.end.t)
-        start, end = (bridge.interpolate(first, last, fraction) for fraction in segment.fractions)
+        # In this form a very distant end does not round the other away.
+        start, end = (
+            (1 - f) * first + f * last if self.moves else first for f in segment.fractions
+        )
         return self.sign * (segment.start.y - start), self.sign * (segment.end.y - end)
+
+    def has_leapt(self, t: Any, step: Step) -> Array:
+        """Whether at t it is further from the path than continuous motion in the step explains."""
+        (t0, _, y0), (t1, _, y1) = step.start, step.end
+        first, middle, last = map(self.at, (t0, (t0 + t1) / 2, t1))
+        pace = jnp.minimum(jnp.abs(middle - first), jnp.abs(last - middle))  # a leap is in one half
+        reach = 8 * pace + jnp.abs(y1 - y0) + 3 * jnp.sqrt(step.variance * (t1 - t0))
+        return jnp.abs(self.at(t) - (y0 + y1) / 2) > reach
+
+
+def _position(name: str, at: Any) -> Any:
+    if isinstance(at, float | np.floating) and np.isinf(at):
+        return Partial(_always, float(at))
+    return checks.function(name, at) if callable(at) else checks.floats(name, at, 0)
+
+
+def _always(position: Any, t: Any) -> Any:
+    return position
 
 
 def boundaries_of(lower: Any, upper: Any) -> tuple[Boundary, ...]:
@@ -43,21 +76,29 @@ def boundaries_of(lower: Any, upper: Any) -> tuple[Boundary, ...]:
     if lower is None and upper is None:
         raise ValueError("give a boundary: lower, upper or both, as numbers or functions of t")
     boundaries = tuple(
-        Boundary(checks.function(name, at) if callable(at) else checks.floats(name, at, 0), sign)
+        Boundary(_position(name, at), sign)
         for name, at, sign in (("lower", lower, 1), ("upper", upper, -1))
         if at is not None
     )
-    if len(boundaries) == 2 and not (callable(lower) or callable(upper)):
+    if len(boundaries) == 2 and not any(boundary.moves for boundary in boundaries):
         _check_order(*(boundary.position for boundary in boundaries))
     return boundaries
 
 
 def _check_order(lower: Any, upper: Any) -> None:
+    """For positions from t = 0 on. They may meet later, up to rounding, but not cross."""
     if checks.is_traced(lower, upper):
         return
-    for low, high in np.broadcast(np.asarray(lower), np.asarray(upper)):
-        if not low < high:
-            raise ValueError(f"lower must be below upper at all times, got {low:g} >= {high:g}")
+    lower, upper = np.broadcast_arrays(np.atleast_1d(lower), np.atleast_1d(upper))
+    scale = np.nan_to_num(np.maximum(abs(lower), abs(upper)), posinf=0).max()
+    wrong = ~(lower <= upper + 1e-6 * scale)
+    wrong[0] = not lower[0] < upper[0]
+    if wrong.any():
+        low, high = lower[wrong][0], upper[wrong][0]
+        raise ValueError(
+            f"lower must be below upper, got {low:g} >= {high:g}. Moving boundaries may meet, but "
+            "not cross: hold them together with jnp.minimum."
+        )
 
 
 def exit_probabilities(distances: list[tuple[Array, Array]], variance: Array) -> tuple[Array, ...]:
@@ -93,8 +134,19 @@ class Bounded(Payoff):
     def settled(self, sde: SDE) -> bool:
         return bool(self.outside(jnp.zeros(()), jnp.asarray(sde.x0)))
 
+    def remark_on_start(self, sde: SDE) -> str:
+        """What to tell a user whose paths start outside, as they do if the sides are mixed up."""
+        t, y = jnp.zeros(()), self.monitor(jnp.asarray(sde.x0))
+        for boundary in self.boundaries:
+            if boundary.distance(t, y) <= 0:
+                return (
+                    f"The monitored scalar starts at {y:g}, on or beyond the barrier "
+                    f"{boundary.name} = {boundary.given(t):g}, so every path has touched it at t = 0."
+                )
+        return ""
+
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call(b.name, b.position, ((),)) for b in self.boundaries if callable(b.position)]
+        return [Call(b.name, b.position, ((),), f"{b.name}(t)") for b in self.boundaries if b.moves]
 
     def check(self, sde: SDE) -> None:
         super().check(sde)
@@ -104,4 +156,4 @@ class Bounded(Payoff):
                 raise ValueError(f"{call.name} must return a scalar, got shape {shape}")
         if moving and len(self.boundaries) == 2:
             times = np.linspace(0, 1, 257) * sde.t1
-            _check_order(*(jax.vmap(boundary.at)(times) for boundary in self.boundaries))
+            _check_order(*(jax.vmap(boundary.given)(times) for boundary in self.boundaries))

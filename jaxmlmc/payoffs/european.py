@@ -8,7 +8,7 @@ from jaxmlmc.payoffs.protocol import DIGITAL_OR_BRANCHING, Payoff
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely
+from jaxmlmc.support.jaxprs import call_safely, reads_first
 
 
 class European(Payoff):
@@ -20,8 +20,11 @@ class European(Payoff):
     def finish(self, sde: SDE, state: Any, x: Array) -> Array:
         return call_safely(self.f, x)
 
+    def settled(self, sde: SDE) -> bool:
+        return not reads_first(self.f, sde.x0.shape)
+
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, (sde.x0.shape,))]
+        return [Call("f", self.f, (sde.x0.shape,), "f(x)")]
 
 
 def european(f: Function) -> Payoff:

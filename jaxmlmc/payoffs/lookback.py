@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmlmc import bridge
 from jaxmlmc.noise.sources import Needs
-from jaxmlmc.payoffs.protocol import Payoff, Segment
+from jaxmlmc.payoffs.protocol import OF_THE_SCALAR, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Call, Function
@@ -34,7 +34,7 @@ class Lookback(Payoff):
         return call_safely(self.f, self.sign * lowest, self.monitor(x))
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, ((), ()))]
+        return [Call("f", self.f, ((), ()), f"f(extreme, final), {OF_THE_SCALAR}")]
 
 
 def lookback(f: Function, *, extreme: str = "min", underlying: Function | None = None) -> Payoff:

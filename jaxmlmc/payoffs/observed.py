@@ -71,7 +71,7 @@ class Observed(Payoff):
         return call_safely(self.f, xs[jnp.argsort(order)])
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, ((len(self.times), *sde.x0.shape),))]
+        return [Call("f", self.f, ((len(self.times), *sde.x0.shape),), "f(xs)")]
 
     def check(self, sde: SDE) -> None:
         super().check(sde)

@@ -97,7 +97,8 @@ class Payoff(Node):
     def check(self, sde: SDE) -> None:
         """Raise if the payoff does not fit the SDE."""
         if self.underlying is not None:
-            if shape := Call("underlying", self.underlying, (sde.x0.shape,)).shape():
+            call = Call("underlying", self.underlying, (sde.x0.shape,), "underlying(x)")
+            if shape := call.shape():
                 raise ValueError(f"underlying must return a scalar, got shape {shape}")
         elif self.monitors and sde.x0.size > 1:
             raise ValueError(
@@ -111,6 +112,10 @@ class Payoff(Node):
         return jax.grad(self.monitor)(x)
 
 
+OF_THE_SCALAR = (
+    "where each argument is a number: a value of the monitored scalar, which underlying= picks "
+    "from the state"
+)
 DIGITAL_OR_BRANCHING = (
     "Use payoffs.digital for a threshold on one scalar, or samplers.branching for any set."
 )

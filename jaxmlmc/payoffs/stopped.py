@@ -87,7 +87,10 @@ class Stopped(Bounded):
         def dated(fraction: Array) -> Array:
             t = bridge.interpolate(step.start.t, step.end.t, fraction)
             t = jnp.minimum(t, before(step.end.t))
-            return self.value(t, self.project(t, middle, boundary, step.covariance))
+            x = self.project(t, middle, boundary, step.covariance)
+            if boundary.moves:  # one that leaps over a path stops it where it is
+                x = jnp.where(boundary.has_leapt(t, step), step.end.x, x)
+            return self.value(t, x)
 
         return (dated(0.5 - offset) + dated(0.5 + offset)) / 2
 
@@ -112,7 +115,7 @@ class Stopped(Bounded):
         return x
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("g", self.g, ((), sde.x0.shape)), *super().calls(sde)]
+        return [Call("g", self.g, ((), sde.x0.shape), "g(t, x)"), *super().calls(sde)]
 
 
 def stopped(
@@ -125,8 +128,9 @@ def stopped(
 ) -> Payoff:
     """`g(t, x)` at the first exit of the monitored scalar, or at t1 if there is none.
 
-    `x` is the whole state. After an exit it lies on the boundary and t < t1. `lower` and `upper`
-    are numbers or functions of t. A start on or outside a boundary gives `g(0, x0)`.
+    `x` is the whole state. After an exit t < t1, and x lies on the boundary unless that has jumped
+    over it. `lower` and `upper` are numbers or functions of t, which may be infinite and may meet.
+    A start on or outside a boundary gives `g(0, x0)`.
 
     Args:
         method: "simple" looks at mesh points only (alpha and beta 1/2). "minimum" samples each

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxmlmc import schemes
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.stepping import MAX_STEPS, Paths
 from jaxmlmc.sde import SDE
@@ -11,11 +12,13 @@ from jaxmlmc.support.compiling import unseen
 
 
 def checked_paths(
-    sde: SDE, payoff: Payoff, scheme: Function, steps: int, antithetic: bool
+    sde: SDE, payoff: Payoff, scheme: Function | str, steps: int, antithetic: bool
 ) -> dict[str, Any]:
     """The fields of `Paths`."""
     checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
     checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
+    if isinstance(scheme, str):
+        scheme = getattr(schemes, checks.choice("scheme", scheme, schemes.__all__))
     paths = Paths(
         unseen(sde),
         unseen(payoff),

@@ -83,7 +83,7 @@ class Branching(Paths):
     def climb(self, source: Pseudorandom, tree: Tree) -> tuple[Array, Array]:
         """The mean of (fine, coarse) over the leaves: equation (4)."""
         lanes, forks = source.lanes, jnp.asarray(tree.forks)
-        h = self.sde.t1 / (2 * tree.length)
+        h, clock = self.sde.t1 / (2 * tree.length), self.clock(2 * tree.length)
         slot = lambda position: jnp.sum(forks < position)  # of the next fork
 
         def next_leaf(walk: Walk) -> tuple[Any, ...]:
@@ -97,7 +97,8 @@ class Branching(Paths):
         def body(counter: Any, walk: Walk) -> Walk:
             # The counter runs over the whole tree, so no two branches share any noise.
             _, noise = source.draw(None, counter, 2)
-            move = lambda pair, noise: self.advance_pair(pair, 2 * h * walk.position, h, noise)
+            times = lambda j: clock(2 * walk.position + j)
+            move = lambda pair, noise: self.advance_pair(pair, times, h, noise)
             pair, position = across(lanes, move, walk.pair, noise), walk.position + 1
             save = lambda saved, x: lax.dynamic_update_index_in_dim(saved, x, slot(position), 0)
             walk = Walk(
@@ -128,7 +129,7 @@ def branching(
     sde: SDE,
     payoff: Payoff,
     *,
-    scheme: Function = milstein,
+    scheme: Function | str = milstein,
     steps: int = 2,
     eta: float = 1.0,
     antithetic: bool = False,

@@ -5,6 +5,7 @@ Every sampler of SDE paths steps through here, so the coupling is written once.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ from jaxmlmc.support.loops import repeat, unrolled
 
 # Beyond this, float32 cannot tell the times of consecutive steps apart.
 MAX_STEPS = 2**24
+
+Clock = Callable[[Any], Any]  # the time after so many fine steps
 
 
 class Walker(NamedTuple):
@@ -53,17 +56,32 @@ class Paths(Sampler):
     def start(self, normals: Any) -> Walker:
         return Walker(jnp.asarray(self.sde.x0), self.payoff.init(self.sde, normals))
 
-    def step(self, t: Any, x: Array, h: Any, dw: Array) -> tuple[Step, Array]:
-        """A step of the scheme, and the monitored scalar's exposure to each Brownian motion."""
+    def clock(self, steps: Any) -> Clock:
+        """The times of a mesh of so many steps.
+
+        An instant must be the same float on every level. Otherwise rounding could put a jump of
+        a coefficient before it on one and after it on the next, and the sum would not telescope.
+        """
+        # The barrier keeps XLA from multiplying by a constant's rounded reciprocal.
+        exact = lambda count: jax.lax.optimization_barrier(jnp.asarray(count, float))
+        split, first = exact(steps // self.steps), self.sde.t1 / exact(self.steps)
+        return lambda n: n / split * first
+
+    def step(self, t: Any, x: Array, h: Any, dw: Array, until: Any = None) -> tuple[Step, Array]:
+        """A step of the scheme, and the monitored scalar's exposure to each Brownian motion.
+
+        `until` is t + h as the clock gives it.
+        """
         sde, monitor = self.sde, self.payoff.monitor
         after, b = self.scheme(sde, t, x, h, dw), sde.b(t, x)
         exposure = sde.exposure(b, self.payoff.monitor_gradient(x))
         pull = sde.correlation.times(exposure)
         variance = jnp.maximum(jnp.sum(exposure * pull), 0)
-        start, end = Point(t, x, monitor(x)), Point(t + h, after, monitor(after))
+        start = Point(t, x, monitor(x))
+        end = Point(t + h if until is None else until, after, monitor(after))
         return Step(start, end, b, variance, sde.apply(b, pull)), exposure
 
-    def advance(self, walker: Walker, t: Any, h: Any, noise: Noise) -> Walker:
+    def advance(self, walker: Walker, t: Any, h: Any, noise: Noise, until: Any = None) -> Walker:
         """One step over all the fine steps of `noise`, each of length h.
 
         The payoff gets the step cut at the fine times by Brownian interpolation, equation (12)
@@ -74,7 +92,7 @@ class Paths(Sampler):
         increment = lambda j: jnp.sqrt(h) * self.sde.correlation.mix(noise.brownian[j])
         still = jnp.zeros(self.sde.noise_shape)
         dw = unrolled(pieces, lambda j, total: total + increment(j), still)
-        step, exposure = self.step(t, walker.x, pieces * h, dw)
+        step, exposure = self.step(t, walker.x, pieces * h, dw, until)
 
         def cut(j: Any, walked: Array) -> Point:
             if isinstance(j, int) and j in (0, pieces):
@@ -115,18 +133,20 @@ class Paths(Sampler):
         follows_path = type(self.payoff).update is not Payoff.update
         return Pair((walker,) * twins, (walker,) * (twins if follows_path else 1))
 
-    def advance_pair(self, pair: Pair, t: Any, h: Any, noise: Noise) -> Pair:
+    def advance_pair(self, pair: Pair, times: Clock, h: Any, noise: Noise) -> Pair:
         """One coarse step. An antithetic twin takes the same fine increments in reverse order."""
         orders = noise, jax.tree.map(lambda draws: draws[::-1], noise)
         advance = jax.jit(lambda *arguments: self.advance(*arguments))  # to trace it only once
 
         def refine(walker: Walker, noise: Noise) -> Walker:
             one = lambda j: jax.tree.map(lambda draws: draws[j][None], noise)
-            body = lambda j, walker: advance(walker, t + j * h, h, one(j))
+            body = lambda j, walker: advance(walker, times(j), h, one(j), times(j + 1))
             return unrolled(len(noise.brownian), body, walker)
 
-        coarse = (self.advance(walker, t, h, noise) for walker, noise in zip(pair.coarse, orders))
-        return Pair(tuple(map(refine, pair.fine, orders)), tuple(coarse))
+        stride = lambda walker, noise: self.advance(
+            walker, times(0), h, noise, times(len(noise.brownian))
+        )
+        return Pair(tuple(map(refine, pair.fine, orders)), tuple(map(stride, pair.coarse, orders)))
 
     def pair_values(self, pair: Pair) -> tuple[Array, Array]:
         mean = lambda walkers: sum(map(self.value, walkers), jnp.zeros(())) / len(walkers)
@@ -140,13 +160,14 @@ class Paths(Sampler):
         """(fine, coarse) values after `steps` coarse steps; at refinement 1 there is no coarse."""
         coupled = refinement > 1
         start = self.start_pair if coupled else self.start
-        advance = self.advance_pair if coupled else self.advance
-        h = self.sde.t1 / (steps * refinement)
+        h, clock = self.sde.t1 / (steps * refinement), self.clock(steps * refinement)
 
         def body(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             state, noise = source.draw(carry[0], i, refinement)
-            move = lambda walkers, noise: advance(walkers, i * refinement * h, h, noise)
-            return state, across(lanes, move, carry[1], noise)
+            times = lambda j: clock(i * refinement + j)
+            pair = lambda pair, noise: self.advance_pair(pair, times, h, noise)
+            single = lambda walker, noise: self.advance(walker, times(0), h, noise, times(1))
+            return state, across(lanes, pair if coupled else single, carry[1], noise)
 
         state, normals = source.start()
         _, walkers = repeat(steps, body, (state, across(lanes, start, normals)))
@@ -178,7 +199,8 @@ class Paths(Sampler):
         calls, sde = [], self.sde
         if self.scheme not in (schemes.euler, schemes.milstein):
             shapes = ((), sde.x0.shape, (), sde.noise_shape)
-            calls.append(Call("scheme", functools.partial(self.scheme, sde), shapes))
+            usage = "scheme(sde, t, x, h, dw)"
+            calls.append(Call("scheme", functools.partial(self.scheme, sde), shapes, usage))
         if not type(self.payoff).__module__.startswith("jaxmlmc."):
             noise = Noise(np.zeros((1, *sde.noise_shape)), np.zeros(1), np.ones(1))  # type: ignore[arg-type]
             one_step = lambda t: self.value(self.advance(self.blank_walker(), t, sde.t1, noise))

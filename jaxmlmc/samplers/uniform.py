@@ -88,7 +88,7 @@ def uniform(
     sde: SDE,
     payoff: Payoff,
     *,
-    scheme: Function = milstein,
+    scheme: Function | str = milstein,
     steps: int = 1,
     refinement: int = 2,
     antithetic: bool = False,
@@ -97,7 +97,7 @@ def uniform(
     """Level l has `steps * refinement**l` equal steps, at most 2^24.
 
     Args:
-        scheme: `schemes.milstein`, `schemes.euler`, or your own `(sde, t, x, h, dw) -> x`.
+        scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`.
         antithetic: average each fine path with a twin that takes the increments of every coarse
             step in reverse order (Giles and Haji-Ali, section 4). Under Milstein with
             non-commutative noise, it lifts beta from 1 to 2 for a smooth f and to 3/2 for a call.

@@ -102,6 +102,7 @@ class Call(NamedTuple):
     name: str
     function: Function
     shapes: tuple[tuple[int, ...], ...]
+    usage: str = ""  # how to write it, for when it fails
 
     def __call__(self) -> Any:
         """The function at zeros. It is for tracing, where values do not matter."""
@@ -119,8 +120,10 @@ class Call(NamedTuple):
         except (TypeError, ValueError, IndexError) as error:
             shapes = ", ".join(map(str, self.shapes))
             on = f" on arguments of shape {shapes}" if shapes else ""
+            usage = f"Write it as {self.usage}. " if self.usage else ""
             raise ValueError(
-                f"{self.name} failed{on}; it must return a number or an array: {error}"
+                f"{self.name} failed{on}: {str(error).rstrip('.')}. {usage}It must return a number "
+                "or an array."
             ) from error
         if jnp.issubdtype(result.dtype, jnp.complexfloating):
             raise TypeError(f"{self.name} is complex; stack its real and imaginary parts")

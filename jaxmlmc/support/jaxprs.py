@@ -1,18 +1,20 @@
 """Reading and rewriting the jaxprs of users' functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf
     erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le log log1p logistic lt max min mul
     ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
+_ROOTS = frozenset(["sqrt", "pow"])
+_BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 
@@ -39,6 +41,13 @@ def interpret(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], rule: 
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
+
+
 @jax.custom_jvp
 def safe_sqrt(x: Any) -> Any:
     """The square root, with derivative zero at zero instead of infinity."""
@@ -51,10 +60,24 @@ def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
 
 
+def _tamed(body: Any) -> Any:
+    """A closed jaxpr, or a tuple of them, with `_tame_roots` applied."""
+    if isinstance(body, tuple):
+        return tuple(map(_tamed, body))
+    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in body.in_avals)
+    return jax.make_jaxpr(lambda *xs: interpret(body.jaxpr, body.consts, xs, _tame_roots))(*shapes)
+
+
 def _tame_roots(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-    if equation.primitive.name == "sqrt":
+    name, params = equation.primitive.name, equation.params
+    if any(not _ROOTS.isdisjoint(_primitives(inner)) for inner in jaxprs_in_params(params)):
+        if name.startswith("remat"):  # our own loops recompute every step anyway
+            return interpret(params["jaxpr"], (), operands, _tame_roots)
+        if body := _BODIES.get(name):
+            equation = equation.replace(params=params | {body: _tamed(params[body])})
+    if name == "sqrt":
         return [safe_sqrt(operands[0])]
-    if equation.primitive.name == "pow":
+    if name == "pow":
         base, exponent = operands
         singular = (base <= 0) & (exponent % 1 != 0)
         frozen = bind(equation, jax.lax.stop_gradient(operands))[0]
@@ -78,6 +101,18 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> jax.Array:
         _own_copy(const, var.aval) for const, var in zip(traced.consts, traced.jaxpr.constvars)
     ]
     return jnp.asarray(interpret(traced.jaxpr, consts, arguments, _tame_roots)[0], float)
+
+
+def reads_first(function: Callable[..., Any], *shapes: tuple[int, ...]) -> bool:
+    """False if the jaxpr proves that the result ignores the first of these float arguments."""
+    tainted = object()
+
+    def follow(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        return [tainted if any(x is tainted for x in operands) else None] * len(equation.outvars)
+
+    traced = jax.make_jaxpr(lambda *xs: jnp.asarray(function(*xs)))(*map(np.zeros, shapes))
+    marks = [tainted, *[None] * (len(shapes) - 1)]
+    return interpret(traced.jaxpr, traced.consts, marks, follow)[0] is tainted
 
 
 def is_elementwise(function: Callable[[Any], Any], shape: tuple[int, ...]) -> bool:
