@@ -88,7 +88,7 @@ def _nothing(t, x):
 
 
 def _stepped(knots, sigmas, t, s):
-    return sigmas[jnp.sum(t >= knots)] * s
+    return jnp.asarray(sigmas)[jnp.sum(t >= knots)] * s
 
 
 def volatility_curve(rng: Generator) -> Draw:

@@ -80,7 +80,7 @@ def estimate_adaptive(
     with Progress(progress) as bar:
         rounds = Rounds(base, words, goal, time_tol, multilevel, executor, bar)
         result = rounds.run(initial_samples, reuse)
-    if result.message:
+    if not result.converged:
         advice.warn(f"The estimate did not converge. {result.message}")
     return result
 

@@ -5,10 +5,14 @@ import warnings
 
 import numpy as np
 
-from jaxmlmc.samplers.protocol import Traits
+from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments, Table
+from jaxmlmc.statistics.variance import doubtful_entry, support
+from jaxmlmc.support.jaxprs import can_jump, has_a_domain
 
 _HIGH_KURTOSIS = 50
+_OF_THE_EQUATION = ("drift", "diffusion", "scheme")
+_RAISE_STEPS = "Raise steps until a step is shorter than the SDE's fastest time scale."
 
 
 def warn(message: str) -> None:
@@ -19,17 +23,39 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=depth)
 
 
-def jumps(table: Table, traits: Traits) -> str:
-    """A discontinuous payoff has rare corrections that stay as large as the payoff itself."""
+def jumps(table: Table, sampler: Sampler) -> str:
+    """Rare corrections that stay as large as the payoff itself: it jumps, or the paths part."""
     event, typical = table.kurtosis * table.variance, table.fine_kurtosis * table.fine_variance
     jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 2))[1:][-2:]
-    if traits.jump_remedy is None or not jumping.any():
+    if (remedy := sampler.traits().jump_remedy) is None or not jumping.any():
         return ""
+    opening = f"The corrections have kurtosis {table.kurtosis[1:][-2:].max():.0f}"
+    if any(can_jump(call) for call in sampler.calls() if call.name not in _OF_THE_EQUATION):
+        return (
+            f"{opening}, as those of a discontinuous payoff do, so they decay slowly and their "
+            f"variance is uncertain. {remedy}"
+        )
+    if np.any(table.fine_kurtosis[1:][-2:] > _HIGH_KURTOSIS):
+        return ""  # the payoff's own tail, which the error bar allows for
     return (
-        f"The corrections have kurtosis {table.kurtosis[1:][-2:].max():.0f}, as those of a "
-        f"discontinuous payoff do, so they decay slowly and their variance is uncertain. "
-        f"{traits.jump_remedy}"
+        f"{opening}, though the payoff is continuous: a few coarse paths end far from their fine "
+        f"ones, so the coarse levels are unstable. {_RAISE_STEPS}"
     )
+
+
+def non_finite(sampler: Sampler, names: list[str], level: int) -> FloatingPointError:
+    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+    causes = (
+        "Likely causes: a square root, logarithm or division met a state outside its domain (guard "
+        "it with jnp.maximum); the steps are too long for a stiff or fast-growing SDE (raise "
+        "steps); or float32 overflowed (enable x64)."
+    )
+    if not any(map(has_a_domain, sampler.calls())):
+        causes = (
+            f"The numbers overflowed, most likely because the coarse levels are unstable. "
+            f"{_RAISE_STEPS} If the true values are that large, enable x64."
+        )
+    return FloatingPointError(f"NaN or infinity in {listed} on level {level}. {causes}")
 
 
 def instability(table: Table) -> str:
@@ -41,7 +67,7 @@ def instability(table: Table) -> str:
         return ""
     return (
         "The variance differs a thousandfold between levels, so the scheme is probably unstable "
-        "on the coarse ones. Raise steps until a step is shorter than the SDE's fastest time scale."
+        f"on the coarse ones. {_RAISE_STEPS}"
     )
 
 
@@ -59,11 +85,27 @@ def precision(table: Table, tol: np.ndarray, x64: bool) -> str:
     )
 
 
-def no_variation(samples: int) -> str:
+def unsupported(table: Table, sampler: Sampler) -> str:
+    samples = int(table.samples.sum())
+    if (entry := doubtful_entry(table)) is None:
+        return (
+            f"All {samples:,} samples have the same value, so there is no error bar: the payoff is "
+            "constant, or it depends on an event too rare to have been seen. For a rare event, use "
+            "payoffs.digital or change the drift (importance sampling)."
+        )
     return (
-        f"All {samples:,} samples have the same value, so there is no error bar: the payoff is "
-        "constant, or it depends on an event too rare to have been seen. For a rare event, use "
-        "payoffs.digital or change the drift (importance sampling)."
+        f"The variance of {sampler.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
+        f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event or "
+        "has a heavy tail, and larger samples may be missing. Change the drift to make them common "
+        "(importance sampling), or cap the payoff."
+    )
+
+
+def unresolved(finest: int) -> str:
+    return (
+        f"The steps of level {finest}, the last allowed by max_level, are too long for the detail "
+        "in time of the drift, the diffusion, a boundary or the payoff's dates. Raise max_level or "
+        "steps."
     )
 
 
@@ -80,6 +122,22 @@ def too_costly(tol: float, projected: float, max_cost: float, spent: float) -> s
     return (
         f"The projected cost of tol = {tol:g} is at least {projected:.3g} steps, beyond max_cost = "
         f"{max_cost:.3g}, so the run stopped after {spent:.3g}. Raise tol or max_cost."
+    )
+
+
+def too_many_batches(projected: float) -> str:
+    return (
+        f"The projected cost of {projected:.3g} steps needs more than 2^32 batches on one level. "
+        "Raise tol or batch_size."
+    )
+
+
+def stalled(name: str, bias: float, finest: int) -> str:
+    return (
+        f"The corrections of {name} decay too slowly to bound the bias, which may still be "
+        f"{bias:.2g} on level {finest}. The scheme barely converges on this problem, as happens "
+        "when the payoff looks at a boundary where the diffusion vanishes. Raise tol, or change "
+        "variables."
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.drivers.run import Run
 from jaxmlmc.report.results import Result
-from jaxmlmc.samplers.protocol import Traits
+from jaxmlmc.samplers.protocol import Missed, Traits
 from jaxmlmc.statistics.moments import Moments
 
 FORMAT, VERSION = "jaxmlmc checkpoint", 1
@@ -26,7 +26,8 @@ def _checksum(state: Any) -> str:
 
 def _plain(value: Any) -> Any:
     """Arrays as lists. JSON has no NaN or infinity, so those become strings."""
-    if isinstance(value, np.ndarray | list | tuple):
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
@@ -43,6 +44,8 @@ def _encode(run: Run) -> dict[str, Any]:
         **{name: getattr(run.traits, name) for name in _TRAITS},
         "tol": run.tol,
         "message": run.message,
+        "remark": run.remark,
+        "missed": run.missed,
         "targets": run.targets,
         "levels": [level._asdict() for level in run.levels],
     }
@@ -68,6 +71,8 @@ def _decode(state: dict[str, Any]) -> Run:
         [moments(level) for level in state["levels"]],
         state["targets"],
         state["message"],
+        Missed(*(np.array(share, float) for share in state.get("missed", ()))),
+        state.get("remark", ""),
     )
 
 

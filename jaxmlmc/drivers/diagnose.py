@@ -55,7 +55,7 @@ def diagnose(
 
     table, result = run.table(), run.result()
     consistency = table.consistency()
-    notes = [advice.jumps(table, traits), advice.instability(table), advice.unfinished(run.levels)]
+    notes = [advice.jumps(table, sampler), advice.instability(table), advice.unfinished(run.levels)]
     for note in filter(None, notes):
         advice.warn(note)
     if consistency.max() > 1:

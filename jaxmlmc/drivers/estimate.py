@@ -1,5 +1,6 @@
 """The multilevel estimate to a tolerance."""
 
+import functools
 import math
 import os
 import time
@@ -158,6 +159,7 @@ class Driver:
     def _sample(self, bar: Progress) -> str:
         """Follow the plan to its verdict."""
         run, foreseen, next_save = self.run, 0.0, time.monotonic()
+        missed = functools.cache(self.sampler.scanner())
 
         def after_each() -> None:
             nonlocal next_save
@@ -168,6 +170,7 @@ class Driver:
 
         while True:
             run.advance(self.sampler, self.executor, after_each)
+            run.missed = missed(len(run.levels) - 1)
             targets, message, foreseen = plan(run, self.sampler, self.limits)
             if targets is None:
                 return message
@@ -184,6 +187,7 @@ class Driver:
             unstable = advice.instability(table) if message else ""
             coarse = advice.precision(table, run.tol, x64_enabled() or run.traits.always_x64)
             run.message = " ".join(filter(None, [message, unstable or coarse]))
+            run.remark = self.sampler.remark() if table.is_constant() else ""
         except KeyboardInterrupt as interrupt:
             if run.levels:
                 interrupt.result = run.result()  # type: ignore[attr-defined]
@@ -195,6 +199,6 @@ class Driver:
 
         if run.message:
             advice.warn(f"The estimate did not converge. {run.message}")
-        if jumps := advice.jumps(table, run.traits):
+        if jumps := advice.jumps(table, self.sampler):
             advice.warn(jumps)
         return run.result()

@@ -3,6 +3,7 @@
 The plan is a function of the moments alone, so a restarted run repeats it exactly.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,25 @@ from jaxmlmc.drivers.run import Run
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.allocation import (
     HEADROOM,
-    bias_test_samples,
     doubled_samples,
-    guarded_error_variance,
-    optimal_samples,
+    guarded_samples,
+    least_cost,
+    price_of_next_level,
 )
+from jaxmlmc.statistics.bias import Bias
+from jaxmlmc.statistics.variance import doubtful_levels, guarded_error_variance, doubtful_entry, support
 
 # Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
 VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4
 PILOT_SAMPLES = 128
 
 _MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
-_SEARCH_CALLS = 16  # per level, when looking for a rare event
 _MAX_BATCHES = 2**32 - 1
+_SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second or two
+_HOPELESS_SUPPORT = 4.0
+_LOOK_AHEAD_SHARE = 0.15  # of the run, for each level
+_LOOK_AHEAD_STEPS = 2**7, 2**10  # in each path of one batch: always cheap; cheap beside any run
+_STALLED_ORDER, _STALLED_STEPS = 0.25, 2**15
 
 
 class Limits(NamedTuple):
@@ -46,79 +53,154 @@ def pilot_levels(sampler: Sampler, limits: Limits) -> int:
 
 
 def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
-    pilot = run.batches_for(PILOT_SAMPLES)
-    done = [level.batches for level in run.levels]
-    if len(done) < pilot_levels(sampler, limits):
-        return Plan(done + [pilot] * (pilot_levels(sampler, limits) - len(done)))
-    table = run.table()
+    """The first of these steps that has something to say decides the next round."""
+    done, first = [level.batches for level in run.levels], pilot_levels(sampler, limits)
+    if len(done) < first:
+        return Plan(done + [run.batches_for(PILOT_SAMPLES)] * (first - len(done)))
     if message := advice.unfinished(run.levels):
         return Plan(None, message)
-    if table.is_constant() and not sampler.is_certain():
-        return _search(run, sampler, limits)
-
-    error_variance, budget = guarded_error_variance(table), VARIANCE_SHARE * run.tol**2
-    sampled = np.all(error_variance.sum(axis=0) <= budget)
-    if sampled:
-        samples = table.samples[:, 0].astype(float)
-        targets = [run.batches_for(n) for n in bias_test_samples(table, run.traits.costly)]
-        if targets != done and (cost := _cost(run, sampler, targets)) <= limits.max_cost:
-            return Plan(targets, foreseen=cost)
-    elif run.traits.replicates:
-        samples = doubled_samples(table, error_variance, budget)
-    else:
-        samples = optimal_samples(table, error_variance, budget / HEADROOM)
-    foreseen = float(samples @ table.cost[:, 0])
-    if not foreseen <= limits.max_cost:
-        return Plan(None, advice.too_costly(run.tol.min(), foreseen, limits.max_cost, run.cost))
-    if samples.max() > _MAX_BATCHES * run.batch_size:
-        limit = "more than 2^32 batches on one level. Raise tol or batch_size."
-        return Plan(None, f"The projected cost of {foreseen:.3g} steps needs {limit}")
-    targets = [min(run.batches_for(n), _MAX_GROWTH * now) for n, now in zip(samples, done)]
-
-    # Until the variance is met, only a bias that noise cannot explain adds a level.
-    bias, allowed, finest = run.bias(table), BIAS_SHARE**0.5 * run.tol, len(done) - 1
-    certain = bias.at_least / allowed
-    excess = bias.estimate / allowed if sampled else certain
-    coarse = sampler.is_too_coarse(finest, table.cost[-1, 0], allowed.min())
-    if (excess.max() > 1 or coarse) and finest < limits.max_level:
-        lacking = _levels_lacking(sampler, max(1, certain.max()))
-        targets += [pilot] * min(lacking, limits.max_level - finest)
-    elif sampled and excess.max() > 1:
-        worst = int(np.argmax(excess))
-        name, size, tol = sampler.name_entry(worst), bias.estimate[worst], run.tol[worst]
-        return Plan(None, advice.too_biased(name, size, tol, finest, run.traits.deepest))
-    elif sampled and coarse:
-        return Plan(None, advice.too_coarse(finest))
-    elif sampled:
-        return Plan(None)
-    cost = _cost(run, sampler, targets)
-    foreseen = max(cost, foreseen)
-    if cost > limits.max_cost:
-        return Plan(None, advice.too_costly(run.tol.min(), foreseen, limits.max_cost, run.cost))
-    return Plan(targets, foreseen=foreseen)
+    planner = Planner(run, sampler, limits)
+    return (
+        planner.resolve_time()
+        or planner.support_variance()
+        or planner.meet_variance()
+        or planner.meet_bias()
+        or planner.look_ahead()
+        or Plan(None)
+    )
 
 
-def _levels_lacking(sampler: Sampler, excess: float) -> int:
-    """How many levels a bias this far over its limit needs even at theory's rate.
+def has_searched(run: Run, sampler: Sampler, budget: np.ndarray) -> bool:
+    """Whether the search for rare events has had its time.
 
-    Adding up to three at once saves rounds, unless each must be compiled.
+    A run that is long anyway may take four times what it needs, if its support is under way.
     """
-    traits = sampler.traits()
-    lacking = np.log(excess) / np.log(traits.refinement) / traits.weak_order
-    return int(np.clip(lacking, 1, 1 if sampler.static_level else 3))
+    each = (sampler.batches_per_call(level, run.batch_size) for level in range(len(run.levels)))
+    calls, table = sum(level.batches / size for level, size in zip(run.levels, each)), run.table()
+    entry = doubtful_entry(table)
+    hopeless = entry is None or support(table)[entry] < _HOPELESS_SUPPORT
+    return calls >= _SEARCH_CALLS and bool(hopeless or run.cost >= 4 * least_cost(table, budget))
 
 
-def _cost(run: Run, sampler: Sampler, targets: list[int]) -> float:
-    each = [level.cost / level.batches for level in run.levels]
-    each += [run.batch_size * sampler.cost(level) for level in range(len(each), len(targets))]
-    return float(np.dot(each, targets))
+class Planner:
+    """The steps of `plan`. Each returns None if the run already meets its demand."""
 
+    def __init__(self, run: Run, sampler: Sampler, limits: Limits) -> None:
+        self.run, self.sampler, self.limits, self.table = run, sampler, limits, run.table()
+        self.done, self.finest = [level.batches for level in run.levels], len(run.levels) - 1
+        self.budget, self.allowed = VARIANCE_SHARE * run.tol**2, BIAS_SHARE**0.5 * run.tol
 
-def _search(run: Run, sampler: Sampler, limits: Limits) -> Plan:
-    """Every sample so far is the same. That is no evidence of zero variance, so look further."""
-    done = [level.batches for level in run.levels]
-    most = [_SEARCH_CALLS * sampler.batches_per_call(n, run.batch_size) for n in range(len(done))]
-    targets = [now * 4 if now < limit else now for now, limit in zip(done, most)]
-    if targets != done and (cost := _cost(run, sampler, targets)) <= limits.max_cost:
-        return Plan(targets, foreseen=cost)
-    return Plan(None, advice.no_variation(sum(level.samples for level in run.levels)))
+    @functools.cached_property
+    def bias(self) -> Bias:
+        return self.run.bias(self.table)
+
+    def resolve_time(self) -> Plan | None:
+        """Corrections say nothing of what every mesh so far has stepped over."""
+        if np.all(self.run.missed_bias(self.table) <= self.allowed):
+            return None
+        if self.finest >= self.limits.max_level:
+            return Plan(None, advice.unresolved(self.finest))
+        return self._order(self._deeper(self.done, 1))
+
+    def meet_variance(self) -> Plan | None:
+        """Equation (9). Meanwhile, only a bias that noise cannot explain adds levels."""
+        variance = guarded_error_variance(self.table)
+        if np.all(variance.sum(axis=0) <= self.budget):
+            return None
+        if self.run.traits.replicates:
+            samples = doubled_samples(self.table, variance, self.budget)
+        else:
+            samples = guarded_samples(self.table, self.budget / HEADROOM)
+        foreseen = float(samples @ self.table.cost[:, 0])
+        if not foreseen <= self.limits.max_cost:
+            return self._too_costly(foreseen)
+        if samples.max() > _MAX_BATCHES * self.run.batch_size:
+            return Plan(None, advice.too_many_batches(foreseen))
+        wanted = zip(map(self.run.batches_for, samples), self.done)
+        targets = [min(batches, _MAX_GROWTH * now) for batches, now in wanted]
+        if np.any(self.bias.at_least > self.allowed) or self._is_too_coarse():
+            targets = self._deeper(targets, self._levels_lacking())
+        return self._order(targets, foreseen)
+
+    def support_variance(self) -> Plan | None:
+        """A variance that rests on a few samples, or on none, is no variance yet."""
+        doubtful = doubtful_levels(self.table)
+        if not doubtful.any() or (self.table.is_constant() and self.sampler.is_certain()):
+            return None
+        targets = [now * 2 if more else now for now, more in zip(self.done, doubtful)]
+        affordable = self._cost(targets) <= self.limits.max_cost
+        if affordable and not has_searched(self.run, self.sampler, self.budget):
+            return self._order(targets)
+        return Plan(None, advice.unsupported(self.table, self.sampler))
+
+    def meet_bias(self) -> Plan | None:
+        """Test (10), as `statistics.bias` extends it."""
+        excess, deepest = self.bias.estimate / self.allowed, self.finest >= self.limits.max_level
+        if excess.max() <= 1 and not self._is_too_coarse():
+            return None
+        worst = int(np.argmax(excess))
+        name, size = self.sampler.name_entry(worst), self.bias.estimate[worst]
+        if excess[worst] > 1 and self._has_stalled(worst):
+            return Plan(None, advice.stalled(name, size, self.finest))
+        if not deepest:
+            return self._order(self._deeper(self.done, self._levels_lacking()))
+        if excess[worst] <= 1:
+            return Plan(None, advice.too_coarse(self.finest))
+        tol = self.run.tol[worst]
+        return Plan(None, advice.too_biased(name, size, tol, self.finest, self.run.traits.deepest))
+
+    def look_ahead(self) -> Plan | None:
+        """The bias passes. While levels are cheap, go on until it cannot be hiding in the noise."""
+        if np.all(self.bias.at_most <= self.allowed) or self.finest >= self.limits.max_level:
+            return None
+        targets = self._deeper(self.done, 1)
+        batch = self._cost(targets) - self.run.cost
+        price = max(batch, price_of_next_level(self.table, self.budget))
+        paths = self.run.batch_size * self.run.batches_for(PILOT_SAMPLES)
+        low, high = np.multiply(_LOOK_AHEAD_STEPS, paths * self.run.traits.unit)
+        cheap = np.clip(least_cost(self.table, self.budget), low, high)
+        if price > max(cheap, _LOOK_AHEAD_SHARE * self.run.cost):
+            return None
+        # A precaution must not be what takes a run over its limit.
+        return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
+
+    def _is_too_coarse(self) -> bool:
+        return self.sampler.is_too_coarse(self.finest, self.table.cost[-1, 0], self.allowed.min())
+
+    def _has_stalled(self, entry: int) -> bool:
+        """Whether levels so fine that no early transient can be to blame still gain nothing."""
+        traits = self.run.traits
+        slow = self.bias.order[entry] < min(_STALLED_ORDER, traits.weak_order / 2)
+        return bool(slow) and traits.refinement**self.finest >= _STALLED_STEPS
+
+    def _levels_lacking(self) -> int:
+        """How many levels the bias needs even at theory's rate.
+
+        Adding up to three at once saves rounds, unless each must be compiled.
+        """
+        traits, excess = self.run.traits, max(1, np.max(self.bias.at_least / self.allowed))
+        lacking = np.log(excess) / np.log(traits.refinement) / traits.weak_order
+        return int(np.clip(lacking, 1, 1 if self.sampler.static_level else 3))
+
+    def _deeper(self, targets: list[int], levels: int) -> list[int]:
+        room = max(0, self.limits.max_level - self.finest)
+        return targets + [self.run.batches_for(PILOT_SAMPLES)] * min(levels, room)
+
+    def _cost(self, targets: list[int]) -> float:
+        each = [level.cost / level.batches for level in self.run.levels]
+        new = range(len(each), len(targets))
+        return float(
+            np.dot(each + [self.run.batch_size * self.sampler.cost(n) for n in new], targets)
+        )
+
+    def _order(self, targets: list[int], foreseen: float = 0.0) -> Plan:
+        cost = self._cost(targets)
+        if cost > self.limits.max_cost:
+            return self._too_costly(max(cost, foreseen))
+        return Plan(targets, foreseen=max(cost, foreseen))
+
+    def _too_costly(self, foreseen: float) -> Plan:
+        run = self.run
+        return Plan(
+            None, advice.too_costly(run.tol.min(), foreseen, self.limits.max_cost, run.cost)
+        )

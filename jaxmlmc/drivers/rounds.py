@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc.drivers import advice
+from jaxmlmc.drivers.planning import has_searched
 from jaxmlmc.drivers.run import Run
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
 from jaxmlmc.samplers.adaptive.sampler import STEP_GROWTH, Adaptive
 from jaxmlmc.samplers.protocol import MAX_LEVEL
-from jaxmlmc.statistics.allocation import HEADROOM, guarded_error_variance, optimal_samples
-from jaxmlmc.statistics.bias import Bias
+from jaxmlmc.statistics.allocation import HEADROOM, guarded_samples
 from jaxmlmc.statistics.moments import Table
+from jaxmlmc.statistics.variance import doubtful_levels, guarded_error_variance
 
 _SETTLED = 0.3  # the relative change in the mean step counts that is not worth a restart
-_SEARCHED = 2**21  # samples after which we stop looking for a rare event
 
 
 def finest_level(sampler: Adaptive, time_tol: float) -> int:
@@ -67,7 +67,7 @@ class Rounds:
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
         self.mean_steps = [base.paths.steps * STEP_GROWTH**level for level in levels]
         self.discarded = float(base.survey().cost)
-        self.restarts = 0
+        self.restarts, self.scan = 0, base.paths.scan()
         self.samples = self._empty_run()
 
     def _sampler(self) -> Adaptive:
@@ -85,13 +85,16 @@ class Rounds:
     def _values(self) -> Run:
         """The run so far, without the entries that report on errors and steps."""
         levels = [level.first(self.base.paths.entries) for level in self.samples.levels]
-        return dataclasses.replace(self.samples, traits=self.base.traits(), levels=levels)
+        missed, traits = self._sampler().missed(self.scan, len(levels) - 1), self.base.traits()
+        return dataclasses.replace(self.samples, traits=traits, levels=levels, missed=missed)
 
-    def _bias(self, values: Run, table: Table) -> Bias:
-        """The larger of what the duals estimate, (8), and what the corrections show."""
+    def _bias(self, values: Run, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The bias at least, and as reported: the duals' estimate (8), or the corrections' if larger."""
         duals = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
-        bias = Bias(duals, duals, duals)
-        return bias.or_larger(values.bias(table)) if self.multilevel else bias
+        if not self.multilevel:
+            return duals, duals
+        bias = values.bias(table)
+        return np.maximum(duals, bias.at_least), np.maximum(duals, bias.reported)
 
     def _is_too_coarse(self, table: Table) -> bool:
         """Its tolerance passes by construction, but the finest level may have refined nothing."""
@@ -117,39 +120,51 @@ class Rounds:
             self._sample(samples)
             values = self._values()
             table = values.table()
-            bias, variance = self._bias(values, table), guarded_error_variance(table)
+            variance, missed = guarded_error_variance(table), values.missed_bias(table)
             excess = variance.sum(axis=0).max() / goal.variance  # (29), (30)
-            message = advice.unfinished(values.levels)
-            if table.is_constant() and not self.base.is_certain():
+            message, doubtful = advice.unfinished(values.levels), np.zeros(len(variance), bool)
+            at_least, reported = self._bias(values, table)
+            biased = max(at_least.max(), missed.max()) > goal.bias or self._is_too_coarse(table)
+            if excess <= 1 and not biased and not (table.is_constant() and self.base.is_certain()):
+                doubtful = doubtful_levels(table)
+            if doubtful.any():
                 excess = goal.max_growth
-                if table.samples[0] > _SEARCHED:
-                    message = advice.no_variation(int(table.samples.sum()))
-            biased = bias.at_least.max() > goal.bias or self._is_too_coarse(table)
+                if has_searched(values, self._sampler(), np.array(goal.variance)):
+                    message = advice.unsupported(table, self.base)
             done = excess <= 1 and not biased
             result = dataclasses.replace(
                 values.result(),
-                bias=shaped(bias.reported, values.traits.shape),
+                bias=shaped(reported + missed, values.traits.shape),
                 cost=self.discarded + values.cost,
                 _run=None,
             )
             if not (message or done):
-                samples = self._next_round(table, variance, excess, biased, reuse)
+                samples = self._next_round(table, variance, excess, doubtful, biased, reuse)
                 foreseen = self._cost(samples * max(1, excess / goal.max_growth))
                 if foreseen > goal.max_cost:
                     message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
             if message or done:
-                return dataclasses.replace(result, converged=not message, message=message)
+                remark = self.base.remark() if table.is_constant() else ""
+                return dataclasses.replace(result, converged=not message, message=message or remark)
 
     def _next_round(
-        self, table: Table, variance: np.ndarray, excess: float, biased: bool, reuse: bool
+        self,
+        table: Table,
+        variance: np.ndarray,
+        excess: float,
+        doubtful: np.ndarray,
+        biased: bool,
+        reuse: bool,
     ) -> np.ndarray:
         """The samples wanted on each level. Those so far go if their meshes' law changes."""
         counts, measured = table.samples[:, 0], _mean_steps(self.samples.table())
         settled = self.restarts > 1 or np.allclose(measured, self.mean_steps, rtol=_SETTLED)
         deepen = biased and settled
         if reuse and settled and variance.any() and (self.multilevel or not biased):
-            wanted = optimal_samples(table, variance, np.array(self.goal.variance / HEADROOM))
-            samples = np.minimum(wanted, self.goal.max_growth * counts)
+            wanted = guarded_samples(table, np.array(self.goal.variance / HEADROOM))
+            samples = np.minimum(
+                np.maximum(wanted, 4 * counts * doubtful), self.goal.max_growth * counts
+            )
             if deepen:
                 self.mean_steps.append(STEP_GROWTH * self.mean_steps[-1])
             return np.append(samples, counts[-1:]) if deepen else samples

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxmlmc.drivers.advice import non_finite
 from jaxmlmc.drivers.execution import Job, execute
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.levels import Levels
 from jaxmlmc.report.results import Result, shaped
-from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
+from jaxmlmc.samplers.protocol import Missed, Sampler, Traits, check_sampler
 from jaxmlmc.samplers.signature import TRACED, signature
-from jaxmlmc.statistics.allocation import guarded_error_variance
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.statistics.variance import guarded_error_variance
 from jaxmlmc.support import checks
 from jaxmlmc.support.compiling import x64_enabled
 
@@ -46,6 +47,8 @@ class Run:
     levels: list[Moments] = dataclasses.field(default_factory=list)
     targets: list[int] = dataclasses.field(default_factory=list)  # batches, after this round
     message: str = INTERRUPTED  # empty once converged
+    missed: Missed = Missed()  # by the finest level
+    remark: str = ""  # on a converged run that may not be what the user meant
 
     @property
     def cost(self) -> float:
@@ -56,6 +59,15 @@ class Run:
 
     def bias(self, table: Table) -> Bias:
         return remaining_bias(table, self.traits.refinement, self.traits.weak_order)
+
+    def missed_bias(self, table: Table) -> np.ndarray:
+        """`missed` in the payoff's units, which the best sampled of the finest levels gives."""
+        level = np.argmax(table.samples[-3:, 0]) - len(table.samples[-3:])
+        variance = np.maximum(table.fine_variance[level], table.fine_variance[-1])
+        size = np.sqrt(variance + table.fine_mean[-1] ** 2)
+        with np.errstate(invalid="ignore"):
+            bias = self.missed.spread * np.sqrt(variance) + self.missed.size * size
+        return np.where(np.isnan(bias), np.inf, bias)
 
     def batches_for(self, samples: float) -> int:
         return int(-(-samples // self.batch_size))
@@ -79,13 +91,13 @@ class Run:
         return Result(
             value=shaped(table.mean.sum(axis=0), shape),
             std_error=shaped(np.sqrt(guarded_error_variance(table).sum(axis=0)), shape),
-            bias=shaped(self.bias(table).reported, shape),
+            bias=shaped(self.bias(table).reported + self.missed_bias(table), shape),
             converged=not self.message,
             cost=self.cost,
             levels=Levels.of(table, shape),
             rates=fit_rates(table, self.traits.refinement),
             tol=self.tol[0].item() if np.all(self.tol == self.tol[0]) else self.tol.reshape(shape),
-            message=self.message,
+            message=self.message or self.remark,
             _replicates=self.traits.replicates,
             _run=self.copy(),
         )
@@ -94,16 +106,8 @@ class Run:
         return dataclasses.replace(self, levels=list(self.levels), targets=list(self.targets))
 
 
-def non_finite(names: list[str], level: int) -> FloatingPointError:
-    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-    return FloatingPointError(
-        f"NaN or infinity in {listed} on level {level}. Likely causes: a square root, logarithm or "
-        "division met a state outside its domain (guard it with jnp.maximum); the steps are too "
-        "long for a stiff or fast-growing SDE (raise steps); or float32 overflowed (enable x64)."
-    )
-
-
 def _check_finite(sampler: Sampler, level: int, moments: Moments) -> None:
     finite = np.isfinite(moments.mean + moments.centred[0]).all(axis=0)
     if not finite.all():
-        raise non_finite([sampler.name_entry(i) for i in np.flatnonzero(~finite)[:6]], level)
+        names = [sampler.name_entry(i) for i in np.flatnonzero(~finite)[:6]]
+        raise non_finite(sampler, names, level)

@@ -33,7 +33,8 @@ class Barrier(Bounded):
         return alive != 0 if self.knock == "out" else True
 
     def settled(self, sde: SDE) -> bool:
-        return (self.knock == "out" or not reads_first(self.f, ())) and super().settled(sde)
+        touches = super().settled(sde) or self.closes(sde)
+        return touches and (self.knock == "out" or not reads_first(self.f, ()))
 
     def calls(self, sde: SDE) -> list[Call]:
         usage = (

@@ -154,6 +154,17 @@ class Bounded(Payoff):
         for call in moving:
             if shape := call.shape():
                 raise ValueError(f"{call.name} must return a scalar, got shape {shape}")
-        if moving and len(self.boundaries) == 2:
-            times = np.linspace(0, 1, 257) * sde.t1
-            _check_order(*(jax.vmap(boundary.given)(times) for boundary in self.boundaries))
+        if corridor := self._moving_corridor(sde):
+            _check_order(*corridor)
+
+    def closes(self, sde: SDE) -> bool:
+        """Whether the boundaries meet, so that every path leaves."""
+        corridor = self._moving_corridor(sde)
+        return bool(corridor) and bool(np.any(np.greater_equal(*corridor)))
+
+    def _moving_corridor(self, sde: SDE) -> list[Array]:
+        """The positions of both boundaries at many times, if there are two and one moves."""
+        if len(self.boundaries) == 1 or not any(boundary.moves for boundary in self.boundaries):
+            return []
+        times = np.linspace(0, 1, 257) * sde.t1
+        return [jax.vmap(boundary.given)(times) for boundary in self.boundaries]

@@ -51,7 +51,7 @@ class Custom(Sampler):
             refinement=self.refinement,
             weak_order=self.weak_order,
             jump_remedy=remedy,
-            costly=True,
+            unit=self.cost(0),
         )
 
     def calls(self) -> list[Call]:

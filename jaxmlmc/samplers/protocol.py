@@ -1,6 +1,7 @@
 """What a driver may ask of a sampler."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ MAX_BATCH_FLOATS = 2**24
 # One call of compiled code takes about this many steps of one component: some milliseconds,
 # which hides the host's work and keeps Ctrl-C prompt. Its float32 sums stay short.
 _WORK_PER_CALL = 2**22
-_MAX_BATCHES_PER_CALL = 512
+_MAX_BATCHES_PER_CALL = 2048
 
 
 class Traits(NamedTuple):
@@ -32,7 +33,20 @@ class Traits(NamedTuple):
     replicates: int = 0  # independent randomisations in a batch; 0 if the samples are independent
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
     always_x64: bool = False
-    costly: bool = False  # whether a few thousand samples may take noticeable time
+    unit: float = 1.0  # the cost of a path of one step, or of the cheapest sample if there are none
+
+
+class Missed(NamedTuple):
+    """A bound on the bias from detail in time that a mesh steps over, for each entry or for all.
+
+    It is infinite if the mesh has not seen the detail at all.
+    """
+
+    spread: Any = 0.0  # as a share of the payoff's standard deviation
+    size: Any = 0.0  # and a further share of its root mean square
+
+
+Scanner = Callable[[int], Missed]  # of a level
 
 
 class Sampler(Node):
@@ -63,6 +77,14 @@ class Sampler(Node):
         """Whether every sample is known to be the same, so that no rare event can be hiding."""
         return False
 
+    def remark(self) -> str:
+        """Why that is so, if it may be the user's slip."""
+        return ""
+
+    def scanner(self) -> Scanner:
+        """What each level misses that no correction would show."""
+        return lambda level: Missed()
+
     def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
         """Whether this level may have more than `bias`, however small its corrections are.
 
@@ -80,11 +102,8 @@ class Sampler(Node):
         traits = self.traits()
         largest = max(1, MAX_BATCH_FLOATS // (traits.width + math.prod(traits.shape)))
         if wanted is None:
-            wanted = (
-                4096 if traits.width <= 2 else max(64, 16384 >> (traits.width - 1).bit_length())
-            )
-            if traits.replicates:  # few Sobol points suffice on most levels
-                wanted = min(wanted, 1024)
+            # Larger ones are hardly faster, and make a look at a deep level dear.
+            wanted = min(max(64, 16384 >> (traits.width - 1).bit_length()), 1024)
             wanted = min(wanted * (1 if jax.default_backend() == "cpu" else 32), largest)
         size = checks.integer("batch_size", wanted, 1, largest)
         return max(traits.replicates, 1 << (size - 1).bit_length()) if traits.replicates else size

@@ -15,8 +15,11 @@ from jax import Array
 
 from jaxmlmc import bridge, schemes
 from jaxmlmc.noise.sources import Noise, Source
+from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.protocol import Payoff, Point, Segment, Step
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.protocol import Sampler, Scanner
+from jaxmlmc.samplers.scan import Mesh, Scan
+from jaxmlmc.samplers.signature import signature
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Call, Function
 from jaxmlmc.support.compiling import unseen
@@ -210,6 +213,28 @@ class Paths(Sampler):
     def blank_walker(self) -> Walker:
         shape = self.payoff.needs(self.sde).per_path
         return self.start(None if shape is None else jnp.zeros(shape))
+
+    def mesh(self, level: int) -> Mesh:
+        """The steps of a level's fine paths, with the very floats that `clock` gives."""
+        real = jnp.result_type(float).type
+        split, first = real(self.traits().refinement ** level), real(self.sde.t1) / real(self.steps)
+
+        def around(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            n = np.floor(t / float(first) * float(split)).astype(real)
+            return (n / split * first).astype(float), ((n + 1) / split * first).astype(float)
+
+        return around
+
+    def scan(self) -> Scan:
+        return Scan(self.sde, self.payoff, self.steps, signature(self))
+
+    def scanner(self) -> Scanner:
+        scan = self.scan()
+        return lambda level: scan.missed(self.mesh(level))
+
+    def remark(self) -> str:
+        sde, payoff = unseen((self.sde, self.payoff))
+        return payoff.remark_on_start(sde) if isinstance(payoff, Bounded) else ""
 
     def is_certain(self) -> bool:
         sde, payoff = unseen((self.sde, self.payoff))

@@ -9,11 +9,28 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.noise.threefry import fold
-from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner, Traits
+from jaxmlmc.samplers.signature import signature
+from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import REPLICATES
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.compiling import tuned
 from jaxmlmc.support.tree import describe
+
+_SCANNED_DIRECTIONS = 64  # more parameters share them
+
+
+def _slopes(
+    sampler: "Derivatives", direction: Array, where: Any, read: Function, signature: str
+) -> Array:
+    """The derivative of `read(sde, payoff, where)` along a direction in the parameters."""
+
+    def reading(params: Array) -> Array:
+        paths: Any = sampler.at(params)
+        return read(paths.sde, paths.payoff, where)
+
+    return jax.jvp(reading, (sampler.params,), (direction,))[1]
 
 
 class Derivatives(Sampler):
@@ -119,6 +136,7 @@ class Derivatives(Sampler):
             shape=(math.prod(base.shape) * self.columns,),
             width=base.width * (2 if self.reverse else 1 + len(self.params)),
             jump_remedy=None,
+            unit=base.unit * self.cost(0) / self.base.cost(0),
         )
 
     def calls(self) -> list[Call]:
@@ -130,6 +148,42 @@ class Derivatives(Sampler):
 
     def is_certain(self) -> bool:
         return self.base.is_certain()
+
+    def remark(self) -> str:
+        return self.base.remark()
+
+    def scanner(self) -> Scanner:
+        """A derivative misses what the value does, and what its own coefficients' slopes do.
+
+        Those can have knots that the coefficients lack, as when two pieces of a curve are equal.
+        """
+        base = self.base
+        if not isinstance(base, Paths):
+            return base.scanner()
+        scan, count, entries = base.scan(), len(self.params), base.entries
+        groups = np.arange(count) % _SCANNED_DIRECTIONS
+        directions = (groups == np.unique(groups)[:, None]) * self._scales()
+
+        def missed(level: int) -> Missed:
+            mesh = base.mesh(level)
+            slopes = lambda read, where: (
+                np.asarray(
+                    tuned(_slopes, "read", "signature")(self, d, where, read, signature(self))
+                )
+                for d in directions
+            )
+            own = scan.missed_by_slopes(mesh, slopes, len(directions))[groups]
+            columns = np.r_[0, own, np.add.outer(own, own).ravel()][: self.columns]
+            value = scan.missed(mesh)
+            return Missed(value.spread, value.size + np.tile(columns, entries))
+
+        return missed
+
+    def _scales(self) -> np.ndarray:
+        """Uneven, so that the slopes in a group of parameters cannot add up to a constant."""
+        return np.random.default_rng(0).choice([-1, 1], len(self.params)) * (
+            1 + np.abs(self.params)
+        )
 
     def name_entry(self, entry: int) -> str:
         (own, column), names = divmod(entry, self.columns), self.layout.entry_names()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.drivers.run import non_finite
+from jaxmlmc.drivers.advice import non_finite
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.payoffs.stopped import Stopped
@@ -104,7 +104,7 @@ class Pilot:
                 break
             self.batches *= 4
         if not np.isfinite(values).all():
-            raise non_finite(["the value"], self.level)
+            raise non_finite(base, ["the value"], self.level)
         self.spread = values.std(axis=1)
 
     @staticmethod

@@ -3,36 +3,13 @@
 import numpy as np
 
 from jaxmlmc.statistics.moments import Table
-from jaxmlmc.statistics.rates import decay
+from jaxmlmc.statistics.variance import guarded_error_variance, unseen_error_variance
 
 # We expect the variance of a randomised Sobol mean to fall like N^-1.5, between the rates for
 # a jump and for a smooth function. A wrong guess costs one more round, not accuracy.
 _SOBOL_RATE = 1.5
-_UNSEEN_EVENTS = 2.0
-_BIAS_TEST_WORK = 2**14  # in samples of level 0; the default pilot spends this on level 2
 
 HEADROOM = 1.03  # aiming this far below a variance budget saves a last, tiny round
-
-
-def guarded_error_variance(table: Table) -> np.ndarray:
-    """The variance of each level's mean, allowing for what a finite sample may have missed.
-
-    A level's variance is at least half of what the level before it predicts. And each level
-    is charged with two more rare events, of the size seen on it (kurtosis times variance is
-    that size squared) or, if it has seen none, on any level.
-    """
-    variance = table.variance
-    rate = np.nan_to_num(decay(variance[1:], np.ones(1))[0], nan=2.0)
-    floor = np.zeros_like(variance)
-    floor[2:] = variance[1:-1] * 2.0 ** -np.maximum(rate, 0.5) / 2
-    with np.errstate(all="ignore"):
-        lifted = table.error_variance * np.maximum(1, floor / variance)
-    event = table.kurtosis * variance
-    event = np.where(variance > 0, event, event.max(axis=0))
-    return (
-        np.where(variance > 0, lifted, 0)
-        + _UNSEEN_EVENTS * event / table.samples.astype(float) ** 2
-    )
 
 
 def optimal_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray) -> np.ndarray:
@@ -51,18 +28,36 @@ def optimal_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray
     return candidates[np.argmax(passes) if passes.any() else -1, :, 0]
 
 
-def bias_test_samples(table: Table, costly: bool) -> np.ndarray:
-    """Sample counts with a floor, a power of two, on the two levels that decide the bias test.
+def guarded_samples(table: Table, budget: np.ndarray) -> np.ndarray:
+    """`optimal_samples` for the guarded variance, whose charge for unseen events falls like N^-2.
 
-    The optimum leaves their means too noisy to show a change of sign, so each gets a small, fixed
-    amount of work. If samples are `costly`, that is at most what the coarser levels have had.
+    Few samples make that charge huge, so it is taken at the counts that it alone would need.
     """
-    samples, cost = table.samples[:, 0].astype(float), table.cost[:, 0]
-    work, coarser = _BIAS_TEST_WORK * cost[0], samples[:-2] @ cost[:-2]
-    if coarser:
-        floor = (min(work, coarser) if costly else work) / cost[-2:]
-        samples[-2:] = np.maximum(samples[-2:], 2 ** np.round(np.log2(floor)))
-    return samples
+    samples, unseen = table.samples.astype(float), unseen_error_variance(table)
+    charge = unseen * samples**2 / budget
+    alone = np.cbrt(charge / table.cost) * np.sqrt(np.cbrt(charge * table.cost**2).sum(axis=0))
+    alone = np.maximum(alone.max(axis=1, keepdims=True), samples)
+    variance = guarded_error_variance(table) - unseen * (1 - samples / alone)
+    return np.maximum(optimal_samples(table, np.maximum(variance, 0), budget), alone[:, 0])
+
+
+def least_cost(table: Table, budget: np.ndarray) -> float:
+    """What the most demanding entry would cost at equation (9)'s optimum."""
+    return float(np.max(_roots(table).sum(axis=0) ** 2 / budget))
+
+
+def price_of_next_level(table: Table, budget: np.ndarray) -> float:
+    """What one more level would add to that, if the last two set the trend."""
+    roots = _roots(table)
+    before, last = roots[-2:] if len(roots) > 1 else (roots[0], roots[0])
+    with np.errstate(all="ignore"):
+        trend = np.fmin(last / before, np.sqrt(table.cost[-1] / table.cost[-2:][0]))
+    total = roots.sum(axis=0) + last * trend
+    return float(np.max(total**2 / budget)) - least_cost(table, budget)
+
+
+def _roots(table: Table) -> np.ndarray:
+    return np.sqrt(table.error_variance * table.samples * table.cost)
 
 
 def doubled_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray) -> np.ndarray:

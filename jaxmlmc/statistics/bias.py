@@ -1,25 +1,31 @@
-"""The bias that remains beyond the finest level."""
+"""The bias that remains beyond the finest level.
+
+Corrections that fall like h^order leave a geometric tail: test (10) of Primožič. But they can
+plunge, change sign and grow again, when a slower term takes over from a faster one. So the tail
+is also summed at half the order, from the sizes of the last corrections whatever their signs.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.statistics.allocation import guarded_error_variance
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import decay, mean_weights
+from jaxmlmc.statistics.variance import guarded_error_variance
 
-_SLOWEST = 0.25  # the lowest order that we extrapolate with
-_SIGNIFICANT = 3.0  # standard errors
-_TINY = np.finfo(float).tiny
+_VIEWS = 3  # the last levels, from each of which the tail is seen
+_FITS = (2, 4, 6)  # the last levels, over which the order is fitted
+_SLOWEST = 0.1  # the order given to corrections that do not fall at all
 
 
 class Bias(NamedTuple):
-    estimate: np.ndarray
-    at_least: np.ndarray  # what more samples would not explain away
-    reported: np.ndarray  # the estimate plus its own standard error
+    """Sizes for each entry, in the units in which the tolerance allows a bias of tol / 2."""
 
-    def or_larger(self, other: "Bias") -> "Bias":
-        return Bias(*map(np.maximum, self, other))
+    at_least: np.ndarray  # what more samples would not explain away
+    estimate: np.ndarray
+    at_most: np.ndarray  # what the samples cannot rule out
+    reported: np.ndarray
+    order: np.ndarray
 
 
 def _informative(table: Table) -> list[int]:
@@ -32,50 +38,43 @@ def _informative(table: Table) -> list[int]:
 
 
 def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float) -> np.ndarray:
-    """Alpha for each entry: theory's value, unless the corrections show a slower decay."""
-    clear = np.abs(mean) > _SIGNIFICANT * error
-    latest = clear & (np.cumsum(clear[::-1], axis=0)[::-1] <= 4)
-    slope, slope_error = decay(np.abs(mean), mean_weights(mean, error**2) * latest)
-    fitted = np.where(np.isnan(slope), expected, (slope + slope_error) / np.log2(refinement))
-    return np.clip(fitted, _SLOWEST, expected)
+    """Theory's order, unless a fit refutes it. Then it is that fit less its standard error."""
+    weights = mean_weights(mean, error**2) * (np.abs(mean) > 2 * error)
+    order = np.full(mean.shape[1], expected)
+    for last in _FITS:
+        fit, spread = np.divide(decay(np.abs(mean[-last:]), weights[-last:]), np.log2(refinement))
+        order = np.where(fit + 2 * spread < expected, np.minimum(order, fit - spread), order)
+    return np.maximum(order, min(_SLOWEST, expected))
 
 
-def _cancelling_tail(mean: np.ndarray, error: np.ndarray, fast: float) -> Bias:
-    """The tail of A h^alpha + B h^(alpha / 2) through the last two corrections, less its noise.
+def _tails(corrections: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """The sum beyond the finest level, if each of the last corrections starts a geometric series."""
+    last = corrections[-_VIEWS:]
+    return last * ratio ** np.arange(len(last), 0, -1)[:, None] / (1 - ratio)
 
-    It is zero unless A and B have opposite signs. It magnifies noise sixfold and would add levels
-    for ever, so one of the last three corrections must also stand clear of its own.
-    """
-    slow = fast**0.5
-    weights = np.array([-fast * slow, fast + slow - fast * slow]) / ((1 - fast) * (1 - slow))
-    opposed = np.sign(mean[-1] - fast * mean[-2]) == np.sign(mean[-1] - slow * mean[-2])
-    clear = (np.abs(mean) > _SIGNIFICANT * error)[-3:].any(axis=0)
-    tail = np.abs(weights @ mean[-2:]) * (opposed & clear)
-    estimate = tail - np.sqrt(weights**2 @ error[-2:] ** 2)
-    return Bias(estimate, np.zeros_like(tail), np.minimum(tail, 2 * estimate))
+
+def _pooled(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean with inverse variances as weights, and its standard error."""
+    least = errors.min(axis=0) + np.finfo(float).tiny
+    weights = (least / np.maximum(errors, least)) ** 2
+    total = weights.sum(axis=0)
+    return (weights * values).sum(axis=0) / total, errors.min(axis=0) / np.sqrt(total)
 
 
 def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
-    """Sum the geometric tail of the corrections, as seen from each of the last three levels.
-
-    This extends test (10) of Primožič. The estimate is the larger of the three views' weighted
-    mean, which is right when noise dominates, and the largest of them less two standard errors,
-    which is right when they disagree. Corrections that fall towards zero may be two terms that
-    cancel, of which the slower takes over later, so that tail is extrapolated too.
-    """
     levels = _informative(table)
     mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
     if not len(mean):
         unknown = np.full(table.mean.shape[1], np.inf)
-        return Bias(unknown, np.zeros_like(unknown), unknown)
-    ratio = float(refinement) ** -_order(mean, error, refinement, weak_order)
-    tail = ratio ** np.arange(len(mean), 0, -1)[-3:, None] / (1 - ratio)
-    views, noise = mean[-3:] * tail, error[-3:] * tail
-    weights = ((noise.min(axis=0) + _TINY) / (noise + _TINY)) ** 2
-    pooled = np.abs((weights * views).sum(axis=0)) / weights.sum(axis=0)
-    at_least = np.maximum(np.abs(views) - 2 * noise, 0).max(axis=0)
-    estimate = np.maximum(pooled, at_least)
-    bias = Bias(estimate, at_least, estimate + noise.min(axis=0) / np.sqrt(weights.sum(axis=0)))
-    if len(mean) == 1:
-        return bias
-    return bias.or_larger(_cancelling_tail(mean, error, refinement**-weak_order))
+        return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown)
+    order = _order(mean, error, refinement, weak_order)
+    ratio = float(refinement) ** -order
+    likely, likely_error = _pooled(_tails(mean, ratio), _tails(error, ratio))
+    # Being a precaution, the slow tail may be twice as large as the likely one is allowed to be.
+    slow_tail = lambda sizes: _tails(np.maximum(sizes, 0), np.sqrt(ratio)).max(axis=0) / 2
+    at_least = slow_tail(np.abs(mean) - 1.5 * error)
+    at_most = slow_tail(np.abs(mean) + 3 * np.sqrt(table.error_variance[levels]))
+    estimate = np.maximum(np.abs(likely), at_least)
+    return Bias(
+        at_least, estimate, at_most, np.maximum(estimate + likely_error, at_most / 2), order
+    )

@@ -13,6 +13,13 @@ ELEMENTWISE = frozenset(
     erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le log log1p logistic lt max min mul
     ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
+_JUMPS = frozenset(
+    "argmax argmin atan2 ceil eq floor ge gt le lt ne pure_callback rem round sign".split()  # noqa: SIM905
+)
+_TOTAL = frozenset(
+    """abs add broadcast_in_dim concatenate convert_element_type cos dot_general exp integer_pow jit
+    max min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
+)
 _ROOTS = frozenset(["sqrt", "pow"])
 _BODIES = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
@@ -41,11 +48,30 @@ def interpret(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], rule: 
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """At any depth."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+            yield from _equations(inner)
+
+
+def _uses(jaxpr: Jaxpr, primitives: frozenset[str]) -> bool:
+    return any(equation.primitive.name in primitives for equation in _equations(jaxpr))
+
+
+def can_jump(function: Callable[[], Any]) -> bool:
+    """False if the jaxpr proves it continuous: nothing compares, rounds, or makes an integer."""
+    jaxpr = jax.make_jaxpr(lambda: function())().jaxpr
+    casts = (equation.params.get("new_dtype", float) for equation in _equations(jaxpr))
+    return _uses(jaxpr, _JUMPS) or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in casts)
+
+
+def has_a_domain(function: Callable[[], Any]) -> bool:
+    """False if the jaxpr proves that only overflow can make finite arguments give NaN."""
+    jaxpr = jax.make_jaxpr(lambda: function())().jaxpr
+    powers = (e.params["y"] for e in _equations(jaxpr) if e.primitive.name == "integer_pow")
+    return any(e.primitive.name not in _TOTAL for e in _equations(jaxpr)) or min(powers, default=0) < 0
 
 
 @jax.custom_jvp
@@ -70,7 +96,7 @@ def _tamed(body: Any) -> Any:
 
 def _tame_roots(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
-    if any(not _ROOTS.isdisjoint(_primitives(inner)) for inner in jaxprs_in_params(params)):
+    if any(_uses(inner, _ROOTS) for inner in jaxprs_in_params(params)):
         if name.startswith("remat"):  # our own loops recompute every step anyway
             return interpret(params["jaxpr"], (), operands, _tame_roots)
         if body := _BODIES.get(name):

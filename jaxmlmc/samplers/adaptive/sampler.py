@@ -16,7 +16,8 @@ from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes
 from jaxmlmc.samplers.adaptive.refinement import Criteria, Refined, refine
 from jaxmlmc.samplers.adaptive.sweep import sweep
 from jaxmlmc.samplers.arguments import checked_paths
-from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner, Traits
+from jaxmlmc.samplers.scan import Mesh, Scan
 from jaxmlmc.samplers.signature import signature
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.sums import Sums, powers
@@ -27,7 +28,7 @@ from jaxmlmc.support.compiling import tuned
 
 STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
 
-_PILOT_PATHS = 2048
+_PILOT_PATHS, _SCANNED_PATHS = 2048, 8
 _STEPS_PER_CALL = 2**19
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
 _TILE_SLOTS, _TILE_FLOATS = 2**14, 2**17
@@ -174,13 +175,45 @@ class Adaptive(Sampler):
 
     def traits(self) -> Traits:
         shape = (2 * self.paths.entries + 1,) if self.reporting else self.paths.shape
-        return Traits(shape, self.paths.width, always_x64=True, costly=True)
+        return Traits(shape, self.paths.width, always_x64=True)
 
     def calls(self) -> list[checks.Call]:
         return self.paths.calls()
 
     def is_certain(self) -> bool:
         return self.paths.is_certain()
+
+    def remark(self) -> str:
+        return self.paths.remark()
+
+    def scanner(self) -> Scanner:
+        return functools.partial(self.missed, self.paths.scan())
+
+    def missed(self, scan: Scan, level: int) -> Missed:
+        with jax.enable_x64(True):
+            return scan.missed(self._typical_mesh(level))
+
+    def _typical_mesh(self, level: int) -> Mesh:
+        """That of a pilot path, the one that goes furthest. Beyond its exit nothing is missed."""
+
+        @functools.cache
+        def times() -> np.ndarray:
+            furthest = np.zeros(1)
+            for path in range(_SCANNED_PATHS):
+                meshes = self.refined(fold(self.key, 2**31 + path), 1, self.steps_up_to(level)).last
+                alive = self.sweep(self.survey().slopes, meshes).alive
+                found = np.append(0, (meshes.steps.t + meshes.steps.dt)[alive])
+                furthest = max(furthest, found, key=np.max)
+                if alive.all():
+                    break
+            return furthest
+
+        def around(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            after = np.minimum(times().searchsorted(t, "right"), len(times()) - 1)
+            inside = t < times()[-1]
+            return np.where(inside, times()[after - 1], t), np.where(inside, times()[after], t)
+
+        return around
 
     def name_entry(self, entry: int) -> str:
         return "the value" if self.reporting else super().name_entry(entry)

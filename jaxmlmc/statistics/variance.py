@@ -1,0 +1,90 @@
+"""How far a sample variance can be trusted, and what to allow for the events that it missed.
+
+A variance rests on N / kurtosis samples, its *support*: on all of them for a coin, and on one if
+a single path makes it. Kurtosis times variance is the squared size of those that count.
+"""
+
+import numpy as np
+
+from jaxmlmc.statistics.moments import Table
+from jaxmlmc.statistics.rates import decay
+
+_ENOUGH = 16.0  # support
+_UNSEEN_EVENTS = 2.0
+_LIKE_SIZE = 4.0  # the ratio of squares within which two entries' events count as alike
+
+
+def _doubts(table: Table) -> np.ndarray:
+    """Each level's share of the error variance, over the support of its payoffs.
+
+    Rare corrections are no doubt in themselves, since they are no larger than the payoff.
+    """
+    total = table.error_variance.sum(axis=0)
+    share = table.error_variance / np.where(total > 0, total, 1)
+    return share * table.fine_kurtosis / table.samples
+
+
+def support(table: Table) -> np.ndarray:
+    """That of each entry's whole error bar: the levels' harmonic mean, weighted by their shares."""
+    with np.errstate(divide="ignore"):
+        return 1 / _doubts(table).sum(axis=0)
+
+
+def _events(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """The squared size of a rare event on each level, and whether each entry's is known.
+
+    A level with little support may not have met one, so it takes the other levels' size, halved
+    for each that it is finer. An entry with little support, such as the far end of a ladder, takes
+    the smallest known size among the entries that covers its own.
+    """
+    own = table.kurtosis * table.variance
+    size, halving = own.max(axis=0), 2.0 ** -np.arange(len(own))[:, None]
+    coarser = np.maximum.accumulate(own / halving) * halving
+    others = np.maximum(coarser, np.maximum.accumulate(own[::-1])[::-1])
+    own = np.where(table.fine_kurtosis * _ENOUGH > table.samples, others, own)
+    own = np.where(table.variance > 0, own, size)
+
+    known = (size > 0) & (support(table) >= _ENOUGH)
+    lenders = np.flatnonzero(known)[np.argsort(size[known])]
+    place = np.searchsorted(size[lenders] * _LIKE_SIZE, size)
+    borrows = ~known & (place < len(lenders))
+    own[:, borrows] = np.maximum(own[:, borrows], own[:, lenders[place[borrows]]])
+    return own, known | borrows | (size == 0)
+
+
+def doubtful_entry(table: Table) -> int | None:
+    """An entry whose events have no known size, if there is one.
+
+    It is the best supported of them, which may vouch for the others once it has enough.
+    """
+    known = _events(table)[1]
+    return None if known.all() else int(np.argmax(np.where(known, 0, support(table))))
+
+
+def doubtful_levels(table: Table) -> np.ndarray:
+    """Which levels need more samples for that entry. If no sample has varied yet, all do."""
+    if (entry := doubtful_entry(table)) is None:
+        return np.full(len(table.mean), table.is_constant())
+    doubts = _doubts(table)[:, entry]
+    return doubts >= doubts.max() / 4
+
+
+def unseen_error_variance(table: Table) -> np.ndarray:
+    """What two more rare events would add to the variance of each level's mean."""
+    return _UNSEEN_EVENTS * _events(table)[0] / table.samples.astype(float) ** 2
+
+
+def guarded_error_variance(table: Table) -> np.ndarray:
+    """The variance of each level's mean, allowing for what a finite sample may have missed.
+
+    Besides unseen events, a level's variance is at least half of what the one before predicts.
+    And it is doubled where the support is just enough, since skewed samples mostly fall short.
+    """
+    variance = table.variance
+    rate = np.nan_to_num(decay(variance[1:], np.ones(1))[0], nan=2.0)
+    floor = np.zeros_like(variance)
+    floor[2:] = variance[1:-1] * 2.0 ** -np.maximum(rate, 0.5) / 2
+    with np.errstate(all="ignore"):
+        lifted = table.error_variance * np.maximum(1, floor / variance)
+    lifted *= 1 + np.minimum(_ENOUGH * table.fine_kurtosis / table.samples, 2) ** 2
+    return np.where(variance > 0, lifted, 0) + unseen_error_variance(table)
