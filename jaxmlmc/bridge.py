@@ -56,12 +56,11 @@ def _first_touch(near: Ends, other: Ends, variance: Array) -> Array:
     # Boundaries that meet are kept a hair apart.
     hair = _HAIR * (safe_sqrt(variance) + _HAIR**2)
     before, after = (jnp.maximum(a + b, hair) for a, b in zip(near, other))
-    k = np.arange(1, _IMAGES)
+    # As two short sums this compiles to code several times faster than as one.
+    k = np.arange(_IMAGES)
     added = (k * before + start) * (k * after + end)
-    removed = k * (((k - 1) * before + other[0]) * after + before * end)
-    total = _decay(start * end, variance) + jnp.sum(
-        _decay(added, variance) - _decay(removed, variance)
-    )
+    removed = k[1:] * ((k[:-1] * before + other[0]) * after + before * end)
+    total = jnp.sum(_decay(added, variance)) - jnp.sum(_decay(removed, variance))
     # Later images matter only when the corridor is narrow beside the step. They then vary
     # slowly in k, and the Euler-Maclaurin formula sums them. Lengths are now in widths.
     wide = variance < before * after

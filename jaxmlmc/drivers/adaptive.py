@@ -18,10 +18,13 @@ from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 
 
-def _hierarchy(sde: SDE, payoff: Payoff, key: Any, options: dict[str, Any]) -> tuple[Adaptive, Any]:
+def _hierarchy(
+    sde: SDE, payoff: Payoff, key: Any, time_tol: float, options: dict[str, Any]
+) -> tuple[Adaptive, Any]:
     sampler = adaptive(sde, payoff, **options)
     assert isinstance(sampler, Adaptive)
-    return sampler, concrete_key(sampler, key)
+    words = concrete_key(sampler, key)
+    return sampler.graded_for(time_tol), words
 
 
 def estimate_adaptive(
@@ -74,7 +77,7 @@ def estimate_adaptive(
     if initial_samples is not None:
         initial_samples = checks.integer("initial_samples", initial_samples, 2)
     check_executor(executor)
-    base, words = _hierarchy(sde, payoff, key, options)
+    base, words = _hierarchy(sde, payoff, key, time_tol, options)
 
     goal = Goal(tol, budget, tol - sampling_tol, max_growth, max_cost)
     with Progress(progress) as bar:
@@ -93,7 +96,7 @@ def adaptive_path(
     `options` are those of `samplers.adaptive`.
     """
     time_tol = checks.positive("tol", tol) / 4
-    sampler, words = _hierarchy(sde, payoff, key, options)
+    sampler, words = _hierarchy(sde, payoff, key, time_tol, options)
     finest = finest_level(sampler, time_tol)
     sampler = sampler.replace(tol0=time_tol * 2**finest)
     refined = sampler.refined(words, 1, sampler.steps_up_to(finest))

@@ -170,7 +170,7 @@ class Driver:
 
         while True:
             run.advance(self.sampler, self.executor, after_each)
-            run.missed = missed(len(run.levels) - 1)
+            run.missed = missed(len(run.levels) - 1) if run.levels else run.missed
             targets, message, foreseen = plan(run, self.sampler, self.limits)
             if targets is None:
                 return message

@@ -19,7 +19,12 @@ from jaxmlmc.statistics.allocation import (
     price_of_next_level,
 )
 from jaxmlmc.statistics.bias import Bias
-from jaxmlmc.statistics.variance import doubtful_levels, guarded_error_variance, doubtful_entry, support
+from jaxmlmc.statistics.variance import (
+    doubtful_entry,
+    doubtful_levels,
+    guarded_error_variance,
+    support,
+)
 
 # Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
 VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4

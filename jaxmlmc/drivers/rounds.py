@@ -65,7 +65,7 @@ class Rounds:
         self.multilevel, finest = multilevel, finest_level(base, time_tol)
         levels = range(finest + 1) if multilevel else [finest]
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
-        self.mean_steps = [base.paths.steps * STEP_GROWTH**level for level in levels]
+        self.mean_steps = [base.steps * STEP_GROWTH**level for level in levels]
         self.discarded = float(base.survey().cost)
         self.restarts, self.scan = 0, base.paths.scan()
         self.samples = self._empty_run()

@@ -41,7 +41,7 @@ def fold(key: Any, number: Any) -> Any:
 
 @jax.jit
 def _fold_traced(key: jax.Array, number: jax.Array) -> jax.Array:
-    return jax.random.key_data(jax.random.fold_in(to_key(key), number))
+    return jnp.stack(threefry(key, np.uint32(0), number))
 
 
 def to_key(words: Any) -> jax.Array:

@@ -122,6 +122,10 @@ class Bounded(Payoff):
 
     boundaries: tuple[Boundary, ...]
 
+    @property
+    def moves(self) -> bool:
+        return any(boundary.moves for boundary in self.boundaries)
+
     def exits(self, segment: Segment) -> tuple[Array, ...]:
         distances = [boundary.distances(segment) for boundary in self.boundaries]
         return exit_probabilities(distances, segment.variance)
@@ -164,7 +168,7 @@ class Bounded(Payoff):
 
     def _moving_corridor(self, sde: SDE) -> list[Array]:
         """The positions of both boundaries at many times, if there are two and one moves."""
-        if len(self.boundaries) == 1 or not any(boundary.moves for boundary in self.boundaries):
+        if len(self.boundaries) == 1 or not self.moves:
             return []
         times = np.linspace(0, 1, 257) * sde.t1
         return [jax.vmap(boundary.given)(times) for boundary in self.boundaries]

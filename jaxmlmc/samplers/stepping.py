@@ -18,7 +18,8 @@ from jaxmlmc.noise.sources import Noise, Source
 from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.protocol import Payoff, Point, Segment, Step
 from jaxmlmc.samplers.protocol import Sampler, Scanner
-from jaxmlmc.samplers.scan import Mesh, Scan
+from jaxmlmc.samplers.scan.grid import Mesh
+from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.signature import signature
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Call, Function

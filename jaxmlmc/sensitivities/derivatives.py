@@ -1,6 +1,7 @@
 """A sampler transformed by autodiff: its samples carry their own derivatives."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,27 +11,28 @@ from jax import Array
 
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner, Traits
+from jaxmlmc.samplers.scan.grid import Reading
 from jaxmlmc.samplers.signature import signature
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import REPLICATES
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.tree import describe
 
 _SCANNED_DIRECTIONS = 64  # more parameters share them
 
 
-def _slopes(
-    sampler: "Derivatives", direction: Array, where: Any, read: Function, signature: str
+def _slope(
+    sampler: "Derivatives", direction: Array, where: Any, reading: Reading, signature: str
 ) -> Array:
-    """The derivative of `read(sde, payoff, where)` along a direction in the parameters."""
+    """The derivative of one of the scan's readings along a direction in the parameters."""
 
-    def reading(params: Array) -> Array:
+    def read(params: Array) -> Array:
         paths: Any = sampler.at(params)
-        return read(paths.sde, paths.payoff, where)
+        return reading(paths.sde, paths.payoff, where)
 
-    return jax.jvp(reading, (sampler.params,), (direction,))[1]
+    return jax.jvp(read, (sampler.params,), (direction,))[1]
 
 
 class Derivatives(Sampler):
@@ -160,30 +162,24 @@ class Derivatives(Sampler):
         base = self.base
         if not isinstance(base, Paths):
             return base.scanner()
-        scan, count, entries = base.scan(), len(self.params), base.entries
-        groups = np.arange(count) % _SCANNED_DIRECTIONS
-        directions = (groups == np.unique(groups)[:, None]) * self._scales()
+        scan, groups = base.scan(), np.arange(len(self.params)) % _SCANNED_DIRECTIONS
+        # Random signs keep the slopes within a group from adding up to a constant.
+        weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(self.params))
+        directions = (groups == np.unique(groups)[:, None]) * weights
+
+        def slopes(reading: Reading, where: Any) -> Iterator[np.ndarray]:
+            compiled = tuned(_slope, "reading", "signature")
+            for direction in directions:
+                found = compiled(*unseen((self, direction, where)), reading, signature(self))
+                yield np.nan_to_num(np.asarray(found, float), posinf=0, neginf=0)
 
         def missed(level: int) -> Missed:
-            mesh = base.mesh(level)
-            slopes = lambda read, where: (
-                np.asarray(
-                    tuned(_slopes, "read", "signature")(self, d, where, read, signature(self))
-                )
-                for d in directions
-            )
-            own = scan.missed_by_slopes(mesh, slopes, len(directions))[groups]
-            columns = np.r_[0, own, np.add.outer(own, own).ravel()][: self.columns]
-            value = scan.missed(mesh)
-            return Missed(value.spread, value.size + np.tile(columns, entries))
+            value = scan.missed(base.mesh(level))
+            first = scan.missed_by_slopes(base.mesh(level), slopes, len(directions))[groups]
+            second = [] if self.bumps is None else np.add.outer(first, first).ravel()
+            return value._replace(size=value.size + np.tile(np.r_[0, first, second], base.entries))
 
         return missed
-
-    def _scales(self) -> np.ndarray:
-        """Uneven, so that the slopes in a group of parameters cannot add up to a constant."""
-        return np.random.default_rng(0).choice([-1, 1], len(self.params)) * (
-            1 + np.abs(self.params)
-        )
 
     def name_entry(self, entry: int) -> str:
         (own, column), names = divmod(entry, self.columns), self.layout.entry_names()

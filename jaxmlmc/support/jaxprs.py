@@ -71,7 +71,9 @@ def has_a_domain(function: Callable[[], Any]) -> bool:
     """False if the jaxpr proves that only overflow can make finite arguments give NaN."""
     jaxpr = jax.make_jaxpr(lambda: function())().jaxpr
     powers = (e.params["y"] for e in _equations(jaxpr) if e.primitive.name == "integer_pow")
-    return any(e.primitive.name not in _TOTAL for e in _equations(jaxpr)) or min(powers, default=0) < 0
+    return (
+        any(e.primitive.name not in _TOTAL for e in _equations(jaxpr)) or min(powers, default=0) < 0
+    )
 
 
 @jax.custom_jvp

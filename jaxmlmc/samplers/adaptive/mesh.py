@@ -18,12 +18,12 @@ class Meshes(NamedTuple):
     steps: Steps  # of all meshes, end to end
 
     @classmethod
-    def uniform(
-        cls, count: int, steps: int, t1: float, motions: int, rng: np.random.Generator
+    def initial(
+        cls, count: int, times: np.ndarray, motions: int, rng: np.random.Generator
     ) -> "Meshes":
-        dt = np.full(count * steps, t1 / steps)
-        dw = rng.standard_normal((motions, count * steps)) * np.sqrt(t1 / steps)
-        return cls(np.full(count, steps), Steps(np.tile(np.arange(steps), count) * dt, dt, dw))
+        t, dt = np.tile(times[:-1], count), np.tile(np.diff(times), count)
+        dw = rng.standard_normal((motions, len(t))) * np.sqrt(dt)
+        return cls(np.full(count, len(times) - 1), Steps(t, dt, dw))
 
     @property
     def starts(self) -> np.ndarray:

@@ -17,7 +17,8 @@ from jaxmlmc.samplers.adaptive.refinement import Criteria, Refined, refine
 from jaxmlmc.samplers.adaptive.sweep import sweep
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner, Traits
-from jaxmlmc.samplers.scan import Mesh, Scan
+from jaxmlmc.samplers.scan.grid import mesh_of
+from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.signature import signature
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.sums import Sums, powers
@@ -29,6 +30,7 @@ from jaxmlmc.support.compiling import tuned
 STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
 
 _PILOT_PATHS, _SCANNED_PATHS = 2048, 8
+_GRADED_STEPS = 128  # the most that grading adds to the initial mesh
 _STEPS_PER_CALL = 2**19
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
 _TILE_SLOTS, _TILE_FLOATS = 2**14, 2**17
@@ -76,8 +78,9 @@ class Adaptive(Sampler):
     pilot: Pilot | None = None
     mean_steps: dict[int, float] | None = None
     reporting: bool = False  # append each path's error estimate and steps to its value
+    graded: np.ndarray | None = None  # the initial mesh, if it is not uniform
 
-    host_only = ("pilot", "mean_steps")
+    host_only = ("pilot", "mean_steps", "graded")
 
     def sample(self, key: Any, level: Any, batch: Any, size: int) -> Any:
         raise TypeError(_HOST_ONLY)
@@ -92,10 +95,27 @@ class Adaptive(Sampler):
             errors, detail = meshes.apply(on_tile, min(_TILE_SLOTS, _TILE_FLOATS // duals))
         return (errors, detail) if detailed else errors
 
+    @property
+    def times(self) -> np.ndarray:
+        """The initial mesh."""
+        if self.graded is not None:
+            return self.graded
+        return np.linspace(0, float(self.paths.sde.t1), self.paths.steps + 1)
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
     def _initial_meshes(self, count: int, rng: np.random.Generator) -> mesh.Meshes:
-        sde = self.paths.sde
-        motions = math.prod(sde.noise_shape)
-        return mesh.Meshes.uniform(count, self.paths.steps, float(sde.t1), motions, rng)
+        return mesh.Meshes.initial(count, self.times, math.prod(self.paths.sde.noise_shape), rng)
+
+    def graded_for(self, time_tol: float) -> "Adaptive":
+        """With the initial mesh halved towards the knots and pulses that the duals cannot see."""
+        with jax.enable_x64(True):
+            share = time_tol / self.survey().spread / 2
+            most = min(self.steps + _GRADED_STEPS, self.max_steps)
+            times = self.paths.scan().graded(self.times, share, most)
+        return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
     def survey(self) -> Pilot:
         if self.pilot is None:
@@ -110,7 +130,7 @@ class Adaptive(Sampler):
             indicators = errors.density * meshes.steps.dt**2 + errors.hitting
             error = float(indicators[np.isfinite(indicators)].sum()) / _PILOT_PATHS
             pilot = Pilot(slopes, spread, 0.0, int(errors.alive.sum()))
-            error = np.clip(error, pilot.unit / self.paths.steps, 4 * spread)
+            error = np.clip(error, pilot.unit / self.steps, 4 * spread)
             self.pilot = pilot._replace(tol0=2 * float(error) / self.constants.c_stop)
         return self.pilot
 
@@ -142,7 +162,7 @@ class Adaptive(Sampler):
             self.mean_steps = {}
         for n in range(len(self.mean_steps), level + 1):
             known = [self.mean_steps[below] for below in range(n)]
-            guess = STEP_GROWTH * known[-1] if known else float(self.paths.steps)
+            guess = STEP_GROWTH * known[-1] if known else float(self.steps)
             records = self.refined(fold(self.key, 2 + n), 64, [*known, guess]).records
             # The count grows like the root of the guess, so this is near its fixed point.
             measured = max(1.0, records[0, :, -1].mean())
@@ -190,30 +210,22 @@ class Adaptive(Sampler):
         return functools.partial(self.missed, self.paths.scan())
 
     def missed(self, scan: Scan, level: int) -> Missed:
+        """The hitting errors already refine wherever g jumps, so that is left out."""
+        times = functools.cache(lambda: self._typical_mesh(level))
         with jax.enable_x64(True):
-            return scan.missed(self._typical_mesh(level))
+            return scan.missed(lambda t: mesh_of(times())(t), exit_value=False)
 
-    def _typical_mesh(self, level: int) -> Mesh:
-        """That of a pilot path, the one that goes furthest. Beyond its exit nothing is missed."""
-
-        @functools.cache
-        def times() -> np.ndarray:
-            furthest = np.zeros(1)
-            for path in range(_SCANNED_PATHS):
-                meshes = self.refined(fold(self.key, 2**31 + path), 1, self.steps_up_to(level)).last
-                alive = self.sweep(self.survey().slopes, meshes).alive
-                found = np.append(0, (meshes.steps.t + meshes.steps.dt)[alive])
-                furthest = max(furthest, found, key=np.max)
-                if alive.all():
-                    break
-            return furthest
-
-        def around(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            after = np.minimum(times().searchsorted(t, "right"), len(times()) - 1)
-            inside = t < times()[-1]
-            return np.where(inside, times()[after - 1], t), np.where(inside, times()[after], t)
-
-        return around
+    def _typical_mesh(self, level: int) -> np.ndarray:
+        """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
+        furthest = np.zeros(1)
+        for path in range(_SCANNED_PATHS):
+            meshes = self.refined(fold(self.key, 2**31 + path), 1, self.steps_up_to(level)).last
+            alive = self.sweep(self.survey().slopes, meshes).alive
+            found = np.append(0, (meshes.steps.t + meshes.steps.dt)[alive])
+            furthest = max(furthest, found, key=np.max)
+            if alive.all():
+                break
+        return furthest
 
     def name_entry(self, entry: int) -> str:
         return "the value" if self.reporting else super().name_entry(entry)
@@ -224,9 +236,7 @@ class Adaptive(Sampler):
         )
 
     def batches_per_call(self, level: int, size: int) -> int:
-        steps = (self.steps_up_to(level)[-1] + self.paths.steps) * (
-            self.paths.width + self.paths.entries
-        )
+        steps = (self.steps_up_to(level)[-1] + self.steps) * (self.paths.width + self.paths.entries)
         return max(1, int(2 * _STEPS_PER_CALL / (size * steps)))
 
 

@@ -1,0 +1,76 @@
+"""What a mesh misses of a payoff's dates, its moving boundaries and its value at an exit."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc.payoffs.boundaries import Bounded
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers.scan.grid import BLOCKS, Grid, Mesh, Slopes, chord
+from jaxmlmc.sde import SDE
+
+_FAR = 4.0  # spreads, beyond which a boundary's position hardly matters
+_JUMP = 0.05  # spreads, from one point of the grid to the next
+
+
+def crowding(dates: np.ndarray, mesh: Mesh, t1: float) -> float:
+    """The root of the longest time between two dates that is shorter than its step, over t1.
+
+    The path's move in that time is interpolated and lacks its skew, so corrections grow until the
+    steps are as short. That skew is about the move's size beside the whole path's.
+    """
+    dates = np.unique(np.append(dates, 0))
+    (left, right), spans = mesh((dates[:-1] + dates[1:]) / 2), np.diff(dates)
+    return math.sqrt(spans[1.01 * spans < right - left].max(initial=0) / t1)
+
+
+def _positions(sde: SDE, payoff: Bounded, times: Array) -> Array:
+    """(times' rows, moving boundaries, points)."""
+    moving = (boundary for boundary in payoff.boundaries if boundary.moves)
+    return jnp.stack([jax.vmap(jax.vmap(boundary.at))(times) for boundary in moving], axis=1)
+
+
+def _monitored(sde: SDE, payoff: Payoff, states: Array) -> Array:
+    return jax.vmap(jax.vmap(payoff.monitor))(states)
+
+
+def missed_of_boundaries(grid: Grid, mesh: Mesh) -> float:
+    """Chords lose an area, and whatever lies beyond both their ends. Jumps count as dates."""
+    y, times = grid.read(_monitored, grid.states), np.stack([grid.times, *mesh(grid.times)])
+    centre, spread = y.mean(axis=1), grid.spread(y)
+    unit = np.where(spread > 0, spread, np.ptp(centre) or 1.0)
+    centre, unit = (np.repeat(array, len(grid.times) // BLOCKS) for array in (centre, unit))
+    positions = grid.read(_positions, times)
+    now, first, last = np.clip((positions - centre) / unit, -_FAR, _FAR)
+    beyond = np.abs(now - np.clip(now, np.minimum(first, last), np.maximum(first, last))).max()
+    if beyond > 1:
+        return np.inf
+    area = np.abs(now - chord(*times, first, last)).mean(axis=1).sum()
+    change = np.minimum(np.abs(np.diff(now)), np.abs(np.diff(positions[0])) / unit[1:])
+    return area + beyond + crowding(grid.times[1:][(change > _JUMP).any(axis=0)], mesh, grid.t1)
+
+
+def missed_by_slopes(grid: Grid, mesh: Mesh, slopes: Slopes) -> list[float]:
+    times = np.stack([grid.times, *mesh(grid.times)])
+    return [
+        np.abs(now - chord(*times, first, last)).sum() / (np.abs(now).sum() or np.inf)
+        for now, first, last in slopes(_positions, times)
+    ]
+
+
+def _exit_values(sde: SDE, payoff: Stopped, times: Array) -> Array:
+    return jax.vmap(lambda t: payoff.value(t, jnp.asarray(sde.x0)).ravel())(times)
+
+
+def early_date(grid: Grid) -> float:
+    """When an entry of g has made half of all its change.
+
+    An exit is dated anywhere in its step. Only the first step's can crowd into a small part of it.
+    """
+    times = grid.t1 * np.append(0, 2.0 ** np.linspace(-16, 0, 128, endpoint=False))
+    made = np.abs(np.diff(np.nan_to_num(grid.read(_exit_values, times)), axis=0)).cumsum(axis=0)
+    return times[1:][(made > made[-1] / 2).any(axis=1)].min(initial=grid.t1)

@@ -1,0 +1,105 @@
+"""The times and the states at which a scan reads the user's functions."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc import bridge
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.sde import SDE
+from jaxmlmc.support.compiling import tuned, unseen
+
+# For some times, the start and the end of the step that holds each.
+Mesh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# A JAX function of (sde, payoff, where).
+Reading = Callable[[SDE, Any, Any], Array]
+# The derivatives of a reading at `where`, in each of some directions in the parameters.
+Slopes = Callable[[Reading, Any], Iterable[np.ndarray]]
+
+BLOCKS = 2**10  # of the grid. Each has its own pilot states.
+UNSEEN = 0.25  # of a function's effect: a mesh that misses more has not seen it at all
+
+_FEWEST_POINTS, _MOST_POINTS, _FLOATS = 2**12, 2**16, 2**19
+_PATHS = 32
+
+
+def mesh_of(times: np.ndarray) -> Mesh:
+    """Beyond the last time, steps have no length, so nothing is missed there."""
+
+    def around(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        after, inside = np.minimum(times.searchsorted(t, "right"), len(times) - 1), t < times[-1]
+        return np.where(inside, times[after - 1], t), np.where(inside, times[after], t)
+
+    return around
+
+
+def chord(t: Any, left: Any, right: Any, first: Any, last: Any) -> Any:
+    """At t, the line through the values at a step's two ends."""
+    return bridge.interpolate(first, last, (t - left) / (right - left + (right == left)))
+
+
+def _euler_paths(sde: SDE, payoff: Payoff, where: tuple[Array, Array]) -> Array:
+    """(steps, paths, ...), with the coefficients of each step read at the given share of t1."""
+    shares, normals = where
+    h = sde.t1 / len(shares)
+
+    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, dw = inputs[0] * sde.t1, jnp.sqrt(h) * sde.correlation.mix(inputs[1])
+        return x + sde.a(t, x) * h + sde.apply(sde.b(t, x), dw), x
+
+    path = lambda normals: jax.lax.scan(step, jnp.asarray(sde.x0), (shares, normals))[1]
+    return jax.vmap(path, 1, 1)(normals)
+
+
+def _irregular(count: int) -> np.ndarray:
+    """One point in each of so many equal cells of [0, 1]. No period can alias with them."""
+    return (np.arange(count) + np.random.default_rng(0).uniform(0.05, 0.95, count)) / count
+
+
+def _read(sde: SDE, payoff: Payoff, where: Any, reading: Reading, signature: str) -> Array:
+    return reading(sde, payoff, where)
+
+
+class Grid:
+    """Nothing is computed until it is asked for. `first_look` is the payoff's earliest date."""
+
+    def __init__(
+        self, sde: SDE, payoff: Payoff, steps: int, first_look: float, signature: str
+    ) -> None:
+        self.sde, self.payoff, self.t1 = sde, payoff, float(sde.t1)
+        self.steps, self.first_look, self.signature = steps, first_look, signature
+
+    def read(self, reading: Reading, where: Any) -> np.ndarray:
+        arguments = unseen((self.sde, self.payoff, where))
+        found = tuned(_read, "reading", "signature")(*arguments, reading, self.signature)
+        return np.asarray(found, float)
+
+    @functools.cached_property
+    def times(self) -> np.ndarray:
+        """There are fewer if the SDE is wide."""
+        sde = self.sde
+        width = sde.x0.size * (sde.noise_shape[0] if sde.structure == "matrix" else 1)
+        count = np.clip(_FLOATS >> (width - 1).bit_length(), _FEWEST_POINTS, _MOST_POINTS)
+        return _irregular(count) * self.t1
+
+    @functools.cached_property
+    def states(self) -> np.ndarray:
+        """Of the pilot paths, (blocks, paths, ...). One that overflows is put back at the start."""
+        stride = int(np.clip(4 * self.steps // BLOCKS, 1, 16))  # stable wherever level 0 is
+        shape = (stride * BLOCKS, _PATHS, *self.sde.noise_shape)
+        normals = np.random.default_rng(1).standard_normal(shape)
+        states = self.read(_euler_paths, (_irregular(len(normals)), normals))[::stride]
+        return np.where(np.isfinite(states), states, self.sde.x0)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Of the paths in each block, and exactly 0 if they agree.
+
+        At first it is tiny, but nothing looks at the paths so early, so a later one stands in.
+        """
+        earliest = 1 + int(BLOCKS * self.first_look / self.t1 / 4)
+        return (values - values[:, :1]).std(axis=1)[np.maximum(np.arange(BLOCKS), earliest)]
