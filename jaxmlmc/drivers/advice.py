@@ -25,17 +25,18 @@ def warn(message: str) -> None:
 
 def jumps(table: Table, sampler: Sampler) -> str:
     """Rare corrections that stay as large as the payoff itself: it jumps, or the paths part."""
+    last = 1 + np.flatnonzero(table.variance[1:].any(axis=1))[-2:]  # that have met an event
     event, typical = table.kurtosis * table.variance, table.fine_kurtosis * table.fine_variance
-    jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 2))[1:][-2:]
+    jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 2))[last]
     if (remedy := sampler.traits().jump_remedy) is None or not jumping.any():
         return ""
-    opening = f"The corrections have kurtosis {table.kurtosis[1:][-2:].max():.0f}"
+    opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"
     if any(can_jump(call) for call in sampler.calls() if call.name not in _OF_THE_EQUATION):
         return (
             f"{opening}, as those of a discontinuous payoff do, so they decay slowly and their "
             f"variance is uncertain. {remedy}"
         )
-    if np.any(table.fine_kurtosis[1:][-2:] > _HIGH_KURTOSIS):
+    if np.any(table.fine_kurtosis[last] > _HIGH_KURTOSIS):
         return ""  # the payoff's own tail, which the error bar allows for
     return (
         f"{opening}, though the payoff is continuous: a few coarse paths end far from their fine "
@@ -95,9 +96,9 @@ def unsupported(table: Table, sampler: Sampler) -> str:
         )
     return (
         f"The variance of {sampler.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
-        f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event or "
-        "has a heavy tail, and larger samples may be missing. Change the drift to make them common "
-        "(importance sampling), or cap the payoff."
+        f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event "
+        "or has a heavy tail, and larger samples may be missing. Change the drift to make them "
+        "common (importance sampling), or cap the payoff."
     )
 
 

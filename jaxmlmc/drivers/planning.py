@@ -35,7 +35,7 @@ _MAX_BATCHES = 2**32 - 1
 _SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second or two
 _HOPELESS_SUPPORT = 4.0
 _LOOK_AHEAD_SHARE = 0.15  # of the run, for each level
-_LOOK_AHEAD_STEPS = 2**7, 2**10  # in each path of one batch: always cheap; cheap beside any run
+_LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
 _STALLED_ORDER, _STALLED_STEPS = 0.25, 2**15
 
 
@@ -76,13 +76,13 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
 
 
 def has_searched(run: Run, sampler: Sampler, budget: np.ndarray) -> bool:
-    """Whether the search for rare events has had its time.
+    """Whether the search for rare events on the doubtful levels has had its time.
 
     A run that is long anyway may take four times what it needs, if its support is under way.
     """
-    each = (sampler.batches_per_call(level, run.batch_size) for level in range(len(run.levels)))
-    calls, table = sum(level.batches / size for level, size in zip(run.levels, each)), run.table()
-    entry = doubtful_entry(table)
+    table, size = run.table(), run.batch_size
+    levels, entry = np.flatnonzero(doubtful_levels(table)).tolist(), doubtful_entry(table)
+    calls = sum(run.levels[n].batches / sampler.batches_per_call(n, size) for n in levels)
     hopeless = entry is None or support(table)[entry] < _HOPELESS_SUPPORT
     return calls >= _SEARCH_CALLS and bool(hopeless or run.cost >= 4 * least_cost(table, budget))
 

@@ -89,7 +89,7 @@ class Rounds:
         return dataclasses.replace(self.samples, traits=traits, levels=levels, missed=missed)
 
     def _bias(self, values: Run, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The bias at least, and as reported: the duals' estimate (8), or the corrections' if larger."""
+        """At least, and as reported: the duals' estimate (8), or the corrections' if larger."""
         duals = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
         if not self.multilevel:
             return duals, duals

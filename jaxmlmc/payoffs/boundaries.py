@@ -145,7 +145,7 @@ class Bounded(Payoff):
             if boundary.distance(t, y) <= 0:
                 return (
                     f"The monitored scalar starts at {y:g}, on or beyond the barrier "
-                    f"{boundary.name} = {boundary.given(t):g}, so every path has touched it at t = 0."
+                    f"{boundary.name} = {boundary.given(t):g}, so every path touches it at once."
                 )
         return ""
 

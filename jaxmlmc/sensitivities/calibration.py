@@ -11,7 +11,7 @@ from jaxmlmc.drivers.estimate import estimate
 from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.noise.threefry import fold, to_key
 from jaxmlmc.report.greeks import Calibration
-from jaxmlmc.report.results import shaped
+from jaxmlmc.report.results import Result, shaped
 from jaxmlmc.sensitivities.expectation import checked_samples, expectation
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.guard import refuse_jumps
@@ -66,7 +66,7 @@ def calibrate(
     if samples is None:
         tol = _TOLERANCE * (np.sqrt(np.mean(targets**2)) or 1.0)
         pilot = estimate(sampler.base, key=to_key(fold(words, 1)), tol=tol, batch_size=512)
-        samples = np.maximum(pilot.levels.samples // _AVERAGED, 256)
+        samples = np.maximum(pilot.levels.samples[: _levels_needed(pilot, tol)] // _AVERAGED, 256)
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(params: Any, state: Any, key: Array) -> tuple[Any, Any, Array, Any]:
@@ -103,6 +103,13 @@ def calibrate(
         losses.append(float(loss))
     on_host = lambda leaf: shaped(np.asarray(leaf, np.float64), leaf.shape)
     return Calibration(jax.tree.map(on_host, params), np.array(losses))
+
+
+def _levels_needed(result: Result, tol: float) -> int:
+    """Without those that only confirmed the bias, which every step would pay for again."""
+    means = result.levels.mean.reshape(len(result.levels.mean), -1)
+    dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + np.ravel(result.bias)
+    return 2 + int(np.flatnonzero(dropped.max(axis=1) > tol / 2).max(initial=-1))
 
 
 def _strong(leaf: Any) -> Any:

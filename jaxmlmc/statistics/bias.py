@@ -19,12 +19,12 @@ _SLOWEST = 0.1  # the order given to corrections that do not fall at all
 
 
 class Bias(NamedTuple):
-    """Sizes for each entry, in the units in which the tolerance allows a bias of tol / 2."""
+    """For each entry. The first three are tests, to be set against the bias that is allowed."""
 
     at_least: np.ndarray  # what more samples would not explain away
     estimate: np.ndarray
     at_most: np.ndarray  # what the samples cannot rule out
-    reported: np.ndarray
+    reported: np.ndarray  # the geometric tail, its standard error, and its misfit
     order: np.ndarray
 
 
@@ -48,7 +48,7 @@ def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float
 
 
 def _tails(corrections: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """The sum beyond the finest level, if each of the last corrections starts a geometric series."""
+    """The sum beyond the finest level, if each of the last corrections goes on geometrically."""
     last = corrections[-_VIEWS:]
     return last * ratio ** np.arange(len(last), 0, -1)[:, None] / (1 - ratio)
 
@@ -61,6 +61,20 @@ def _pooled(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndar
     return (weights * values).sum(axis=0) / total, errors.min(axis=0) / np.sqrt(total)
 
 
+def _slow_tail(sizes: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """The largest of `_tails` at half the order."""
+    return _tails(np.maximum(sizes, 0), np.sqrt(ratio)).max(axis=0, initial=0)
+
+
+def _misfit_tail(mean: np.ndarray, error: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """What the geometric tail leaves out, if the last corrections' misfits go on at half the order.
+
+    A misfit is a correction less `ratio` times the one before. Its standard error is taken off.
+    """
+    misfits = np.abs(mean[1:] - ratio * mean[:-1]) - np.hypot(error[1:], ratio * error[:-1])
+    return _slow_tail(misfits[1 - _VIEWS :], ratio) / (1 - ratio)
+
+
 def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     levels = _informative(table)
     mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
@@ -68,13 +82,10 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
         unknown = np.full(table.mean.shape[1], np.inf)
         return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown)
     order = _order(mean, error, refinement, weak_order)
-    ratio = float(refinement) ** -order
+    ratio, seen_error = float(refinement) ** -order, np.sqrt(table.error_variance[levels])
     likely, likely_error = _pooled(_tails(mean, ratio), _tails(error, ratio))
-    # Being a precaution, the slow tail may be twice as large as the likely one is allowed to be.
-    slow_tail = lambda sizes: _tails(np.maximum(sizes, 0), np.sqrt(ratio)).max(axis=0) / 2
-    at_least = slow_tail(np.abs(mean) - 1.5 * error)
-    at_most = slow_tail(np.abs(mean) + 3 * np.sqrt(table.error_variance[levels]))
-    estimate = np.maximum(np.abs(likely), at_least)
-    return Bias(
-        at_least, estimate, at_most, np.maximum(estimate + likely_error, at_most / 2), order
-    )
+    reported = np.abs(likely) + likely_error + _misfit_tail(mean, seen_error, ratio)
+    # The slow tail is a precaution, so it may be twice as large as the bias is allowed to be.
+    at_least = _slow_tail(np.abs(mean) - 1.5 * error, ratio) / 2
+    at_most = np.maximum(_slow_tail(np.abs(mean) + 3 * seen_error, ratio) / 2, reported)
+    return Bias(at_least, np.maximum(np.abs(likely), at_least), at_most, reported, order)

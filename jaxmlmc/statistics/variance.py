@@ -11,7 +11,7 @@ from jaxmlmc.statistics.rates import decay
 
 _ENOUGH = 16.0  # support
 _UNSEEN_EVENTS = 2.0
-_LIKE_SIZE = 4.0  # the ratio of squares within which two entries' events count as alike
+_LIKE_SIZE = 16.0  # the ratio of squares within which two entries' events count as alike
 
 
 def _doubts(table: Table) -> np.ndarray:

@@ -69,7 +69,7 @@ def test_the_error_density_predicts_the_bias_in_two_dimensions():
         euler = moment(
             np.linalg.matrix_power(kron(mean, mean, mean) + placed(mean, b) / steps, steps)
         )
-        meshes = Meshes.uniform(30_000, steps, 1.0, 1, np.random.default_rng(0))
+        meshes = Meshes.initial(30_000, np.linspace(0, 1, steps + 1), 1, np.random.default_rng(0))
         sums = sampler.sweep((), meshes).error.reshape(-1, steps).sum(axis=1) / (exact - euler)
         ratios.append(sums.mean())
     assert abs(ratios[1] - 1) < 4 * sums.std() / np.sqrt(len(sums)) + 0.03 < abs(ratios[0] - 1)
@@ -98,7 +98,7 @@ def test_stopped_duals_start_from_the_cost_to_go_not_from_g(x64):
 @given(st.integers(0, 1000))
 def test_halving_keeps_each_brownian_path_and_tiles_lose_no_step(seed):
     rng = np.random.default_rng(seed)
-    meshes = first = Meshes.uniform(5, 3, 2.0, 2, rng)
+    meshes = first = Meshes.initial(5, np.linspace(0, 2, 4), 2, rng)
     for _ in range(7):
         once = rng.random(len(meshes.steps.t)) < meshes.per_step(np.linspace(0, 1, 5))
         meshes = meshes.halved(once, once & (rng.random(len(once)) < 0.3), np.ones(5, bool), rng)
@@ -119,7 +119,7 @@ def test_bridged_increments_are_independent_with_the_right_variance():
     rng = np.random.default_rng(0)
     everything = np.ones(40_000, bool)
     dw = (
-        Meshes.uniform(40_000, 1, 1.0, 1, rng)
+        Meshes.initial(40_000, np.array([0.0, 1.0]), 1, rng)
         .halved(everything, everything, everything, rng)
         .steps.dw
     )

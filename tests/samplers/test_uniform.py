@@ -122,7 +122,7 @@ def test_kernels_lower_for_accelerators(platform, name, options):
         ({"steps": 1.5}, "steps"),
         ({"refinement": 1}, "refinement"),
         ({"noise": "halton"}, "noise"),
-        ({"scheme": "euler"}, "scheme"),
+        ({"scheme": "heun"}, "scheme must be one of 'euler'"),
         ({"scheme": lambda sde, t, x, h, dw: jnp.ones(2)}, "scheme must return"),
         ({"antithetic": "yes"}, "antithetic"),
     ],
