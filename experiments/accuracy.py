@@ -1,26 +1,27 @@
 """Audit the error bars: the true error and the coverage of `interval(0.95)` over many keys.
 
-A case passes if its converged runs have RMSE <= 1.1 tol and coverage >= 92%. The exit status is 1
-if a case misses by more than four standard errors of those two figures.
+Random problems are drawn from families with closed forms, which pass with coverage >= 94%. Fixed
+cases pass with RMSE <= 1.1 tol and coverage >= 92%. Only converged runs count. The exit status is 1
+if any misses by more than four standard errors of those figures.
 """
 
+import argparse
 import math
 import sys
 import warnings
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import closed_forms
+import cases
 import common
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr
+from families import FAMILIES
 
 import jaxmlmc as jm
-from jaxmlmc.problems import PROBLEMS
 
+NOISES = ("fast", "sobol", "jax")
 KEY_SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4}  # they are slower
 QUICK = {
     ("basket-barrier", "fast"),
@@ -29,134 +30,134 @@ QUICK = {
     ("probability-2d", "branching"),
     ("stopped", "adaptive"),
 }
-STOPPED = ("first-passage", "stopped")
-CAUSES = ("float32", "unstable", "max_cost", "max_level", "same value", "max_steps")
+CAUSES = ("float32", "unstable", "heavy tail", "too slowly", "same value")
+LIMITS = ("max_cost", "max_level", "max_steps")
+MAX_COST = 2e9  # of one run on a random problem
 
 
-class Case(NamedTuple):
+class Outcome(NamedTuple):
+    """Of one problem's runs. Arrays are (converged runs, entries)."""
+
     name: str
-    method: str
-    sampler: Any  # or (sde, payoff) for estimate_adaptive
-    truth: float
-    tols: tuple[float, float]
+    errors: np.ndarray  # over tol
+    held: np.ndarray
+    refusals: Counter
+    cost: float  # the median
 
-    def run(self, seed: int, tol: float, batch_size: int | None) -> jm.Result:
-        key = jax.random.key(seed)
-        if self.method == "estimate_adaptive":
-            return jm.estimate_adaptive(*self.sampler, key=key, tol=tol)
-        return jm.estimate(self.sampler, key=key, tol=tol, batch_size=batch_size)
+    @property
+    def rmse(self) -> float:
+        """Of the worst entry."""
+        return math.sqrt((self.errors**2).mean(axis=0).max()) if len(self.errors) else 0.0
 
-
-def problems() -> Iterator[Case]:
-    for name, problem in PROBLEMS.items():
-        sde, payoff, truth, tol = problem.sde, problem.payoff, problem.reference, problem.tol
-        for noise in ("fast", "jax", "sobol"):
-            sampler = jm.samplers.uniform(sde, payoff, noise=noise, **problem.options)
-            yield Case(name, noise, sampler, truth, (10 * tol, 4 * tol))
-        final = problem.family == "branching" or name in ("call", "basket-call", "heston")
-        if final:
-            sampler = jm.samplers.branching(sde, payoff, **problem.options)
-            yield Case(name, "branching", sampler, truth, (10 * tol, 4 * tol))
-        if final or name in STOPPED:
-            tols = 60 * tol, 30 * tol
-            yield Case(name, "adaptive", jm.samplers.adaptive(sde, payoff), truth, tols)
-            yield Case(name, "estimate_adaptive", (sde, payoff), truth, tols)
+    @property
+    def coverage(self) -> float:
+        return self.held.mean(axis=0).min() if len(self.held) else 1.0
 
 
-def cancelling(key: jax.Array, level: int) -> tuple[jax.Array, jax.Array]:
-    """The bias is sqrt(h) - 4 h, so the corrections pass through zero near level 7."""
-    common_part, own = jax.random.normal(key, (2,))
-    value = lambda h: common_part + h**0.5 - 4 * h + own * h
-    return value(2.0**-level), value(2.0 ** (1 - level))
-
-
-def hard_cases() -> Iterator[Case]:
-    uniform, european = jm.samplers.uniform, jm.payoffs.european
-    rare = closed_forms.digital(strike=230) * math.exp(0.05)
-    sampler = uniform(PROBLEMS["call"].sde, european(lambda s: s > 230))
-    yield Case(f"rare event, p = {rare:.1e}", "fast", sampler, rare, (rare, rare / 3))
-    rarer = ndtr(-4.75)
-    sampler = uniform(jm.models.abm(0, 0, 1, 1), european(lambda x: x > 4.75))
-    yield Case(f"rare event, p = {rarer:.1e}", "fast", sampler, rarer, (10 * rarer, rarer))
-
-    sampler = jm.samplers.custom(cancelling, lambda level: 2**level)
-    yield Case("corrections change sign", "custom", sampler, 0.0, (0.1, 0.03))
-    passage = PROBLEMS["first-passage"]
-    yield Case(
-        "first passage, Euler",
-        "fast",
-        passage.sampler(scheme=jm.schemes.euler),
-        passage.reference,
-        (5e-3, 2e-3),
-    )
-    simple = jm.payoffs.stopped(lambda t, x: t, lower=0.95, method="simple")
-    yield Case(
-        "first passage, simple method",
-        "fast",
-        uniform(passage.sde, simple),
-        passage.reference,
-        (0.04, 0.02),
-    )
-
-    feller = {"v0": 0.04, "kappa": 0.5, "theta": 0.04, "xi": 1.0, "rho": -0.9}
-    sampler = uniform(jm.models.heston(s0=100, mu=0.05, t1=1, **feller), PROBLEMS["heston"].payoff)
-    yield Case(
-        "Heston, Feller violated",
-        "fast",
-        sampler,
-        closed_forms.heston_call(100, **feller),
-        (0.2, 0.08),
-    )
-
-    sampler = uniform(jm.models.abm(1e6, 0.3, 1, 1), european(lambda x: x))
-    yield Case("mean 1e6 in float32", "fast", sampler, 1e6 + 0.3, (0.1, 0.01))
-    for kappa in (8, 50):
-        sampler = uniform(jm.models.ornstein_uhlenbeck(1, kappa, 0, 1, 1), european(jnp.square))
-        truth = math.exp(-2 * kappa) + (1 - math.exp(-2 * kappa)) / (2 * kappa)
-        yield Case(f"stiff, kappa = {kappa}", "fast", sampler, truth, (0.1, 0.03))
-
-
-def audit(case: Case, tol: float, keys: int, batch_size: int | None) -> tuple[str, bool]:
-    """A cell of the table, and whether it is beyond what chance explains."""
+def attempt(name: str, run: Callable[[int], jm.Result], truth: Any, seeds: range) -> Outcome:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        results = [case.run(seed, tol, batch_size) for seed in range(keys)]
-    trusted = [result for result in results if result.converged]
-    refused = [result.message for result in results if not result.converged]
-    cell, failed = [], False
-    if trusted:
-        rmse = np.sqrt(np.mean([(r.value - case.truth) ** 2 for r in trusted])) / tol
-        coverage = np.mean([r.interval()[0] <= case.truth <= r.interval()[1] for r in trusted])
-        cell.append(
-            f"{rmse:.2f}, {coverage:.1%}" + ("" if rmse <= 1.1 and coverage >= 0.92 else " MISS")
+        results = [run(seed) for seed in seeds]
+    trusted, shape = [result for result in results if result.converged], (-1, np.size(truth))
+    errors = np.reshape([(r.value - truth) / r.tol for r in trusted], shape)
+    held = np.reshape(
+        [(r.interval()[0] <= truth) & (truth <= r.interval()[1]) for r in trusted], shape
+    )
+    refused = (result.message for result in results if not result.converged)
+    causes = (next((c for c in CAUSES + LIMITS if c in message), message) for message in refused)
+    return Outcome(name, errors, held, Counter(causes), np.median([r.cost for r in results]))
+
+
+def is_beyond_chance(rmse: float, coverage: float, runs: int) -> bool:
+    chance = 4 / math.sqrt(max(runs, 1))
+    return rmse > 1 + chance * 0.5**0.5 or coverage < 0.95 - chance * (0.95 * 0.05) ** 0.5
+
+
+def refusals(outcomes: list[Outcome]) -> str:
+    counts = sum((outcome.refusals for outcome in outcomes), Counter())
+    return "; ".join(f"{count} ({cause})" for cause, count in counts.most_common()) or "0"
+
+
+def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome], Outcome]:
+    """Each problem on a few keys, and the worst of them again on many new ones."""
+    rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
+    for number in range(options.problems):
+        draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 3]
+        sampler = jm.samplers.uniform(draw.sde, draw.payoff, noise=noise)
+
+        def run(seed: int, sampler: Any = sampler, tol: Any = draw.tol) -> jm.Result:
+            key = jax.random.fold_in(jax.random.key(options.seed), seed)
+            return jm.estimate(sampler, key=key, tol=tol, max_cost=MAX_COST)
+
+        solvers.append((f"{draw.description}, {noise}", run, draw.truth))
+        outcomes.append(
+            attempt(*solvers[-1], range(options.runs * number, options.runs * (number + 1)))
         )
-        chance = 4 / math.sqrt(len(trusted))
-        failed = rmse > 1 + chance * 0.5**0.5 or coverage < 0.95 - chance * (0.95 * 0.05) ** 0.5
-    causes = Counter(next((c for c in CAUSES if c in message), message) for message in refused)
-    cell += [f"{count} unconverged ({cause})" for cause, count in causes.items()]
-    return "; ".join(cell), failed
+    worst = max(range(len(outcomes)), key=lambda n: (-outcomes[n].coverage, outcomes[n].rmse))
+    return outcomes, attempt(*solvers[worst], range(10**6, 10**6 + options.keys // 2))
+
+
+def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
+    figure, (errors, coverages) = common.panels(1, 2)
+    chosen = [family for family in FAMILIES if options.only in f"{family} families"]
+    for place, family in enumerate(chosen):
+        outcomes, worst = draw_family(family, options)
+        found = np.concatenate([outcome.errors.ravel() for outcome in outcomes])
+        held = np.concatenate([outcome.held.ravel() for outcome in outcomes]).mean()
+        rmse, runs = math.sqrt(np.mean(found**2)), sum(len(o.errors) for o in outcomes)
+        failures += [family] * is_beyond_chance(rmse, held, runs)
+        errors.plot(found, place + np.linspace(-0.3, 0.3, len(found)), "C0.", markersize=2)
+        coverages.plot(100 * held, place, "C0o")
+        verdict = f"{held:.1%}" + " MISS" * bool(held < 0.94)
+        again = f"{worst.name}: {worst.rmse:.2f}, {worst.coverage:.0%}"
+        yield [family, runs, refusals(outcomes), f"{rmse:.2f}", verdict, again]
+    errors.set(xlabel="true error / tol", yticks=range(len(chosen)), yticklabels=chosen)
+    coverages.set(xlabel="coverage of the 95% interval, %", xlim=(90, 100.5), yticks=[])
+    coverages.axvline(95, color="k", linestyle=":")
+    for axes in (errors, coverages):
+        axes.set_ylim(len(chosen) - 0.5, -0.6)
+    if chosen:
+        common.save(figure, options.out, "audit", "Random problems with closed forms")
+
+
+def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
+    """A row for each hard case, and one for all the papers' problems under each method."""
+    groups: dict[str, list[Outcome]] = defaultdict(list)
+    for case in (*cases.hard_cases(), *cases.problems()):
+        hard = case.name not in jm.problems.PROBLEMS
+        skipped = options.quick and not hard and (case.name, case.method) not in QUICK
+        if skipped or options.only not in f"{case.name} {case.method} cases":
+            continue
+        seeds = range(math.ceil(options.keys * KEY_SHARES.get(case.method, 1)))
+        for tol in case.tols:
+            run = lambda seed, case=case, tol=tol: case.run(seed, tol, options.batch_size)
+            outcome = attempt(f"{case.name}, tol {tol:.2g}", run, case.truth, seeds)
+            groups[case.name if hard else f"the papers' problems, {case.method}"].append(outcome)
+            figures = outcome.rmse, outcome.coverage, len(outcome.errors)
+            failures += [outcome.name] * is_beyond_chance(*figures)
+            print(case.method, outcome.name, *figures, outcome.cost, sep=" | ", file=sys.stderr)
+    for name, outcomes in groups.items():
+        rmse, coverage = max(o.rmse for o in outcomes), min(o.coverage for o in outcomes)
+        figures = [f"{rmse:.2f}", f"{coverage:.0%}" + " MISS" * bool(rmse > 1.1 or coverage < 0.92)]
+        converged = any(len(outcome.errors) for outcome in outcomes)
+        yield [name, len(outcomes), refusals(outcomes), *(figures if converged else "--")]
 
 
 def main() -> int:
     parser = common.parser(__doc__)
-    parser.add_argument("--keys", type=int, default=200)
-    parser.add_argument("--only", default="", help="cases whose name or method holds this text")
-    parser.add_argument("--batch-size", type=int, help="in place of each sampler's default")
-    options = parser.parse_args()
-    keys, failures = (30 if options.quick else options.keys), []
-
-    def rows() -> Iterator[list[Any]]:
-        for case in (*hard_cases(), *problems()):
-            short = case.name not in PROBLEMS or (case.name, case.method) in QUICK
-            if options.only not in f"{case.name} {case.method}" or (options.quick and not short):
-                continue
-            count = math.ceil(keys * KEY_SHARES.get(case.method, 1))
-            cells, failed = zip(*(audit(case, tol, count, options.batch_size) for tol in case.tols))
-            failures.extend([case.name] * any(failed))
-            yield [case.name, case.method, count, "{:.2g}, {:.2g}".format(*case.tols), *cells]
-
-    header = ["case", "sampler or noise", "keys", "tolerances", "loose", "tighter"]
-    common.table("True RMSE / tol, and coverage of the 95% interval", header, rows())
+    parser.add_argument("--seed", type=int, default=2026, help="of the random problems")
+    parser.add_argument("--problems", type=int, default=120, help="from each family")
+    parser.add_argument("--runs", type=int, default=4, help="of each random problem")
+    parser.add_argument("--keys", type=int, default=100, help="for each fixed case")
+    parser.add_argument("--only", default="", help='"families", "cases", or part of a name')
+    parser.add_argument("--batch-size", type=int, help="for the fixed cases")
+    options, failures = parser.parse_args(), []
+    if options.quick:
+        options.problems, options.runs, options.keys = 12, 2, 16
+    header = ["family", "converged runs", "unconverged", "RMSE / tol", "coverage", "worst problem"]
+    common.table("Random problems", header, audit_families(options, failures))
+    header = ["fixed cases", "cells", "unconverged runs", "worst RMSE / tol", "worst coverage"]
+    common.table("Fixed cases", header, audit_cases(options, failures))
     return 1 if failures else 0
 
 

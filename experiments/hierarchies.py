@@ -46,7 +46,10 @@ class Hierarchy(NamedTuple):
         bias, variance = np.zeros((2, len(STEPS)))
         for term in range(rng.integers(1, 4)):
             delay = 2 ** -rng.uniform(-2, 7 if term else 2)
-            order, resolved = rng.choice([0.5, 1, 1, 1.5, 2]) if term else 1, STEPS / (STEPS + delay)
+            order, resolved = (
+                rng.choice([0.5, 1, 1, 1.5, 2]) if term else 1,
+                STEPS / (STEPS + delay),
+            )
             size = rng.choice([-1, 1]) * between(rng, 0.006, 0.3) * delay**0.5
             bias += size * resolved**order
             variance += (size * between(rng, 0.5, 7)) ** 2 * resolved**beta
@@ -89,7 +92,9 @@ def main() -> int:
         results = [solve(rng, Hierarchy.random(rng, beta), tol) for tol in tols]
         errors = np.array([abs(r.value) / r.tol for r in results if r.converged])
         held = np.mean([r.interval()[0] <= 0 <= r.interval()[1] for r in results if r.converged])
-        rows.append([beta, count, len(errors), np.mean(errors**2) ** 0.5, np.mean(errors > 3), held])
+        rows.append(
+            [beta, count, len(errors), np.mean(errors**2) ** 0.5, np.mean(errors > 3), held]
+        )
     header = ["beta", "hierarchies", "converged", "RMSE / tol", "beyond 3 tol", "coverage"]
     shown = ([*row[:4], *(f"{share:.1%}" for share in row[4:])] for row in rows)
     common.table("Simulated hierarchies", header, shown)

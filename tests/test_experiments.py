@@ -17,9 +17,14 @@ def test_the_greeks_experiment():
     assert "| call | d / d spot | 0.63" in python("experiments/greeks.py", "--quick").stdout
 
 
-def test_the_short_audit_passes():
+def test_the_short_audit_passes(tmp_path):
     """Its exit status is its verdict."""
-    assert "Feller" in python("experiments/accuracy.py", "--quick").stdout
+    printed = python("experiments/accuracy.py", "--quick", "--out", tmp_path).stdout
+    assert "Feller" in printed and "one-touches" in printed and list(tmp_path.glob("*.png"))
+
+
+def test_the_stopping_rule_on_simulated_hierarchies():
+    assert "coverage" in python("experiments/hierarchies.py", "--quick").stdout
 
 
 def test_the_benchmarks_run():

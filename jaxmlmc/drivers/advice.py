@@ -11,7 +11,7 @@ from jaxmlmc.statistics.variance import doubtful_entry, support
 from jaxmlmc.support.jaxprs import can_jump, has_a_domain
 
 _HIGH_KURTOSIS = 50
-_OF_THE_EQUATION = ("drift", "diffusion", "scheme")
+_NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper"}
 _RAISE_STEPS = "Raise steps until a step is shorter than the SDE's fastest time scale."
 
 
@@ -31,13 +31,16 @@ def jumps(table: Table, sampler: Sampler) -> str:
     if (remedy := sampler.traits().jump_remedy) is None or not jumping.any():
         return ""
     opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"
-    if any(can_jump(call) for call in sampler.calls() if call.name not in _OF_THE_EQUATION):
+    broken = {call.name for call in sampler.calls() if can_jump(call)}
+    if broken - _NOT_THE_PAYOFF:
         return (
             f"{opening}, as those of a discontinuous payoff do, so they decay slowly and their "
             f"variance is uncertain. {remedy}"
         )
-    if np.any(table.fine_kurtosis[last] > _HIGH_KURTOSIS):
-        return ""  # the payoff's own tail, which the error bar allows for
+    # A jump in time or a heavy tail explains them too, and the error bar allows for those.
+    parted = np.any(table.variance[1] > table.fine_variance[1] / 10)
+    if broken or not parted or np.any(table.fine_kurtosis[last] > _HIGH_KURTOSIS):
+        return ""
     return (
         f"{opening}, though the payoff is continuous: a few coarse paths end far from their fine "
         f"ones, so the coarse levels are unstable. {_RAISE_STEPS}"

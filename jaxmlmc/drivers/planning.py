@@ -36,7 +36,7 @@ _SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second 
 _HOPELESS_SUPPORT = 4.0
 _LOOK_AHEAD_SHARE = 0.15  # of the run, for each level
 _LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
-_STALLED_ORDER, _STALLED_STEPS = 0.25, 2**15
+_STALLED_STEPS = 2**15  # for each step of level 0
 
 
 class Limits(NamedTuple):
@@ -101,11 +101,13 @@ class Planner:
 
     def resolve_time(self) -> Plan | None:
         """Corrections say nothing of what every mesh so far has stepped over."""
-        if np.all(self.run.missed_bias(self.table) <= self.allowed):
+        excess = np.max(self.run.missed_bias(self.table) / self.allowed)
+        if excess <= 1:
             return None
         if self.finest >= self.limits.max_level:
             return Plan(None, advice.unresolved(self.finest))
-        return self._order(self._deeper(self.done, 1))
+        lacking = self._levels_lacking(excess, order=2) if excess < np.inf else 1
+        return self._order(self._deeper(self.done, lacking))
 
     def meet_variance(self) -> Plan | None:
         """Equation (9). Meanwhile, only a bias that noise cannot explain adds levels."""
@@ -124,7 +126,7 @@ class Planner:
         wanted = zip(map(self.run.batches_for, samples), self.done)
         targets = [min(batches, _MAX_GROWTH * now) for batches, now in wanted]
         if np.any(self.bias.at_least > self.allowed) or self._is_too_coarse():
-            targets = self._deeper(targets, self._levels_lacking())
+            targets = self._deeper(targets, self._levels_for_bias())
         return self._order(targets, foreseen)
 
     def support_variance(self) -> Plan | None:
@@ -148,7 +150,7 @@ class Planner:
         if excess[worst] > 1 and self._has_stalled(worst):
             return Plan(None, advice.stalled(name, size, self.finest))
         if not deepest:
-            return self._order(self._deeper(self.done, self._levels_lacking()))
+            return self._order(self._deeper(self.done, self._levels_for_bias()))
         if excess[worst] <= 1:
             return Plan(None, advice.too_coarse(self.finest))
         tol = self.run.tol[worst]
@@ -174,17 +176,19 @@ class Planner:
 
     def _has_stalled(self, entry: int) -> bool:
         """Whether levels so fine that no early transient can be to blame still gain nothing."""
-        traits = self.run.traits
-        slow = self.bias.order[entry] < min(_STALLED_ORDER, traits.weak_order / 2)
-        return bool(slow) and traits.refinement**self.finest >= _STALLED_STEPS
+        deep = self.run.traits.refinement**self.finest >= _STALLED_STEPS
+        return deep and bool(self.bias.stalled[entry])
 
-    def _levels_lacking(self) -> int:
-        """How many levels the bias needs even at theory's rate.
+    def _levels_for_bias(self) -> int:
+        excess = np.max(self.bias.at_least / self.allowed)
+        return self._levels_lacking(excess, self.run.traits.weak_order)
+
+    def _levels_lacking(self, excess: float, order: float) -> int:
+        """How many an error needs even at its best order.
 
         Adding up to three at once saves rounds, unless each must be compiled.
         """
-        traits, excess = self.run.traits, max(1, np.max(self.bias.at_least / self.allowed))
-        lacking = np.log(excess) / np.log(traits.refinement) / traits.weak_order
+        lacking = np.log(max(1, excess)) / np.log(self.run.traits.refinement) / order
         return int(np.clip(lacking, 1, 1 if self.sampler.static_level else 3))
 
     def _deeper(self, targets: list[int], levels: int) -> list[int]:

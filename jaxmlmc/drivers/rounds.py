@@ -48,6 +48,17 @@ class Goal(NamedTuple):
     max_cost: float
 
 
+class Lack(NamedTuple):
+    """What stands between a round and the goal."""
+
+    excess: float  # the variance over its budget
+    doubtful: np.ndarray  # the levels whose variance has too little support
+    biased: bool
+
+    def is_met(self) -> bool:
+        return self.excess <= 1 and not self.doubtful.any() and not self.biased
+
+
 class Rounds:
     """The outer loop of Algorithm 2.1."""
 
@@ -119,52 +130,43 @@ class Rounds:
         while True:
             self._sample(samples)
             values = self._values()
-            table = values.table()
-            variance, missed = guarded_error_variance(table), values.missed_bias(table)
-            excess = variance.sum(axis=0).max() / goal.variance  # (29), (30)
-            message, doubtful = advice.unfinished(values.levels), np.zeros(len(variance), bool)
-            at_least, reported = self._bias(values, table)
-            biased = max(at_least.max(), missed.max()) > goal.bias or self._is_too_coarse(table)
-            if excess <= 1 and not biased and not (table.is_constant() and self.base.is_certain()):
-                doubtful = doubtful_levels(table)
-            if doubtful.any():
-                excess = goal.max_growth
-                if has_searched(values, self._sampler(), np.array(goal.variance)):
-                    message = advice.unsupported(table, self.base)
-            done = excess <= 1 and not biased
-            result = dataclasses.replace(
-                values.result(),
-                bias=shaped(reported + missed, values.traits.shape),
-                cost=self.discarded + values.cost,
-                _run=None,
-            )
-            if not (message or done):
-                samples = self._next_round(table, variance, excess, doubtful, biased, reuse)
-                foreseen = self._cost(samples * max(1, excess / goal.max_growth))
-                if foreseen > goal.max_cost:
-                    message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
-            if message or done:
-                remark = self.base.remark() if table.is_constant() else ""
-                return dataclasses.replace(result, converged=not message, message=message or remark)
+            lack, result = self._assess(values)
+            if (message := advice.unfinished(values.levels)) or lack.is_met():
+                return self._verdict(result, values, message)
+            searched = has_searched(values, self._sampler(), np.array(goal.variance))
+            samples = self._next_round(values.table(), lack, reuse)
+            foreseen = self._cost(samples * max(1, lack.excess / goal.max_growth))
+            costly = foreseen > goal.max_cost
+            if lack.doubtful.any() and (costly or searched):
+                return self._verdict(result, values, advice.unsupported(values.table(), self.base))
+            if costly:
+                message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
+                return self._verdict(result, values, message)
 
-    def _next_round(
-        self,
-        table: Table,
-        variance: np.ndarray,
-        excess: float,
-        doubtful: np.ndarray,
-        biased: bool,
-        reuse: bool,
-    ) -> np.ndarray:
+    def _assess(self, values: Run) -> tuple[Lack, Result]:
+        table = values.table()
+        (at_least, reported), missed = self._bias(values, table), values.missed_bias(table)
+        lack = Lack(
+            guarded_error_variance(table).sum(axis=0).max() / self.goal.variance,  # (29), (30)
+            doubtful_levels(table) & (not (table.is_constant() and self.base.is_certain())),
+            max(at_least.max(), missed.max()) > self.goal.bias or self._is_too_coarse(table),
+        )
+        bias, cost = shaped(reported + missed, values.traits.shape), self.discarded + values.cost
+        return lack, dataclasses.replace(values.result(), bias=bias, cost=cost, _run=None)
+
+    def _verdict(self, result: Result, values: Run, message: str) -> Result:
+        remark = self.base.remark() if values.table().is_constant() else ""
+        return dataclasses.replace(result, converged=not message, message=message or remark)
+
+    def _next_round(self, table: Table, lack: Lack, reuse: bool) -> np.ndarray:
         """The samples wanted on each level. Those so far go if their meshes' law changes."""
         counts, measured = table.samples[:, 0], _mean_steps(self.samples.table())
         settled = self.restarts > 1 or np.allclose(measured, self.mean_steps, rtol=_SETTLED)
-        deepen = biased and settled
-        if reuse and settled and variance.any() and (self.multilevel or not biased):
+        deepen = lack.biased and settled
+        if reuse and settled and table.variance.any() and (self.multilevel or not lack.biased):
             wanted = guarded_samples(table, np.array(self.goal.variance / HEADROOM))
-            samples = np.minimum(
-                np.maximum(wanted, 4 * counts * doubtful), self.goal.max_growth * counts
-            )
+            wanted = np.maximum(wanted, 2 * counts * lack.doubtful)
+            samples = np.minimum(wanted, self.goal.max_growth * counts)
             if deepen:
                 self.mean_steps.append(STEP_GROWTH * self.mean_steps[-1])
             return np.append(samples, counts[-1:]) if deepen else samples
@@ -174,5 +176,6 @@ class Rounds:
             self.tol0 /= 1 if self.multilevel else 2
         self.discarded, self.restarts = self.discarded + self.samples.cost, self.restarts + 1
         self.samples = self._empty_run()
+        excess = self.goal.max_growth if lack.doubtful.any() else lack.excess
         growth = max(2, min(excess, self.goal.max_growth)) if excess > 1 else 1  # (31)
         return counts[0] * growth * self._shares()

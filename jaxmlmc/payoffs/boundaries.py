@@ -164,7 +164,7 @@ class Bounded(Payoff):
     def closes(self, sde: SDE) -> bool:
         """Whether the boundaries meet, so that every path leaves."""
         corridor = self._moving_corridor(sde)
-        return bool(corridor) and bool(np.any(np.greater_equal(*corridor)))
+        return bool(corridor) and bool(np.any(corridor[0] >= corridor[1]))
 
     def _moving_corridor(self, sde: SDE) -> list[Array]:
         """The positions of both boundaries at many times, if there are two and one moves."""

@@ -5,6 +5,7 @@ Every sampler of SDE paths steps through here, so the coupling is written once.
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,13 +18,13 @@ from jaxmlmc import bridge, schemes
 from jaxmlmc.noise.sources import Noise, Source
 from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.protocol import Payoff, Point, Segment, Step
-from jaxmlmc.samplers.protocol import Sampler, Scanner
+from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner
 from jaxmlmc.samplers.scan.grid import Mesh
 from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.signature import signature
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.compiling import unseen, x64_enabled
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat, unrolled
 
@@ -31,6 +32,8 @@ from jaxmlmc.support.loops import repeat, unrolled
 MAX_STEPS = 2**24
 
 Clock = Callable[[Any], Any]  # the time after so many fine steps
+
+_scanned: weakref.WeakKeyDictionary[Sampler, dict[Any, Missed]] = weakref.WeakKeyDictionary()
 
 
 class Walker(NamedTuple):
@@ -230,8 +233,15 @@ class Paths(Sampler):
         return Scan(self.sde, self.payoff, self.steps, signature(self))
 
     def scanner(self) -> Scanner:
-        scan = self.scan()
-        return lambda level: scan.missed(self.mesh(level))
+        """Its findings are kept, since one sampler often serves many keys and tolerances."""
+        found, scan = _scanned.setdefault(self, {}), functools.cache(self.scan)
+
+        def missed(level: int) -> Missed:
+            if (key := (level, x64_enabled())) not in found:
+                found[key] = scan().missed(self.mesh(level))
+            return found[key]
+
+        return missed
 
     def remark(self) -> str:
         sde, payoff = unseen((self.sde, self.payoff))

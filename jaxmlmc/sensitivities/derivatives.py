@@ -20,8 +20,6 @@ from jaxmlmc.support.checks import Call, Function
 from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.tree import describe
 
-_SCANNED_DIRECTIONS = 64  # more parameters share them
-
 
 def _slope(
     sampler: "Derivatives", direction: Array, where: Any, reading: Reading, signature: str
@@ -162,7 +160,8 @@ class Derivatives(Sampler):
         base = self.base
         if not isinstance(base, Paths):
             return base.scanner()
-        scan, groups = base.scan(), np.arange(len(self.params)) % _SCANNED_DIRECTIONS
+        scan = base.scan()
+        groups = np.arange(len(self.params)) % scan.directions()
         # Random signs keep the slopes within a group from adding up to a constant.
         weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(self.params))
         directions = (groups == np.unique(groups)[:, None]) * weights

@@ -15,6 +15,7 @@ from jaxmlmc.statistics.variance import guarded_error_variance
 
 _VIEWS = 3  # the last levels, from each of which the tail is seen
 _FITS = (2, 4, 6)  # the last levels, over which the order is fitted
+_STALLED = 0.3  # an order that is too low to wait for
 _SLOWEST = 0.1  # the order given to corrections that do not fall at all
 
 
@@ -25,7 +26,7 @@ class Bias(NamedTuple):
     estimate: np.ndarray
     at_most: np.ndarray  # what the samples cannot rule out
     reported: np.ndarray  # the geometric tail, its standard error, and its misfit
-    order: np.ndarray
+    stalled: np.ndarray  # whether the corrections have all but stopped falling
 
 
 def _informative(table: Table) -> list[int]:
@@ -69,7 +70,7 @@ def _slow_tail(sizes: np.ndarray, ratio: np.ndarray) -> np.ndarray:
 def _misfit_tail(mean: np.ndarray, error: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     """What the geometric tail leaves out, if the last corrections' misfits go on at half the order.
 
-    A misfit is a correction less `ratio` times the one before. Its standard error is taken off.
+    A misfit is a correction less `ratio` times the one before. Its error is taken off.
     """
     misfits = np.abs(mean[1:] - ratio * mean[:-1]) - np.hypot(error[1:], ratio * error[:-1])
     return _slow_tail(misfits[1 - _VIEWS :], ratio) / (1 - ratio)
@@ -80,12 +81,16 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
     if not len(mean):
         unknown = np.full(table.mean.shape[1], np.inf)
-        return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown)
+        return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown < 0)
     order = _order(mean, error, refinement, weak_order)
     ratio, seen_error = float(refinement) ** -order, np.sqrt(table.error_variance[levels])
     likely, likely_error = _pooled(_tails(mean, ratio), _tails(error, ratio))
     reported = np.abs(likely) + likely_error + _misfit_tail(mean, seen_error, ratio)
     # The slow tail is a precaution, so it may be twice as large as the bias is allowed to be.
     at_least = _slow_tail(np.abs(mean) - 1.5 * error, ratio) / 2
+    at_least = np.maximum(at_least, _misfit_tail(mean, 3 * error, ratio))
     at_most = np.maximum(_slow_tail(np.abs(mean) + 3 * seen_error, ratio) / 2, reported)
-    return Bias(at_least, np.maximum(np.abs(likely), at_least), at_most, reported, order)
+    slow, sizes = _STALLED * min(weak_order, 1), np.abs(mean)
+    flat = sizes[-2:].sum(axis=0) > refinement ** (-2 * slow) * sizes[-4:-2].sum(axis=0)
+    estimate = np.maximum(np.abs(likely), at_least)
+    return Bias(at_least, estimate, at_most, reported, flat & (order < slow))

@@ -56,20 +56,32 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from _equations(inner)
 
 
+def _traced(function: Any) -> Jaxpr:
+    """Of a function without arguments, such as a `Call`. JAX's cache must not hold on to it."""
+    return jax.make_jaxpr(lambda: function())().jaxpr
+
+
 def _uses(jaxpr: Jaxpr, primitives: frozenset[str]) -> bool:
     return any(equation.primitive.name in primitives for equation in _equations(jaxpr))
 
 
-def can_jump(function: Callable[[], Any]) -> bool:
+def multiplications(function: Any) -> int:
+    """Roughly how many its matrix products take."""
+    found = _equations(_traced(function))
+    products = (e.invars for e in found if e.primitive.name == "dot_general")
+    return sum(max(atom.aval.size for atom in pair) for pair in products)  # type: ignore[attr-defined]
+
+
+def can_jump(function: Any) -> bool:
     """False if the jaxpr proves it continuous: nothing compares, rounds, or makes an integer."""
-    jaxpr = jax.make_jaxpr(lambda: function())().jaxpr
+    jaxpr = _traced(function)
     casts = (equation.params.get("new_dtype", float) for equation in _equations(jaxpr))
     return _uses(jaxpr, _JUMPS) or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in casts)
 
 
-def has_a_domain(function: Callable[[], Any]) -> bool:
+def has_a_domain(function: Any) -> bool:
     """False if the jaxpr proves that only overflow can make finite arguments give NaN."""
-    jaxpr = jax.make_jaxpr(lambda: function())().jaxpr
+    jaxpr = _traced(function)
     powers = (e.params["y"] for e in _equations(jaxpr) if e.primitive.name == "integer_pow")
     return (
         any(e.primitive.name not in _TOTAL for e in _equations(jaxpr)) or min(powers, default=0) < 0

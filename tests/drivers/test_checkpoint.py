@@ -14,6 +14,7 @@ import jaxmlmc as jm
 from jaxmlmc.drivers import checkpoint
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.statistics.moments import Moments
+from tests.fixtures.calls import CALLS
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
 
 uniform, european = jm.samplers.uniform, jm.payoffs.european
@@ -161,6 +162,25 @@ def test_a_version_1_file_opens_whole_and_continues(tmp_path):
     np.testing.assert_array_equal(result.levels.samples, [level["samples"] for level in levels])
     tighter = jm.estimate(CALL, key=KEY, tol=0.01, checkpoint=shutil.copy(FIXTURE, tmp_path))
     assert tighter.cost > result.cost and tighter.value == pytest.approx(10.450584, abs=0.03)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_kind_of_version_1_file_opens_whole(name):
+    path = FIXTURE.parent / "v1" / f"{name}.json"
+    result, levels = jm.load(path), json.loads(path.read_text())["state"]["levels"]
+    assert result.converged and result.cost == sum(level["cost"] for level in levels)
+    np.testing.assert_allclose(result.value, np.sum([level["mean"][0] for level in levels], 0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_every_kind_of_version_1_file_continues(name, tmp_path):
+    call, truth, tol = CALLS[name]
+    path = shutil.copy(FIXTURE.parent / "v1" / f"{name}.json", tmp_path)
+    before, result = jm.load(path), call(key=KEY, tol=tol, checkpoint=path)
+    assert result.converged and result.value == pytest.approx(truth, abs=3 * tol)
+    after = jm.load(path).levels.samples[: len(before.levels.samples)]
+    assert np.all(after >= before.levels.samples)
 
 
 def test_every_change_of_problem_changes_its_identity():

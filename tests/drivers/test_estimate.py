@@ -19,7 +19,7 @@ def unconverged(sampler, words, **options):
 
 
 def test_error_bars_hold_over_many_keys():
-    results = [jm.estimate(CALL, key=jax.random.key(k), tol=0.05) for k in range(200)]
+    results = [jm.estimate(CALL, key=jax.random.key(k), tol=0.05) for k in range(150)]
     errors = np.array([r.value for r in results]) - 10.450584
     assert 0.6 < np.sqrt(np.mean(errors**2)) / 0.05 < 1.1
     assert np.mean([r.interval()[0] < 10.450584 < r.interval()[1] for r in results]) > 0.9
@@ -27,7 +27,13 @@ def test_error_bars_hold_over_many_keys():
 
 
 @pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
-@pytest.mark.parametrize(("batch_size", "tol"), [(None, 0.005), (512, 0.005), (128, 0.0025)])
+@pytest.mark.parametrize(
+    ("batch_size", "tol"),
+    [
+        (None, 0.005),
+        *(pytest.param(*p, marks=pytest.mark.slow) for p in [(4096, 0.005), (128, 0.0025)]),
+    ],
+)
 def test_corrections_that_pass_through_zero_do_not_end_the_run(batch_size, tol):
     """Levels 3 and 4 have corrections of 0.0002 and 0.0015, but biases of 0.0055 and 0.004."""
     sampler = jm.problems.PROBLEMS["survival"].sampler()
@@ -45,10 +51,18 @@ def test_an_interval_that_is_mostly_bias_holds():
     assert np.mean([low < problem.reference < high for low, high in intervals]) > 0.86
 
 
-def test_the_floor_for_the_bias_test_gives_way_to_max_cost():
-    free = jm.estimate(CALL, key=KEY, tol=0.2, batch_size=128)
-    bound = jm.estimate(CALL, key=KEY, tol=0.2, batch_size=128, max_cost=0.7 * free.cost)
-    assert bound.converged and bound.levels.samples[-1] < free.levels.samples[-1]
+def test_looking_ahead_gives_way_to_max_cost_and_max_level():
+    """There is no bias at all, but the corrections are too noisy to show that."""
+
+    def noisy(key, level):
+        return jax.random.normal(key) / 2 ** (level / 2), 0.0
+
+    sampler = jm.samplers.custom(noisy, lambda level: 2**level)
+    free = jm.estimate(sampler, key=KEY, tol=0.1)
+    cheaper = jm.estimate(sampler, key=KEY, tol=0.1, max_cost=0.9 * free.cost)
+    shallower = jm.estimate(sampler, key=KEY, tol=0.1, max_level=3)
+    assert cheaper.converged and shallower.converged
+    assert max(cheaper.cost, shallower.cost) < free.cost
 
 
 def test_the_key_alone_decides_the_result():

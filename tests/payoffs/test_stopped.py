@@ -85,7 +85,8 @@ def test_the_whole_exit_state_is_a_martingale_under_correlation():
     result = assert_meets(
         uniform(sde, stopped(lambda t, x: x, upper=0.5, underlying=lambda x: x[0])), 0, 2e-3
     )
-    assert len(result.levels.samples) < 8
+    levels = result.levels  # a projection along the wrong line would leave corrections of sqrt(h)
+    assert np.all(levels.mean[4:, 1] ** 2 < 16 * levels.variance[4:, 1] / levels.samples[4:])
 
 
 @pytest.mark.slow

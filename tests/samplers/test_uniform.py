@@ -139,3 +139,9 @@ def test_numpy_constants_survive_a_change_of_precision():
     assert jm.estimate(sampler, key=KEY, tol=1).value == pytest.approx(0.2, rel=1e-6)
     with jax.enable_x64(True):
         assert jm.estimate(sampler, key=KEY, tol=1).value == pytest.approx(0.2, rel=1e-12)
+
+
+def test_a_scheme_may_be_named():
+    payoff = jm.payoffs.european(jnp.square)
+    assert jm.samplers.uniform(GBM, payoff, scheme="euler").scheme is jm.schemes.euler
+    assert jm.samplers.branching(GBM, payoff, scheme="milstein").scheme is jm.schemes.milstein

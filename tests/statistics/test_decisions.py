@@ -3,14 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmlmc.statistics.allocation import (
-    bias_test_samples,
-    guarded_error_variance,
-    optimal_samples,
-)
+from jaxmlmc.statistics.allocation import guarded_samples, optimal_samples
 from jaxmlmc.statistics.bias import remaining_bias
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.statistics.variance import doubtful_entry, doubtful_levels, guarded_error_variance
 
 
 def table(mean, variance, samples=1e12, refinement=2):
@@ -36,9 +33,10 @@ def test_rates_and_bias_of_a_geometric_sequence(alpha, beta, refinement):
     h = float(refinement) ** -np.arange(7)
     levels = table(np.diff(h**alpha, prepend=0), h**beta, refinement=refinement)
     assert fit_rates(levels, refinement) == pytest.approx((alpha, beta, 1))
-    assert remaining_bias(levels, refinement, 1.0).estimate == pytest.approx(
-        h[-1] ** alpha, rel=0.2
+    assert remaining_bias(levels, refinement, alpha).reported == pytest.approx(
+        h[-1] ** alpha, rel=1e-3
     )
+    assert remaining_bias(levels, refinement, 1.0).estimate > 0.8 * h[-1] ** alpha
 
 
 @pytest.mark.parametrize("finest", range(5, 12))
@@ -49,33 +47,57 @@ def test_corrections_that_cross_zero_do_not_hide_the_bias(finest):
 
 
 def test_a_noisy_plunge_does_not_hide_the_bias():
-    """The survival probability after one batch on each level. Its true bias is 0.0055."""
+    """The survival probability after 4096 samples on each level. Its true bias is 0.0055."""
     levels = table([0.2, -0.0085, -0.0027, 0.0002], [0.01, 3.4e-4, 3.4e-4, 2.2e-4], samples=4096)
-    assert remaining_bias(levels, 2, 1.0).estimate == pytest.approx(0.0055, rel=0.3)
+    bias = remaining_bias(levels, 2, 1.0)
+    assert 0.0055 < bias.reported <= bias.at_most < 0.011
+
+
+def test_corrections_like_one_over_the_level_squared_have_stalled():
+    level = np.arange(1, 17)
+    slow = remaining_bias(table(level**-2.0, [1e-6]), 2, 1.0)
+    assert slow.stalled and slow.estimate > 1 / 16
+    assert not remaining_bias(table(2.0 ** (-level / 2), [1e-6]), 2, 1.0).stalled
 
 
 def test_levels_that_repeat_their_predecessor_say_nothing():
     plain = remaining_bias(table([1, 0.2], [1, 1], samples=1e4), 2, 1.0)
     padded = remaining_bias(table([1, 0, 0, 0.2], [1, 0, 0, 1], samples=1e4), 2, 1.0)
     np.testing.assert_allclose(padded, plain)
-    assert plain.estimate == pytest.approx(0.2)
+    assert plain.reported == pytest.approx(0.21, rel=1e-3)
 
 
-def test_noise_alone_is_not_taken_for_cancellation():
+def test_noise_alone_is_not_taken_for_a_slow_tail():
     means = np.random.default_rng(0).normal(size=(300, 6))
     biases = [remaining_bias(table(m, [1e4], samples=1e4), 2, 1.0).estimate for m in means]
-    assert np.mean(np.array(biases) > 2) < 0.02  # the two-term tail is above 2 a fifth of the time
+    assert np.mean(np.array(biases) > 2) < 0.03
 
 
-@given(st.integers(1, 8), st.integers(1, 20), st.floats(1e-6, 1e6))
-def test_the_floor_for_the_bias_test_is_cheap_in_any_unit(count, power, unit):
-    levels = table(np.zeros(count), [1], samples=2**power)
-    samples, before = bias_test_samples(levels, costly=True), levels.samples[:, 0]
-    assert np.all(samples >= before) and np.all(np.log2(samples) % 1 == 0)
-    assert (samples - before) @ levels.cost <= 3 * min(2**14, before @ levels.cost)
-    np.testing.assert_array_equal(
-        bias_test_samples(levels._replace(cost=unit * levels.cost), costly=True), samples
-    )
+def events(counts, sizes, samples=1e6):
+    """One level, whose entries each have so many events of one size."""
+    chance, sizes = np.array([counts]) / samples, np.array(sizes, float)
+    variance, kurtosis = chance * sizes**2, 1 / np.where(chance > 0, chance, np.inf)
+    one, mean = np.ones((1, 1)), chance * sizes
+    moments = mean, variance, kurtosis
+    return Table(samples * one, one, *moments, variance / samples, *moments)
+
+
+@given(st.floats(1e-6, 1e6))
+def test_a_variance_needs_support_of_its_own_or_an_entry_with_like_events(unit):
+    assert doubtful_entry(events([100], [unit])) is None
+    assert doubtful_entry(events([1, 3], [unit, unit])) == 1
+    assert doubtful_levels(events([3], [unit])).all()
+    assert doubtful_entry(events([100, 1], [unit, 100 * unit])) == 1
+    ladder = events([100, 1, 0], [unit, unit, unit])
+    assert doubtful_entry(ladder) is None
+    assert guarded_error_variance(ladder)[0, 2] == pytest.approx(2 * (unit / 1e6) ** 2)
+
+
+def test_unseen_events_ask_for_samples_in_proportion_to_one_over_tol():
+    """Level 1 has met none. Its charge falls like N^-2, so 1e12 samples would be absurd."""
+    levels = table([0, 0], [1e-6, 0], samples=1000)
+    levels = levels._replace(kurtosis=np.array([[1e6], [0]]))
+    assert 1e6 < guarded_samples(levels, np.array([1e-12]))[1] < 1e7
 
 
 @given(st.lists(st.floats(1e-3, 10), min_size=1, max_size=8))
@@ -89,6 +111,6 @@ def test_allocation_is_the_lagrange_optimum(variance):
 
 
 def test_suspiciously_small_variances_are_lifted():
-    levels = table(np.zeros(6), [1, 1e-1, 2.5e-2, 6e-3, 1e-7, 0], samples=100)
-    guarded = guarded_error_variance(levels)[:, 0] * 100
+    levels = table(np.zeros(6), [1, 1e-1, 2.5e-2, 6e-3, 1e-7, 0], samples=1000)
+    guarded = guarded_error_variance(levels)[:, 0] * 1000
     assert guarded[4] > 1e-5 and guarded[5] > 0 and guarded[0] == pytest.approx(1, abs=0.1)

@@ -2,13 +2,16 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxmlmc.support.jaxprs import call_safely, is_elementwise
+from jaxmlmc.support.jaxprs import call_safely, can_jump, is_elementwise, reads_first
 
 ROOTS = [
     lambda v: jnp.sqrt(jnp.maximum(v, 0)),
     lambda v: jnp.maximum(v, 0) ** 0.5,
     lambda v: jnp.where(v > 0, jnp.sqrt(v), 0),
     lambda v: jnp.linalg.norm(jnp.sqrt(jnp.maximum(v, 0)) * jnp.array([0.6, 0.8])),
+    jax.checkpoint(lambda v: jnp.sqrt(jnp.maximum(v, 0))),
+    lambda v: jax.lax.cond(v > -2, lambda v: jnp.sqrt(jnp.maximum(v, 0)), jnp.sin, v),
+    lambda v: jax.lax.fori_loop(0, 2, lambda _, total: total + jnp.maximum(v, 0) ** 0.5 / 2, 0.0),
 ]
 
 
@@ -37,3 +40,19 @@ def test_whole_powers_of_negative_numbers_keep_their_derivative():
 )
 def test_elementwise_is_claimed_only_when_true(function, expected):
     assert is_elementwise(function, (3,)) == expected
+
+
+@pytest.mark.parametrize(
+    ("function", "reads", "jumps"),
+    [
+        (lambda t, x: jnp.maximum(x, 0) ** 3, False, False),
+        (lambda t, x: jnp.ones_like(t) * jnp.where(x > 0, x, 1), False, True),
+        (jax.jit(lambda t, x: x), False, False),
+        (jax.jit(lambda t, x: jnp.sin(t)), True, False),
+        (lambda t, x: jnp.arange(3.0)[t.astype(int)], True, True),
+        (lambda t, x: jax.lax.cond(t < 1, jnp.sin, jnp.cos, x), True, True),
+    ],
+)
+def test_what_a_jaxpr_tells_of_time_and_of_jumps(function, reads, jumps):
+    assert reads_first(function, (), ()) == reads
+    assert can_jump(lambda: function(jnp.zeros(()), jnp.zeros(()))) == jumps

@@ -11,8 +11,8 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.protocol import Missed
 from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Mesh, Slopes, chord
 from jaxmlmc.sde import SDE
+from jaxmlmc.support.lanes import across
 
-_STATES = 8  # in each block
 _CHORD = 4.0  # at a jump, freezing loses at most this many times what chords do
 
 
@@ -21,14 +21,15 @@ class Blocks(NamedTuple):
     left: Any
     right: Any
     states: Any  # (blocks, states, ...)
+    weights: Any  # (states,)
     mixing: Any  # (blocks, ...)
 
     @classmethod
     def of(cls, grid: Grid, mesh: Mesh) -> "Blocks":
-        spread = grid.spread(grid.states)
+        spread = grid.state_spread
         mixing = 1 / np.where(spread > 0, spread, np.inf) / grid.sde.x0.size
         t, left, right = (times.reshape(BLOCKS, -1) for times in (grid.times, *mesh(grid.times)))
-        return cls(t, left, right, grid.states[:, :_STATES], mixing)
+        return cls(t, left, right, *grid.probes, mixing)
 
 
 def _rates(sde: SDE, t: Array, x: Array, mixing: Array) -> Array:
@@ -41,17 +42,25 @@ def _rates(sde: SDE, t: Array, x: Array, mixing: Array) -> Array:
 def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
     """Each block's mean of the rates, of what freezing them loses, and of what chords lose.
 
-    The shape is (3, blocks, states, 3, d).
+    The shape is (3, blocks, states, 3, d), and each state has been given its weight.
     """
 
     def one(t: Array, left: Array, right: Array, x: Array, mixing: Array) -> Array:
         now, first, last = (_rates(sde, s, x, mixing) for s in (t, left, right))
-        return jnp.stack([now, now - first, now - chord(t, left, right, first, last)])
+        return jnp.stack([now, now - first, now - chord((t, left, right), first, last)])
 
-    over_times = lambda *block: jax.vmap(one, (0, 0, 0, None, None), -1)(*block).mean(axis=-1)
-    over_states = jax.vmap(over_times, (None, None, None, 0, None), 1)
-    found = jax.vmap(over_states, out_axes=1)(*blocks)
-    return jnp.where(jnp.isfinite(found), found, 0)
+    states, lanes = len(blocks.weights), BLOCKS * len(blocks.weights)
+    in_lanes = lambda array: jnp.moveaxis(array, 0, -1)
+    x = in_lanes(blocks.states.reshape(lanes, *sde.x0.shape))
+    mixing = in_lanes(jnp.repeat(blocks.mixing, states, axis=0))
+
+    def add(total: Array, times: tuple[Array, ...]) -> tuple[Array, None]:
+        return total + across(lanes, one, *(jnp.repeat(t, states) for t in times), x, mixing), None
+
+    times = blocks.t.T, blocks.left.T, blocks.right.T
+    total = jax.lax.scan(add, jnp.zeros((3, 3, sde.x0.size, lanes)), times)[0]
+    found = jnp.moveaxis(total, -1, 1).reshape(3, BLOCKS, states, 3, -1) / len(times[0])
+    return jnp.where(jnp.isfinite(found), found, 0) * blocks.weights[:, None, None]
 
 
 def _defect(frozen: np.ndarray, chords: np.ndarray) -> np.ndarray:
@@ -60,19 +69,19 @@ def _defect(frozen: np.ndarray, chords: np.ndarray) -> np.ndarray:
     Freezing a smooth coefficient makes a regular error, which the corrections do show. Chords
     make none of that order, so the lesser of the two leaves only the irregular part.
     """
-    worst = lambda lost: np.abs(lost.cumsum(axis=0)).max(axis=0).mean(axis=0) / BLOCKS
+    worst = lambda lost: np.abs(lost.cumsum(axis=0)).max(axis=0).sum(axis=0) / BLOCKS
     return np.minimum(worst(frozen), _CHORD * worst(chords))
 
 
 def _own_shares(losses: np.ndarray) -> np.ndarray:
     """The defect beside each rate's whole effect."""
-    whole = np.abs(losses[0]).mean(axis=(0, 1))
+    whole = np.abs(losses[0]).sum(axis=1).mean(axis=0)
     return _defect(*losses[1:]) / np.where(whole > 0, whole, np.inf)
 
 
 def _in_spreads(grid: Grid, losses: np.ndarray) -> np.ndarray:
     """The two kinds of loss, as if they lasted until t1. A component without noise has none."""
-    spread = grid.spread(grid.states).reshape(BLOCKS, 1, 1, -1)
+    spread = grid.state_spread.reshape(BLOCKS, 1, 1, -1)
     return losses[1:] * grid.t1 / np.where(spread > 0, spread, np.inf) ** np.c_[[1, 2, 1]]
 
 
@@ -80,7 +89,7 @@ def missed(grid: Grid, mesh: Mesh) -> Missed:
     """For a component without noise, sizes stand in for spreads."""
     losses = grid.read(_losses, Blocks.of(grid, mesh))
     shares, own = _defect(*_in_spreads(grid, losses)), _own_shares(losses)
-    still = ~grid.spread(grid.states).any(axis=0).ravel()
+    still = ~grid.state_spread.any(axis=0).ravel()
     if np.any((own > UNSEEN) & ((shares > UNSEEN) | still)):
         return Missed(np.inf)
     return Missed(shares[0].max() + shares[1:].max(), np.max(own * still) / UNSEEN)
@@ -92,4 +101,4 @@ def missed_by_slopes(grid: Grid, mesh: Mesh, slopes: Slopes) -> list[float]:
 
 def missed_in_blocks(grid: Grid, mesh: Mesh) -> np.ndarray:
     frozen, chords = np.abs(_in_spreads(grid, grid.read(_losses, Blocks.of(grid, mesh))))
-    return np.minimum(frozen, _CHORD * chords).mean(axis=1).max(axis=(1, 2)) / BLOCKS
+    return np.minimum(frozen, _CHORD * chords).sum(axis=1).max(axis=(1, 2)) / BLOCKS

@@ -39,7 +39,11 @@ def _monitored(sde: SDE, payoff: Payoff, states: Array) -> Array:
 
 
 def missed_of_boundaries(grid: Grid, mesh: Mesh) -> float:
-    """Chords lose an area, and whatever lies beyond both their ends. Jumps count as dates."""
+    """The area that chords lose, and what lies beyond both their ends, in the scalar's spreads.
+
+    A boundary takes a path's whole value, so this is a share of the payoff's size. A mesh has not
+    seen a window between two jumps until its steps fit inside.
+    """
     y, times = grid.read(_monitored, grid.states), np.stack([grid.times, *mesh(grid.times)])
     centre, spread = y.mean(axis=1), grid.spread(y)
     unit = np.where(spread > 0, spread, np.ptp(centre) or 1.0)
@@ -47,17 +51,16 @@ def missed_of_boundaries(grid: Grid, mesh: Mesh) -> float:
     positions = grid.read(_positions, times)
     now, first, last = np.clip((positions - centre) / unit, -_FAR, _FAR)
     beyond = np.abs(now - np.clip(now, np.minimum(first, last), np.maximum(first, last))).max()
-    if beyond > 1:
-        return np.inf
-    area = np.abs(now - chord(*times, first, last)).mean(axis=1).sum()
     change = np.minimum(np.abs(np.diff(now)), np.abs(np.diff(positions[0])) / unit[1:])
-    return area + beyond + crowding(grid.times[1:][(change > _JUMP).any(axis=0)], mesh, grid.t1)
+    if beyond > 1 or crowding(grid.times[1:][(change > _JUMP).any(axis=0)], mesh, grid.t1):
+        return np.inf
+    return np.abs(now - chord(times, first, last)).mean(axis=1).sum() + beyond
 
 
 def missed_by_slopes(grid: Grid, mesh: Mesh, slopes: Slopes) -> list[float]:
     times = np.stack([grid.times, *mesh(grid.times)])
     return [
-        np.abs(now - chord(*times, first, last)).sum() / (np.abs(now).sum() or np.inf)
+        np.abs(now - chord(times, first, last)).sum() / (np.abs(now).sum() or np.inf)
         for now, first, last in slopes(_positions, times)
     ]
 

@@ -13,6 +13,7 @@ from jaxmlmc import bridge
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.support.jaxprs import multiplications
 
 # For some times, the start and the end of the step that holds each.
 Mesh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -24,8 +25,9 @@ Slopes = Callable[[Reading, Any], Iterable[np.ndarray]]
 BLOCKS = 2**10  # of the grid. Each has its own pilot states.
 UNSEEN = 0.25  # of a function's effect: a mesh that misses more has not seen it at all
 
-_FEWEST_POINTS, _MOST_POINTS, _FLOATS = 2**12, 2**16, 2**19
-_PATHS = 32
+_FEWEST_POINTS, _MOST_POINTS, _WORK = 2**12, 2**16, 2**19
+_FEWEST_PATHS, _MOST_PATHS = 32, 256
+_TYPICAL, _EXTREME_COMPONENTS, _EXTREME_WEIGHT = 6, 4, 0.02
 
 
 def mesh_of(times: np.ndarray) -> Mesh:
@@ -38,8 +40,9 @@ def mesh_of(times: np.ndarray) -> Mesh:
     return around
 
 
-def chord(t: Any, left: Any, right: Any, first: Any, last: Any) -> Any:
-    """At t, the line through the values at a step's two ends."""
+def chord(times: Any, first: Any, last: Any) -> Any:
+    """At t, the line through the values at a step's two ends. `times` is (t, left, right)."""
+    t, left, right = times
     return bridge.interpolate(first, last, (t - left) / (right - left + (right == left)))
 
 
@@ -80,21 +83,40 @@ class Grid:
         return np.asarray(found, float)
 
     @functools.cached_property
-    def times(self) -> np.ndarray:
-        """There are fewer if the SDE is wide."""
+    def width(self) -> int:
+        """The work of reading the coefficients, beside that for a plain scalar SDE."""
         sde = self.sde
-        width = sde.x0.size * (sde.noise_shape[0] if sde.structure == "matrix" else 1)
-        count = np.clip(_FLOATS >> (width - 1).bit_length(), _FEWEST_POINTS, _MOST_POINTS)
+        entries = sde.x0.size * (sde.noise_shape[0] if sde.structure == "matrix" else 1)
+        return entries + sum(map(multiplications, sde.calls())) // 64
+
+    @functools.cached_property
+    def times(self) -> np.ndarray:
+        count = np.clip(_WORK >> (self.width - 1).bit_length(), _FEWEST_POINTS, _MOST_POINTS)
         return _irregular(count) * self.t1
 
     @functools.cached_property
     def states(self) -> np.ndarray:
         """Of the pilot paths, (blocks, paths, ...). One that overflows is put back at the start."""
         stride = int(np.clip(4 * self.steps // BLOCKS, 1, 16))  # stable wherever level 0 is
-        shape = (stride * BLOCKS, _PATHS, *self.sde.noise_shape)
-        normals = np.random.default_rng(1).standard_normal(shape)
+        paths = max(_FEWEST_PATHS, _MOST_PATHS // max(stride, self.width // 4))
+        shape = (stride * BLOCKS, paths, *self.sde.noise_shape)
+        normals = np.random.default_rng(1).standard_normal(shape, np.float32)
         states = self.read(_euler_paths, (_irregular(len(normals)), normals))[::stride]
         return np.where(np.isfinite(states), states, self.sde.x0)
+
+    @functools.cached_property
+    def state_spread(self) -> np.ndarray:
+        return self.spread(self.states)
+
+    @functools.cached_property
+    def probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """A few of those states for each block, and their weights: typical ones, then extremes."""
+        flat = self.states.reshape(*self.states.shape[:2], -1)
+        some = flat[..., :: -(-flat.shape[-1] // _EXTREME_COMPONENTS)]
+        typical = np.broadcast_to(np.arange(_TYPICAL), (BLOCKS, _TYPICAL))
+        chosen = np.hstack([typical, some.argmin(axis=1), some.argmax(axis=1)])
+        weights = np.where(np.arange(chosen.shape[1]) < _TYPICAL, 1 / _TYPICAL, _EXTREME_WEIGHT)
+        return self.states[np.arange(BLOCKS)[:, None], chosen], weights
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Of the paths in each block, and exactly 0 if they agree.

@@ -46,10 +46,14 @@ class Scan:
         if len(self.dates):
             spread += contracts.crowding(self.dates, mesh, self.grid.t1)
         if self.has_boundaries:
-            spread += contracts.missed_of_boundaries(self.grid, mesh)
+            size += contracts.missed_of_boundaries(self.grid, mesh)
         if exit_value and mesh(np.zeros(1))[1][0] > self._early_date:
             spread = np.inf
         return Missed(spread, size)
+
+    def directions(self) -> int:
+        """In how many directions of the parameters it is worth looking."""
+        return int(np.clip(256 // self.grid.width, 4, 64)) if self.has_coefficients else 16
 
     def missed_by_slopes(self, mesh: Mesh, slopes: Slopes, directions: int) -> np.ndarray:
         """For each direction in the parameters, a bound on the share of its effect that is lost."""
