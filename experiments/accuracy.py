@@ -70,7 +70,7 @@ def attempt(name: str, run: Callable[[int], jm.Result], truth: Any, seeds: range
 
 def is_beyond_chance(rmse: float, coverage: float, runs: int) -> bool:
     chance = 4 / math.sqrt(max(runs, 1))
-    return rmse > 1 + chance * 0.5**0.5 or coverage < 0.95 - chance * (0.95 * 0.05) ** 0.5
+    return bool(rmse > 1 + chance * 0.5**0.5 or coverage < 0.95 - chance * (0.95 * 0.05) ** 0.5)
 
 
 def refusals(outcomes: list[Outcome]) -> str:

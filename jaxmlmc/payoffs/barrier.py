@@ -54,9 +54,9 @@ def barrier(
 ) -> Payoff:
     """`f(final)` if the monitored scalar never touches a barrier ("out"), or if it does ("in").
 
-    `lower` and `upper` are numbers or functions of t. Each path is weighted by the probability
-    that its bridges survive: section 3.2.7 of Giles, Debrabant and Rößler. Under Milstein beta
-    is 3/2.
+    `lower` and `upper` are numbers or functions of t, infinite where there is no barrier. Each
+    path is weighted by the probability that its bridges survive: section 3.2.7 of Giles, Debrabant
+    and Rößler. Under Milstein beta is 3/2.
     """
     return Barrier(
         boundaries_of(lower, upper),

@@ -36,7 +36,7 @@ class Result(Displayed):
     levels: Levels
     rates: Rates
     tol: Any
-    message: str  # why the run did not converge, or ""
+    message: str  # why the run did not converge; if it did, a remark on the input or ""
     _replicates: int = 0
     _run: Any = None  # what `resume` continues from
 

@@ -1,1 +1,1 @@
-"""Moments, rates, bias and allocation: NumPy on the host, in float64."""
+"""Moments, rates, bias, variance and allocation: NumPy on the host, in float64."""
