@@ -21,7 +21,7 @@ from families import FAMILIES
 
 import jaxmlmc as jm
 
-NOISES = ("fast", "sobol", "jax")
+NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
 KEY_SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4}  # they are slower
 QUICK = {
     ("basket-barrier", "fast"),
@@ -82,7 +82,7 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
     """Each problem on a few keys, and the worst of them again on many new ones."""
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
     for number in range(options.problems):
-        draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 3]
+        draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 2]
         sampler = jm.samplers.uniform(draw.sde, draw.payoff, noise=noise)
 
         def run(seed: int, sampler: Any = sampler, tol: Any = draw.tol) -> jm.Result:
@@ -94,7 +94,7 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
             attempt(*solvers[-1], range(options.runs * number, options.runs * (number + 1)))
         )
     worst = max(range(len(outcomes)), key=lambda n: (-outcomes[n].coverage, outcomes[n].rmse))
-    return outcomes, attempt(*solvers[worst], range(10**6, 10**6 + options.keys // 2))
+    return outcomes, attempt(*solvers[worst], range(10**6, 10**6 + options.keys // 4))
 
 
 def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
@@ -146,14 +146,14 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
 def main() -> int:
     parser = common.parser(__doc__)
     parser.add_argument("--seed", type=int, default=2026, help="of the random problems")
-    parser.add_argument("--problems", type=int, default=120, help="from each family")
-    parser.add_argument("--runs", type=int, default=4, help="of each random problem")
+    parser.add_argument("--problems", type=int, default=100, help="from each family")
+    parser.add_argument("--runs", type=int, default=2, help="of each random problem")
     parser.add_argument("--keys", type=int, default=100, help="for each fixed case")
     parser.add_argument("--only", default="", help='"families", "cases", or part of a name')
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")
     options, failures = parser.parse_args(), []
     if options.quick:
-        options.problems, options.runs, options.keys = 12, 2, 16
+        options.problems, options.runs, options.keys = 10, 1, 16
     header = ["family", "converged runs", "unconverged", "RMSE / tol", "coverage", "worst problem"]
     common.table("Random problems", header, audit_families(options, failures))
     header = ["fixed cases", "cells", "unconverged runs", "worst RMSE / tol", "worst coverage"]

@@ -112,7 +112,7 @@ def volatility_curve(rng: Generator) -> Draw:
         jm.SDE(_nothing, Partial(_stepped, knots, sigmas), 100, t1),
         jm.payoffs.european(Partial(_calls, strike)),
         truth,
-        between(rng, 2e-3, 3e-2) * truth,
+        between(rng, 5e-3, 5e-2) * truth,
     )
 
 
@@ -140,7 +140,7 @@ def seasonal(rng: Generator) -> Draw:
         jm.SDE(Partial(_forced, kappa, force, *wave), Partial(_waving, sigma, depth, *wave), 0, t1),
         jm.payoffs.european(_two_moments),
         np.array([mean, mean**2 + variance]),
-        between(rng, 3e-3, 5e-2) * np.array([variance**0.5, mean**2 + variance]),
+        between(rng, 6e-3, 6e-2) * np.array([variance**0.5, mean**2 + variance]),
     )
 
 

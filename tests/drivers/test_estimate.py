@@ -19,7 +19,7 @@ def unconverged(sampler, words, **options):
 
 
 def test_error_bars_hold_over_many_keys():
-    results = [jm.estimate(CALL, key=jax.random.key(k), tol=0.05) for k in range(150)]
+    results = [jm.estimate(CALL, key=jax.random.key(k), tol=0.05) for k in range(200)]
     errors = np.array([r.value for r in results]) - 10.450584
     assert 0.6 < np.sqrt(np.mean(errors**2)) / 0.05 < 1.1
     assert np.mean([r.interval()[0] < 10.450584 < r.interval()[1] for r in results]) > 0.9

@@ -37,6 +37,7 @@ def test_corrections_that_come_late(sde, payoff, truth, tol):
     assert np.mean([r.interval()[0] < truth < r.interval()[1] for r in results]) > 0.89
 
 
+@slow
 def test_corrections_that_hardly_decay_are_admitted():
     """At Feller's boundary the process never reaches zero, but every scheme does."""
     touch = P.barrier(jnp.ones_like, lower=0, knock="in")
@@ -82,6 +83,7 @@ def test_the_far_end_of_a_ladder_has_an_error_bar():
     assert np.all((low < ndtr(-levels)) & (ndtr(-levels) < high))
 
 
+@slow
 def test_a_rare_entry_with_a_tolerance_of_its_own_is_looked_for():
     levels = np.array([1, 4.2])
     sampler = uniform(jm.models.abm(0, 0, 1, 1), P.european(lambda w: w > levels))

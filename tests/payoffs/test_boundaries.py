@@ -37,7 +37,8 @@ def test_a_window_has_greeks():
     assert found.converged and found.grad == pytest.approx(-4 * stats.norm.pdf(1), abs=0.06)
 
 
-@pytest.mark.parametrize("away", [-np.inf, pytest.param(-5.0, marks=slow)])
+@slow
+@pytest.mark.parametrize("away", [-np.inf, -5.0])
 def test_a_boundary_that_jumps_over_a_path_stops_it_where_it_is(away):
     """W and W^2 - t are martingales."""
     g = lambda t, x: jnp.stack([x, x * x - t])

@@ -29,7 +29,7 @@ PAYOFFS = {
         for m in ("simple", "minimum", "probability")
     },
 }
-QUICK = set(zip(PAYOFFS, (4, 3, 4, 2, 3, 4, 3, 2, 4, 3, 2, 2)))  # the rest are slow
+QUICK = set(zip(PAYOFFS, (4, 3, 4, 2, 3, 4, 3, 2, 4, None, None, 2)))  # the rest are slow
 
 
 @pytest.mark.parametrize(

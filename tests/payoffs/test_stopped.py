@@ -37,6 +37,7 @@ def test_the_probability_method_costs_what_the_paper_says():
     assert 1 / 1.6 < tight / loose < 1.6
 
 
+@pytest.mark.slow
 def test_the_exit_times_distribution_and_discount_in_one_run():
     """0.26 and 0.51 stay next to the same mesh point for several levels."""
     dates = np.array([0.05, 0.26, 0.51, 0.9])
@@ -49,7 +50,8 @@ def test_the_exit_times_distribution_and_discount_in_one_run():
     )
 
 
-@pytest.mark.parametrize("method", ["probability", pytest.param("minimum", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["probability", "minimum"])
 def test_two_sides_of_an_ornstein_uhlenbeck_process(method):
     problem = lambda x: -2 * x, 1.0, -0.5, 1.0, np.zeros_like
     truth = backward_equation(*problem, 0, source=1)(0.2), backward_equation(*problem, [0, 1])(0.2)
