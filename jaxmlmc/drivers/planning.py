@@ -175,8 +175,12 @@ class Planner:
         return self.sampler.is_too_coarse(self.finest, self.table.cost[-1, 0], self.allowed.min())
 
     def _has_stalled(self, entry: int) -> bool:
-        """Whether levels so fine that no early transient can be to blame still gain nothing."""
+        """Whether levels so fine that no early transient can be to blame still gain nothing.
+
+        Detail in time makes corrections erratic on any level, so then there is no telling.
+        """
         deep = self.run.traits.refinement**self.finest >= _STALLED_STEPS
+        deep &= not self.run.missed_bias(self.table)[entry]
         return deep and bool(self.bias.stalled[entry])
 
     def _levels_for_bias(self) -> int:
