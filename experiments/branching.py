@@ -36,7 +36,7 @@ def conditional_moment(paths, key, steps, left):
 
     def walk(pair, first, last, branch):
         def step(i, pair):
-            move = lambda pair, noise: paths.advance_pair(pair, 2 * h * i, h, noise)
+            move = lambda pair, noise: paths.advance_pair(pair, lambda j: h * (2 * i + j), h, noise)
             return across(LANES, move, pair, source.draw(None, branch * steps + i, 2)[1])
 
         return jax.lax.fori_loop(first, last, step, pair)
