@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmlmc as jm
-from jaxmlmc.noise.sources import Needs, Pseudorandom
+from jaxmlmc.noise.sources import Pseudorandom
 from jaxmlmc.problems import PROBLEMS
 from jaxmlmc.support.compiling import tuned
 from jaxmlmc.support.lanes import across
@@ -32,7 +32,7 @@ def conditional_moment(paths, key, steps, left):
 
     It is the mean product of the corrections of two branches that fork there.
     """
-    source, h = Pseudorandom(key, paths.sde.noise_shape, Needs(), LANES), 0.5 / steps
+    source, h = Pseudorandom(key, paths.draws(), LANES), 0.5 / steps
 
     def walk(pair, first, last, branch):
         def step(i, pair):
@@ -41,7 +41,7 @@ def conditional_moment(paths, key, steps, left):
 
         return jax.lax.fori_loop(first, last, step, pair)
 
-    trunk = walk(across(LANES, paths.start_pair, None), 0, steps - left, 0)
+    trunk = walk(across(LANES, paths.start_pair, {}), 0, steps - left, 0)
     leaf = lambda branch: jnp.subtract(
         *across(LANES, paths.pair_values, walk(trunk, steps - left, steps, branch))
     )
@@ -61,7 +61,7 @@ def moments_against_tau(options) -> None:
         for panel, name, estimator in curves[::3] if options.quick else curves:
             settings, p = ESTIMATORS[estimator]
             moment = functools.partial(
-                tuned(conditional_moment), PROBLEMS[name].sampler(**settings)
+                tuned(conditional_moment), PROBLEMS[name].sampler(**settings).paths
             )
             keys = jax.random.key_data(jax.random.split(KEY, batches * (8 if p > 1 else 1)))
             values = (

@@ -18,6 +18,7 @@ import jaxmlmc as jm
 from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.drivers.planning import Limits, plan
 from jaxmlmc.drivers.run import Run
+from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.protocol import Sampler, Traits
 from jaxmlmc.statistics.moments import Moments
 
@@ -31,7 +32,7 @@ class Doubling(Sampler):
         return 2.0**level
 
     def traits(self) -> Traits:
-        return Traits(())
+        return Traits((), Batching.of(1, 1))
 
 
 class Hierarchy(NamedTuple):
@@ -70,7 +71,7 @@ class Hierarchy(NamedTuple):
 
 def solve(rng: Generator, hierarchy: Hierarchy, tol: float) -> jm.Result:
     sampler, limits = Doubling(), Limits(DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST)
-    run = Run(np.zeros(2), sampler.batch_size(), sampler.traits(), np.array([tol]))
+    run = Run(np.zeros(2), sampler.traits().batching.size(), sampler.traits(), np.array([tol]))
     while (verdict := plan(run, sampler, limits)).targets:
         for level, batches in enumerate(verdict.targets):
             if level == len(run.levels):

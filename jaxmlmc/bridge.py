@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.support.jaxprs import safe_sqrt
+from jaxmlmc.support.roots import safe_sqrt
 
 Ends = tuple[Array, Array]
 
@@ -38,7 +38,7 @@ def minimum(start: Array, end: Array, variance: Array, uniform: Array) -> Array:
 def _decay(product: Any, variance: Array) -> Array:
     """exp(-2 product / variance) for product > 0, differentiable down to zero variance."""
     far = (2 * product >= _NEGLIGIBLE * variance) | (product <= 0)
-    return jnp.where(far, 0, jnp.exp(-2 * product / jnp.where(far, 1, variance)))
+    return jnp.where(far, 0, jnp.exp(-2 * jnp.where(far, 0, product) / jnp.where(far, 1, variance)))
 
 
 def crossing(start: Array, end: Array, variance: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.support import checks
-from jaxmlmc.support.jaxprs import safe_sqrt
+from jaxmlmc.support.roots import safe_sqrt
 from jaxmlmc.support.tree import Node
 
 _ROUNDING = 1e-6  # what a matrix computed in float32 may be off by

@@ -1,4 +1,4 @@
-"""Common SDEs. Their parameters are pytree leaves, so new values compile nothing.
+"""Common SDEs. New values of their parameters compile nothing.
 
 Except in `heston`, `x0` and the coefficients are scalars, or vectors with one entry per
 component. Square roots and powers act on the positive part of the state.
@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
+from jaxmlmc.support.settings import lenient
 
 __all__ = ["abm", "cev", "cir", "clark_cameron", "gbm", "heston", "ornstein_uhlenbeck"]
 
@@ -54,12 +55,14 @@ def _power(sigma: Array, gamma: Array, t: Array, x: Array) -> Array:
     return sigma * jnp.maximum(x, 0) ** gamma
 
 
+@lenient
 def abm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Arithmetic Brownian motion, dX = mu dt + sigma dW."""
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
     return SDE(Partial(_constant, mu), Partial(_constant, sigma), x0, t1, correlation=correlation)
 
 
+@lenient
 def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Geometric Brownian motion, dX = mu X dt + sigma X dW."""
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
@@ -67,6 +70,7 @@ def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SD
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
+@lenient
 def ornstein_uhlenbeck(
     x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None
 ) -> SDE:
@@ -76,6 +80,7 @@ def ornstein_uhlenbeck(
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
+@lenient
 def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Constant elasticity of variance, dX = mu X dt + sigma X^gamma dW."""
     x0, mu, sigma, gamma = _components(x0=x0, mu=mu, sigma=sigma, gamma=gamma)
@@ -84,6 +89,7 @@ def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any =
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
+@lenient
 def cir(x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Cox-Ingersoll-Ross, dX = kappa (theta - X) dt + sigma sqrt(X) dW."""
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
@@ -100,6 +106,7 @@ def _heston_diffusion(xi: Array, t: Array, x: Array) -> Array:
     return jnp.sqrt(jnp.maximum(x[1], 0)) * jnp.stack([x[0], xi])
 
 
+@lenient
 def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any, t1: Any) -> SDE:
     """dS = mu S dt + sqrt(v) S dW_1, dv = kappa (theta - v) dt + xi sqrt(v) dW_2; state (S, v).
 
@@ -119,6 +126,7 @@ def _clark_cameron_diffusion(t: Array, x: Array) -> Array:
     return jnp.stack([1.0, x[0]])
 
 
+@lenient
 def clark_cameron(x0: Any = (0.0, 0.0), t1: Any = 1.0) -> SDE:
     """dX_1 = dW_1, dX_2 = X_1 dW_2: the simplest SDE whose noise does not commute."""
     if checks.floats("x0", x0).shape != (2,):

@@ -5,7 +5,9 @@ from tests.helpers import ROOT, python
 
 LAYERS = [
     "support",
+    "tracing",
     "noise",
+    "mesh",
     "bridge",
     "correlation",
     "sde",

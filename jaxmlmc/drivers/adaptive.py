@@ -16,6 +16,7 @@ from jaxmlmc.report.results import Result, shaped
 from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
+from jaxmlmc.support.settings import lenient
 
 
 def _hierarchy(
@@ -27,6 +28,7 @@ def _hierarchy(
     return sampler.graded_for(time_tol), words
 
 
+@lenient
 def estimate_adaptive(
     sde: SDE,
     payoff: Payoff,
@@ -88,6 +90,7 @@ def estimate_adaptive(
     return result
 
 
+@lenient
 def adaptive_path(
     sde: SDE, payoff: Payoff, *, key: Any, tol: float, **options: Any
 ) -> AdaptivePath:
@@ -108,7 +111,7 @@ def adaptive_path(
     steps, (errors, detail) = jax.tree.map(
         lambda x: np.moveaxis(x, -1, 0), (refined.last.steps, found)
     )
-    n, shape = int(errors.alive.sum()), sampler.paths.shape
+    n, shape = int(errors.alive.sum()), sampler.shape
     first, second, third = (
         dual[:n].reshape(n, *shape, *sde.x0.shape * order)
         for order, dual in enumerate(detail.duals, 1)

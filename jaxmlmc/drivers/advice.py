@@ -5,10 +5,9 @@ import warnings
 
 import numpy as np
 
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.review import Review
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import doubtful_entry, support
-from jaxmlmc.support.jaxprs import can_jump, has_a_domain
 
 _HIGH_KURTOSIS = 50
 _NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper"}
@@ -23,15 +22,15 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=depth)
 
 
-def jumps(table: Table, sampler: Sampler) -> str:
+def jumps(table: Table, review: Review) -> str:
     """Rare corrections that stay as large as the payoff itself: it jumps, or the paths part."""
     last = 1 + np.flatnonzero(table.variance[1:].any(axis=1))[-2:]  # that have met an event
     event, typical = table.kurtosis * table.variance, table.fine_kurtosis * table.fine_variance
     jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 2))[last]
-    if (remedy := sampler.traits().jump_remedy) is None or not jumping.any():
+    if (remedy := review.jump_remedy) is None or not jumping.any():
         return ""
     opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"
-    broken = {call.name for call in sampler.calls() if can_jump(call)}
+    broken = {name for name, function in review.functions().items() if function.can_jump}
     if broken - _NOT_THE_PAYOFF:
         return (
             f"{opening}, as those of a discontinuous payoff do, so they decay slowly and their "
@@ -47,14 +46,14 @@ def jumps(table: Table, sampler: Sampler) -> str:
     )
 
 
-def non_finite(sampler: Sampler, names: list[str], level: int) -> FloatingPointError:
+def non_finite(review: Review, names: list[str], level: int) -> FloatingPointError:
     listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
     causes = (
         "Likely causes: a square root, logarithm or division met a state outside its domain (guard "
         "it with jnp.maximum); the steps are too long for a stiff or fast-growing SDE (raise "
         "steps); or float32 overflowed (enable x64)."
     )
-    if not any(map(has_a_domain, sampler.calls())):
+    if not any(function.has_a_domain for function in review.functions().values()):
         causes = (
             f"The numbers overflowed, most likely because the coarse levels are unstable. "
             f"{_RAISE_STEPS} If the true values are that large, enable x64."
@@ -89,7 +88,7 @@ def precision(table: Table, tol: np.ndarray, x64: bool) -> str:
     )
 
 
-def unsupported(table: Table, sampler: Sampler) -> str:
+def unsupported(table: Table, review: Review) -> str:
     samples = int(table.samples.sum())
     if (entry := doubtful_entry(table)) is None:
         return (
@@ -98,7 +97,7 @@ def unsupported(table: Table, sampler: Sampler) -> str:
             "payoffs.digital or change the drift (importance sampling)."
         )
     return (
-        f"The variance of {sampler.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
+        f"The variance of {review.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
         f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event "
         "or has a heavy tail, and larger samples may be missing. Change the drift to make them "
         "common (importance sampling), or cap the payoff."

@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import os
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,13 @@ import numpy as np
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.drivers.run import Run
 from jaxmlmc.report.results import Result
-from jaxmlmc.samplers.protocol import Missed, Traits
+from jaxmlmc.samplers.batching import Batching
+from jaxmlmc.samplers.protocol import Traits
+from jaxmlmc.samplers.review import Missed
 from jaxmlmc.statistics.moments import Moments
 
-FORMAT, VERSION = "jaxmlmc checkpoint", 1
+FORMAT, VERSION = "jaxmlmc checkpoint", 2
+_PAUSES = (0.02, 0.2)  # seconds, before a failed save is tried again
 _TRAITS = ("shape", "refinement", "weak_order", "replicates")
 
 
@@ -53,7 +57,8 @@ def _encode(run: Run) -> dict[str, Any]:
 
 
 def _decode(state: dict[str, Any]) -> Run:
-    traits = Traits(**{name: state[name] for name in _TRAITS})._replace(shape=tuple(state["shape"]))
+    stored: Any = {name: state[name] for name in _TRAITS} | {"shape": tuple(state["shape"])}
+    traits = Traits(**stored, batching=Batching.of(1, 1))  # a run that continues has the sampler's
 
     def moments(stored: dict[str, Any]) -> Moments:
         arrays: Any = {
@@ -83,9 +88,17 @@ def as_path(name: str, value: Any) -> Path:
 
 
 def save(path: Path, run: Run) -> None:
-    """Replace the file in one move, so that a crash leaves the old state or the new one."""
     state = _encode(run)
     document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(state), "state": state}
+    for pause in _PAUSES:
+        with contextlib.suppress(OSError):  # a scanner or a network file system may hold the file
+            return _replace(path, document)
+        time.sleep(pause)
+    _replace(path, document)
+
+
+def _replace(path: Path, document: Any) -> None:
+    """In one move, so that a crash leaves the old state or the new one."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("w", encoding="utf-8") as file:
@@ -94,7 +107,7 @@ def save(path: Path, run: Run) -> None:
             os.fsync(file.fileno())
         os.replace(draft, path)
     finally:
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):
             draft.unlink()
 
 
@@ -105,16 +118,14 @@ def read(path: Path) -> Run:
         if document["format"] != FORMAT:
             raise ValueError("its format field is wrong")
         if document["version"] <= VERSION:
-            if document["version"] != VERSION or document["checksum"] != _checksum(
-                document["state"]
-            ):
+            if document["version"] < 1 or document["checksum"] != _checksum(document["state"]):
                 raise ValueError("its version or checksum is wrong")
             return _decode(document["state"])
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{damaged} ({type(error).__name__}: {error})") from None
     raise ValueError(
         f"the checkpoint {path} has format version {document['version']}, from a newer jaxmlmc; "
-        f"this one reads version {VERSION}. Upgrade jaxmlmc."
+        f"this one reads up to version {VERSION}. Upgrade jaxmlmc."
     )
 
 

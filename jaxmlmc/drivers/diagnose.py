@@ -12,8 +12,10 @@ from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Diagnosis
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.support import checks
+from jaxmlmc.support.settings import lenient
 
 
+@lenient
 def diagnose(
     sampler: Sampler,
     *,
@@ -34,9 +36,9 @@ def diagnose(
     levels = checks.integer("levels", levels, 0, traits.deepest)
     samples = checks.integer("samples", samples, 2)
     check_executor(executor)
-    if batch_size is None and samples < sampler.batch_size():
+    if batch_size is None and samples < traits.batching.size():
         batch_size = samples
-    run = Run(words, sampler.batch_size(batch_size), traits, np.full(1, np.inf))
+    run = Run(words, traits.batching.size(batch_size), traits, np.full(1, np.inf))
     batches = run.batches_for(samples)
     if traits.replicates:
         batches = 1 << (batches - 1).bit_length()
@@ -55,7 +57,11 @@ def diagnose(
 
     table, result = run.table(), run.result()
     consistency = table.consistency()
-    notes = [advice.jumps(table, sampler), advice.instability(table), advice.unfinished(run.levels)]
+    notes = [
+        advice.jumps(table, sampler.review()),
+        advice.instability(table),
+        advice.unfinished(run.levels),
+    ]
     for note in filter(None, notes):
         advice.warn(note)
     if consistency.max() > 1:

@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmlmc.drivers import advice
+from jaxmlmc.drivers import advice, version1
 from jaxmlmc.drivers import checkpoint as checkpoints
 from jaxmlmc.drivers.execution import check_executor
-from jaxmlmc.drivers.identity import Identity
+from jaxmlmc.drivers.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
 from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels, plan
 from jaxmlmc.drivers.run import INTERRUPTED, Run, concrete_key
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result
 from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler
 from jaxmlmc.support import checks
-from jaxmlmc.support.compiling import x64_enabled
+from jaxmlmc.support.settings import lenient, x64_enabled
 
 DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
+@lenient
 def estimate(
     sampler: Sampler,
     *,
@@ -96,8 +97,9 @@ class Driver:
             min(checks.integer("max_level", options.max_level, 0, MAX_LEVEL), traits.deepest),
             checks.positive("max_cost", options.max_cost, allow_infinite=True),
         )
-        size = None if options.batch_size is None else sampler.batch_size(options.batch_size)
+        size = None if options.batch_size is None else traits.batching.size(options.batch_size)
         self.path: Path | None = None
+        self.has_warned = False  # of a failed save
         if options.checkpoint is not None:
             self.path = checkpoints.as_path("checkpoint", options.checkpoint)
             checks.writable("checkpoint", self.path)
@@ -114,12 +116,22 @@ class Driver:
             self.run.targets = list(earlier.targets)
 
     def _identify(self) -> None:
-        identity, stored = Identity.of(self.sampler), self.run.identity
-        if self.path is not None or (stored is not None and stored.jax != identity.jax):
-            identity = identity._replace(probe=self._probe())
-        if stored is not None and (difference := identity.difference(stored)):
-            raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
-        self.run.identity = identity
+        """Refuse an earlier run of another problem."""
+        sampler, stored, probe = self.sampler, self.run.identity, functools.cache(self._probe)
+        ours = identity = Identity.of(
+            sampler, len(stored.functions) if stored and not stored.is_old else 1
+        )
+        unsure = is_opaque(sampler)
+        if stored is not None:
+            if stored.is_old:
+                ours, unsure = version1.identity(sampler, stored)
+            difference = ours.difference(stored)
+            if not difference and (unsure or stored.jax != ours.jax):
+                difference = None if probes_agree(probe(), stored.probe) else OTHER_FUNCTIONS
+            if difference:
+                raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
+        identity = identity.covering(sampler, len(self.run.levels))
+        self.run.identity = identity._replace(probe=probe() if self.path or unsure else None)
 
     def _earlier_run(self, key: np.ndarray, resume: Result | None) -> tuple[str, Run | None]:
         if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
@@ -139,10 +151,11 @@ class Driver:
         """The batch size, made smaller if the default's first round would exceed `max_cost`."""
         sampler, max_cost = self.sampler, self.limits.max_cost
         cost = sum(map(sampler.cost, range(pilot_levels(sampler, self.limits))))
-        size = wanted or sampler.batch_size()
+        batching = sampler.traits().batching
+        size = wanted or batching.size()
         while wanted is None and size > PILOT_SAMPLES and size * cost > max_cost:
             size //= 2
-        size = sampler.batch_size(size)
+        size = batching.size(size)
         if (needed := size * math.ceil(PILOT_SAMPLES / size) * cost) > max_cost:
             raise ValueError(
                 f"the first round of samples has a projected cost of {needed:.3g} steps at "
@@ -156,19 +169,33 @@ class Driver:
         probe.advance(self.sampler, self.executor, lambda: None)
         return probe.levels[-1].mean[1].tolist()
 
+    def _save(self) -> None:
+        """A full or absent disk must not cost the samples."""
+        assert self.path is not None
+        try:
+            checkpoints.save(self.path, self.run)
+        except OSError as error:
+            if not self.has_warned:
+                self.has_warned = True
+                advice.warn(
+                    f"The checkpoint {self.path} could not be saved: {error}. The run goes on and "
+                    "keeps trying; its result can be passed to resume=."
+                )
+
     def _sample(self, bar: Progress) -> str:
         """Follow the plan to its verdict."""
         run, foreseen, next_save = self.run, 0.0, time.monotonic()
-        missed = functools.cache(self.sampler.scanner())
+        missed = functools.cache(self.review.missed)
 
         def after_each() -> None:
             nonlocal next_save
             bar.update(run.cost, foreseen, len(run.targets))
             if self.path is not None and time.monotonic() >= next_save:
-                checkpoints.save(self.path, run)
+                self._save()
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
 
         while True:
+            run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
             run.advance(self.sampler, self.executor, after_each)
             run.missed = missed(len(run.levels) - 1) if run.levels else run.missed
             targets, message, foreseen = plan(run, self.sampler, self.limits)
@@ -179,15 +206,16 @@ class Driver:
     def finish(self, sampler: Sampler | None = None) -> Result:
         """Run to the end. `sampler` replaces the first one, from which only its numbers differ."""
         run, self.sampler = self.run, sampler or self.sampler
+        self.review = self.sampler.review()
         self._identify()
         try:
             with Progress(self.progress) as bar:
                 message = self._sample(bar)
             table = run.table()
             unstable = advice.instability(table) if message else ""
-            coarse = advice.precision(table, run.tol, x64_enabled() or run.traits.always_x64)
+            coarse = advice.precision(table, run.tol, x64_enabled() or self.review.always_x64)
             run.message = " ".join(filter(None, [message, unstable or coarse]))
-            run.remark = self.sampler.remark() if table.is_constant() else ""
+            run.remark = self.review.remark() if table.is_constant() else ""
         except KeyboardInterrupt as interrupt:
             if run.levels:
                 interrupt.result = run.result()  # type: ignore[attr-defined]
@@ -195,10 +223,10 @@ class Driver:
             raise
         finally:
             if self.path is not None and run.levels:
-                checkpoints.save(self.path, run)
+                self._save()
 
         if run.message:
             advice.warn(f"The estimate did not converge. {run.message}")
-        if jumps := advice.jumps(table, self.sampler):
+        if jumps := advice.jumps(table, self.review):
             advice.warn(jumps)
         return run.result()

@@ -5,68 +5,33 @@ do not depend on who computed them.
 """
 
 import collections
-import contextlib
-import functools
 import itertools
 import os
-import pickle
-from collections.abc import Callable, Iterable, Iterator
+import weakref
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmlmc.drivers.parcels import packed, work_on_parcel
+from jaxmlmc.drivers.tasks import Job, Task, work
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments
-from jaxmlmc.support import checks
-from jaxmlmc.support.compiling import own_stream
+from jaxmlmc.support.settings import Settings, default_device
 
 # A remote bundle holds at most about a second of work, and a round makes at least 64 if it can.
 _BUNDLE = 64
 _REMOTE_WINDOW = 1024
+_PIECE = 2**22  # bytes. Dask warns of a task that holds much more.
 
+Stream = Generator[tuple[int, Moments], None, None]
+Submit = Callable[[list[Task], bool], Future]  # of a bundle, and whether to send the large arrays
 
-class Job(NamedTuple):
-    sampler: Sampler
-    size: int
-    signature: str
-    x64: bool
-
-
-class Task(NamedTuple):
-    key: np.ndarray  # the level's
-    level: int
-    batches: range
-
-
-def _work(job: Job, tasks: Iterable[Task], device: Any = None) -> list[tuple[int, Moments]]:
-    # JAX's settings belong to a thread, so the caller's must be carried here.
-    placed = contextlib.nullcontext() if device is None else jax.default_device(device)
-    with jax.enable_x64(job.x64), placed, own_stream():
-        replicates = job.sampler.traits().replicates
-        run = lambda task: job.sampler.run(
-            task.key, task.level, task.batches, job.size, job.signature
-        )
-        return [(task.level, Moments.from_sums(run(task), replicates)) for task in tasks]
-
-
-# The same functions must come back for each bundle, or a worker would compile every time.
-_unpickled = functools.lru_cache(maxsize=8)(pickle.loads)
-
-
-def _work_remotely(payload: bytes, tasks: list[Task]) -> list[tuple[int, Moments]]:
-    return _work(_unpickled(payload), tasks)
-
-
-def _pickled(job: Job) -> bytes:
-    with contextlib.suppress(ImportError):
-        return checks.require("cloudpickle", "cluster").dumps(job)
-    try:
-        return pickle.dumps(job)
-    except (pickle.PicklingError, AttributeError):  # a lambda, so say what to install
-        return checks.require("cloudpickle", "cluster").dumps(job)
+# For each Dask client, the futures of the latest job's large arrays.
+_on_cluster: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 def check_executor(executor: Any) -> None:
@@ -82,60 +47,102 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _in_order(futures: Iterator[Future], window: int) -> Iterator[tuple[int, Moments]]:
-    pending: collections.deque[Future] = collections.deque()
+def execute(
+    sampler: Sampler, size: int, key: np.ndarray, wanted: list[range], executor: Any
+) -> Stream:
+    """(level, moments) for the batches `wanted[level]`, level by level and in batch order."""
+    traits, busy = sampler.traits(), [level for level, batches in enumerate(wanted) if batches]
+    costs = {level: sampler.cost(level) for level in busy}
+    strides = {level: traits.batching.per_call(costs[level], size) for level in busy}
+    owners = busy if traits.static_level else [0]
+    job = Job(tuple(map(sampler.on, owners)), size, traits.replicates, Settings.current())
+    jax.tree.leaves(job.levels)  # any tracing for these settings happens here, on the user's thread
+
+    def tasks_of(level: int) -> Iterator[Task]:
+        which, words = owners.index(level) if traits.static_level else 0, fold(key, level)
+        for start in range(0, len(wanted[level]), strides[level]):
+            batches = wanted[level][start : start + strides[level]]
+            yield Task(which, words, level, batches, costs[level])
+
+    tasks = itertools.chain.from_iterable(map(tasks_of, busy))
+    if executor is None:
+        yield from _locally(job, tasks)
+    elif isinstance(executor, ThreadPoolExecutor):
+        device = default_device()
+        submit = lambda bundle, _: executor.submit(work, job, bundle, device)
+        yield from _in_order(submit, _bundles(tasks, 1), _REMOTE_WINDOW)
+    elif busy:
+        count = sum(len(wanted[level]) / strides[level] for level in busy)
+        bundles = _bundles(tasks, int(np.clip(count // _BUNDLE, 1, _BUNDLE)))
+        remotely = _to_dask if hasattr(executor, "get_executor") else _to_processes
+        yield from _in_order(remotely(executor, job), bundles, _REMOTE_WINDOW)
+
+
+def _bundles(tasks: Iterator[Task], size: int) -> Iterator[list[Task]]:
+    return iter(lambda: list(itertools.islice(tasks, size)), [])
+
+
+def _in_order(submit: Submit, bundles: Iterator[list[Task]], window: int) -> Stream:
+    pending: collections.deque[list[Any]] = collections.deque()  # of [bundle, future]
     try:
         while True:
-            pending.extend(itertools.islice(futures, window - len(pending)))
+            more = itertools.islice(bundles, window - len(pending))
+            pending.extend([bundle, submit(bundle, False)] for bundle in more)
             if not pending:
                 return
-            yield from pending[0].result()
-            pending.popleft()
+            if (results := pending[0][1].result()) is not None:
+                yield from results
+                pending.popleft()
+                continue
+            # A worker lacks the large arrays. They go with one bundle, and the rest try again.
+            pending[0][1] = submit(pending[0][0], True)
+            pending[0][1].result()
+            for entry in pending:
+                if entry[1].done() and entry[1].result() is None:
+                    entry[1] = submit(entry[0], False)
     finally:
-        for future in pending:
+        for _, future in pending:
             future.cancel()
 
 
-def _locally(job: Job, tasks: Iterator[Task]) -> Iterator[tuple[int, Moments]]:
-    devices: list[Any] = jax.local_devices()
+def _locally(job: Job, tasks: Iterator[Task]) -> Stream:
+    chosen = default_device()
+    devices: list[Any] = jax.local_devices() if chosen is None else [chosen]
     if devices[0].platform != "cpu":
         threads = 2 * len(devices)  # one feeds the device while the other merges
     else:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = max((cores or 1) + 1, len(devices))  # the spare one covers the others' waits
-    places = itertools.cycle(devices if len(devices) > 1 else [None])
-    pool = ThreadPoolExecutor(threads)
+    places, pool = (
+        itertools.cycle(devices if len(devices) > 1 else [chosen]),
+        ThreadPoolExecutor(threads),
+    )
     try:
-        yield from _in_order(
-            (pool.submit(_work, job, [t], next(places)) for t in tasks), 8 * threads
-        )
+        submit = lambda bundle, _: pool.submit(work, job, bundle, next(places))
+        yield from _in_order(submit, _bundles(tasks, 1), 8 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def execute(
-    job: Job, key: np.ndarray, wanted: list[range], executor: Any
-) -> Iterator[tuple[int, Moments]]:
-    """(level, moments) for the batches `wanted[level]`, level by level and in batch order."""
-    strides = [job.sampler.batches_per_call(level, job.size) for level in range(len(wanted))]
-    tasks = (
-        Task(level_key, level, batches[start : start + stride])
-        for level, (batches, stride) in enumerate(zip(wanted, strides))
-        if batches
-        for level_key in [fold(key, level)]
-        for start in range(0, len(batches), stride)
+def _to_processes(executor: Any, job: Job) -> Submit:
+    parcel, cargo = packed(job, default_device())
+    whole = {name: [data] for name, data in cargo.items()}
+    return lambda bundle, laden: executor.submit(
+        work_on_parcel, parcel, bundle, whole if laden else {}
     )
-    if executor is None:
-        return _locally(job, tasks)
 
-    submit: Callable[[list[Task]], Future]
-    if isinstance(executor, ThreadPoolExecutor):
-        submit, bundle = lambda tasks: executor.submit(_work, job, tasks), 1
-    else:
-        # Dask would otherwise hash every argument to look for equal tasks.
-        options = {"pure": False} if hasattr(executor, "get_executor") else {}
-        submit = functools.partial(executor.submit, _work_remotely, _pickled(job), **options)
-        count = sum(len(batches) / stride for batches, stride in zip(wanted, strides))
-        bundle = int(np.clip(count // _BUNDLE, 1, _BUNDLE))
-    bundles = iter(lambda: list(itertools.islice(tasks, bundle)), [])
-    return _in_order(map(submit, bundles), _REMOTE_WINDOW)
+
+def _to_dask(client: Any, job: Job) -> Submit:
+    """Large arrays are tasks' results. Dask takes them to each worker, and restores lost ones."""
+    parcel, cargo = packed(job, default_device())
+
+    def upload(data: bytes) -> list[Any]:
+        pieces = (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
+        return [client.submit(bytes, piece, pure=False) for piece in pieces]
+
+    known = _on_cluster.get(client, {})
+    alive = lambda name: name in known and not any(piece.cancelled() for piece in known[name])
+    futures = {name: known[name] if alive(name) else upload(cargo[name]) for name in cargo}
+    _on_cluster[client] = futures
+    # Without `pure`, Dask would hash every argument to look for equal tasks.
+    return lambda bundle, _: client.submit(work_on_parcel, parcel, bundle, futures, pure=False)

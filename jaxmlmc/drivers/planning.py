@@ -82,7 +82,8 @@ def has_searched(run: Run, sampler: Sampler, budget: np.ndarray) -> bool:
     """
     table, size = run.table(), run.batch_size
     levels, entry = np.flatnonzero(doubtful_levels(table)).tolist(), doubtful_entry(table)
-    calls = sum(run.levels[n].batches / sampler.batches_per_call(n, size) for n in levels)
+    per_call = sampler.traits().batching.per_call
+    calls = sum(run.levels[n].batches / per_call(sampler.cost(n), size) for n in levels)
     hopeless = entry is None or support(table)[entry] < _HOPELESS_SUPPORT
     return calls >= _SEARCH_CALLS and bool(hopeless or run.cost >= 4 * least_cost(table, budget))
 
@@ -92,6 +93,7 @@ class Planner:
 
     def __init__(self, run: Run, sampler: Sampler, limits: Limits) -> None:
         self.run, self.sampler, self.limits, self.table = run, sampler, limits, run.table()
+        self.review = sampler.review()
         self.done, self.finest = [level.batches for level in run.levels], len(run.levels) - 1
         self.budget, self.allowed = VARIANCE_SHARE * run.tol**2, BIAS_SHARE**0.5 * run.tol
 
@@ -132,13 +134,13 @@ class Planner:
     def support_variance(self) -> Plan | None:
         """A variance that rests on a few samples, or on none, is no variance yet."""
         doubtful = doubtful_levels(self.table)
-        if not doubtful.any() or (self.table.is_constant() and self.sampler.is_certain()):
+        if not doubtful.any() or (self.table.is_constant() and self.review.is_certain()):
             return None
         targets = [now * 2 if more else now for now, more in zip(self.done, doubtful)]
         affordable = self._cost(targets) <= self.limits.max_cost
         if affordable and not has_searched(self.run, self.sampler, self.budget):
             return self._order(targets)
-        return Plan(None, advice.unsupported(self.table, self.sampler))
+        return Plan(None, advice.unsupported(self.table, self.review))
 
     def meet_bias(self) -> Plan | None:
         """Test (10), as `statistics.bias` extends it."""
@@ -146,7 +148,7 @@ class Planner:
         if excess.max() <= 1 and not self._is_too_coarse():
             return None
         worst = int(np.argmax(excess))
-        name, size = self.sampler.name_entry(worst), self.bias.estimate[worst]
+        name, size = self.review.name_entry(worst), self.bias.estimate[worst]
         if excess[worst] > 1 and self._has_stalled(worst):
             return Plan(None, advice.stalled(name, size, self.finest))
         if not deepest:
@@ -158,13 +160,16 @@ class Planner:
 
     def look_ahead(self) -> Plan | None:
         """The bias passes. While levels are cheap, go on until it cannot be hiding in the noise."""
-        if np.all(self.bias.at_most <= self.allowed) or self.finest >= self.limits.max_level:
+        if self.finest >= self.limits.max_level:
             return None
         targets = self._deeper(self.done, 1)
         batch = self._cost(targets) - self.run.cost
         price = max(batch, price_of_next_level(self.table, self.budget))
         paths = self.run.batch_size * self.run.batches_for(PILOT_SAMPLES)
-        low, high = np.multiply(_LOOK_AHEAD_STEPS, paths * self.run.traits.unit)
+        low, high = np.multiply(_LOOK_AHEAD_STEPS, paths * self.review.unit)
+        # The less a look costs, the less suspicion it takes.
+        if np.all(self.bias.at_most <= self.allowed * np.clip(price / low, 1 / 2, 1)):
+            return None
         cheap = np.clip(least_cost(self.table, self.budget), low, high)
         if price > max(cheap, _LOOK_AHEAD_SHARE * self.run.cost):
             return None
@@ -172,7 +177,7 @@ class Planner:
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
 
     def _is_too_coarse(self) -> bool:
-        return self.sampler.is_too_coarse(self.finest, self.table.cost[-1, 0], self.allowed.min())
+        return self.review.is_too_coarse(self.finest, self.table.cost[-1, 0], self.allowed.min())
 
     def _has_stalled(self, entry: int) -> bool:
         """Whether levels so fine that no early transient can be to blame still gain nothing.
@@ -193,7 +198,7 @@ class Planner:
         Adding up to three at once saves rounds, unless each must be compiled.
         """
         lacking = np.log(max(1, excess)) / np.log(self.run.traits.refinement) / order
-        return int(np.clip(lacking, 1, 1 if self.sampler.static_level else 3))
+        return int(np.clip(lacking, 1, 1 if self.run.traits.static_level else 3))
 
     def _deeper(self, targets: list[int], levels: int) -> list[int]:
         room = max(0, self.limits.max_level - self.finest)

@@ -78,7 +78,7 @@ class Rounds:
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
         self.mean_steps = [base.steps * STEP_GROWTH**level for level in levels]
         self.discarded = float(base.survey().cost)
-        self.restarts, self.scan = 0, base.paths.scan()
+        self.restarts, self.review = 0, base.review()
         self.samples = self._empty_run()
 
     def _sampler(self) -> Adaptive:
@@ -87,7 +87,9 @@ class Rounds:
 
     def _empty_run(self) -> Run:
         sampler, key = self._sampler(), fold(self.key, self.restarts)
-        return Run(key, sampler.batch_size(), sampler.traits(), np.array([self.goal.tol]))
+        return Run(
+            key, sampler.traits().batching.size(), sampler.traits(), np.array([self.goal.tol])
+        )
 
     def _shares(self) -> np.ndarray:
         """M_l / M_0 of (27)."""
@@ -95,13 +97,15 @@ class Rounds:
 
     def _values(self) -> Run:
         """The run so far, without the entries that report on errors and steps."""
-        levels = [level.first(self.base.paths.entries) for level in self.samples.levels]
-        missed, traits = self._sampler().missed(self.scan, len(levels) - 1), self.base.traits()
+        levels = [level.first(self.base.entries) for level in self.samples.levels]
+        review = self._sampler().review()
+        review.scan = self.review.scan  # which has kept its pilot paths
+        missed, traits = review.missed(len(levels) - 1), self.base.traits()
         return dataclasses.replace(self.samples, traits=traits, levels=levels, missed=missed)
 
     def _bias(self, values: Run, table: Table) -> tuple[np.ndarray, np.ndarray]:
         """At least, and as reported: the duals' estimate (8), or the corrections' if larger."""
-        duals = np.abs(self.samples.levels[-1].mean[1, self.base.paths.entries : -1])
+        duals = np.abs(self.samples.levels[-1].mean[1, self.base.entries : -1])
         if not self.multilevel:
             return duals, duals
         bias = values.bias(table)
@@ -110,7 +114,7 @@ class Rounds:
     def _is_too_coarse(self, table: Table) -> bool:
         """Its tolerance passes by construction, but the finest level may have refined nothing."""
         finest, cost = len(table.cost) - 1, table.cost[-1, 0]
-        return 0 < finest < MAX_LEVEL and self.base.is_too_coarse(finest, cost, math.inf)
+        return 0 < finest < MAX_LEVEL and self.review.is_too_coarse(finest, cost, math.inf)
 
     def _cost(self, samples: np.ndarray) -> float:
         sampler = self._sampler()
@@ -138,7 +142,9 @@ class Rounds:
             foreseen = self._cost(samples * max(1, lack.excess / goal.max_growth))
             costly = foreseen > goal.max_cost
             if lack.doubtful.any() and (costly or searched):
-                return self._verdict(result, values, advice.unsupported(values.table(), self.base))
+                return self._verdict(
+                    result, values, advice.unsupported(values.table(), self.review)
+                )
             if costly:
                 message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
                 return self._verdict(result, values, message)
@@ -148,14 +154,14 @@ class Rounds:
         (at_least, reported), missed = self._bias(values, table), values.missed_bias(table)
         lack = Lack(
             guarded_error_variance(table).sum(axis=0).max() / self.goal.variance,  # (29), (30)
-            doubtful_levels(table) & (not (table.is_constant() and self.base.is_certain())),
+            doubtful_levels(table) & (not (table.is_constant() and self.review.is_certain())),
             max(at_least.max(), missed.max()) > self.goal.bias or self._is_too_coarse(table),
         )
         bias, cost = shaped(reported + missed, values.traits.shape), self.discarded + values.cost
         return lack, dataclasses.replace(values.result(), bias=bias, cost=cost, _run=None)
 
     def _verdict(self, result: Result, values: Run, message: str) -> Result:
-        remark = self.base.remark() if values.table().is_constant() else ""
+        remark = self.review.remark() if values.table().is_constant() else ""
         return dataclasses.replace(result, converged=not message, message=message or remark)
 
     def _next_round(self, table: Table, lack: Lack, reuse: bool) -> np.ndarray:

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from jaxmlmc.drivers.advice import non_finite
-from jaxmlmc.drivers.execution import Job, execute
+from jaxmlmc.drivers.execution import execute
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.levels import Levels
 from jaxmlmc.report.results import Result, shaped
-from jaxmlmc.samplers.protocol import Missed, Sampler, Traits, check_sampler
-from jaxmlmc.samplers.signature import TRACED, signature
+from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
+from jaxmlmc.samplers.review import Missed
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
 from jaxmlmc.statistics.variance import guarded_error_variance
 from jaxmlmc.support import checks
-from jaxmlmc.support.compiling import x64_enabled
 
 INTERRUPTED = "The run was interrupted. Repeat the call with its checkpoint, or pass resume=."
 
@@ -29,7 +28,7 @@ def concrete_key(sampler: Any, key: Any) -> np.ndarray:
     """The key's words, after the checks that every driver starts with."""
     check_sampler("sampler", sampler)
     words = to_words(key)
-    if checks.is_traced(sampler, words) or signature(sampler) == TRACED:
+    if checks.is_traced(sampler.on(0), words):
         raise TypeError(
             "this driver loops on the host, so it cannot run under jit, vmap or grad. Use "
             "jaxmlmc.expectation there, or jaxmlmc.greeks for derivatives."
@@ -76,8 +75,7 @@ class Run:
         """Sample up to the targets. The state is whole after each task, wherever it stops."""
         done = [level.batches for level in self.levels] + [0] * len(self.targets)
         wanted = [range(start, stop) for start, stop in zip(done, self.targets)]
-        job = Job(sampler, self.batch_size, signature(sampler), x64_enabled())
-        with closing(execute(job, self.key, wanted, executor)) as results:  # type: ignore[type-var]
+        with closing(execute(sampler, self.batch_size, self.key, wanted, executor)) as results:
             for level, moments in results:
                 _check_finite(sampler, level, moments)
                 if level == len(self.levels):
@@ -109,5 +107,5 @@ class Run:
 def _check_finite(sampler: Sampler, level: int, moments: Moments) -> None:
     finite = np.isfinite(moments.mean + moments.centred[0]).all(axis=0)
     if not finite.all():
-        names = [sampler.name_entry(i) for i in np.flatnonzero(~finite)[:6]]
-        raise non_finite(sampler, names, level)
+        review = sampler.review()
+        raise non_finite(review, [*map(review.name_entry, np.flatnonzero(~finite)[:6])], level)

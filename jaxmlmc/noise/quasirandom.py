@@ -17,12 +17,12 @@ from jax import lax
 
 from jaxmlmc.noise.draws import materialise
 from jaxmlmc.noise.sobol import Points
-from jaxmlmc.noise.sources import Noise, Pseudorandom
+from jaxmlmc.noise.sources import Draws, Noise, Pseudorandom
 from jaxmlmc.support.loops import repeat, unrolled
 
 MAX_NODES = 32
 MAX_NODE_DIMENSIONS = 128  # over all nodes, though the path's end always gets its own
-MAX_PATH_DIMENSIONS = 64  # for the normals that a payoff draws once for each path
+MAX_PATH_DIMENSIONS = 64  # for what is drawn once for each path
 
 
 @functools.cache
@@ -49,18 +49,17 @@ class Quasirandom(NamedTuple):
     filler: Pseudorandom
     steps: Any
     positions: jax.Array  # the step of each node
-    nodes: jax.Array  # (node, Brownian motions and then the payoff's bridge noise, lanes)
-    per_path: jax.Array | None
+    nodes: jax.Array  # (node, the Brownian motions and then the other draws of a step, lanes)
+    per_path: Noise
 
     @classmethod
     def build(
         cls, filler: Pseudorandom, points: Points, meshes: Sequence[int], which: Any
     ) -> "Quasirandom":
         """The source for paths of `meshes[which]` steps, where `which` may be traced."""
-        needs, motions = filler.needs, math.prod(filler.shape)
-        rows = motions + needs.normal + needs.uniform
+        motions, rows = math.prod(filler.wanted["brownian"].shape), _total(filler.wanted, False)
         count = max(1, min(MAX_NODES, MAX_NODE_DIMENSIONS // rows, max(meshes)))
-        extra = 0 if needs.per_path is None else min(math.prod(needs.per_path), MAX_PATH_DIMENSIONS)
+        extra = min(_total(filler.wanted, True), MAX_PATH_DIMENSIONS)
         points = points._replace(dimensions=count * rows + extra)
         plans = zip(*(_plan(steps, count) for steps in meshes))
         links, weights = (jnp.asarray(np.stack(table))[which] for table in plans)
@@ -78,15 +77,13 @@ class Quasirandom(NamedTuple):
         used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
         nodes = repeat(used, place, jnp.zeros((count + 1, rows, filler.lanes)))
         per_path = filler.start()[1]
-        if per_path is not None:
-            flat = per_path.reshape(-1, filler.lanes)
-            per_path = jnp.vstack([points.normals(rows, extra), flat[extra:]]).reshape(
-                per_path.shape
-            )
+        if extra:
+            per_path = _overwritten(filler.wanted, per_path, points.normals(rows, extra))
         return cls(filler, steps, links[:, 0], nodes, per_path)
 
-    def start(self) -> tuple[jax.Array, jax.Array | None]:
-        return jnp.zeros((math.prod(self.filler.shape), self.filler.lanes)), self.per_path
+    def start(self) -> tuple[jax.Array, Noise]:
+        motions = math.prod(self.filler.wanted["brownian"].shape)
+        return jnp.zeros((motions, self.filler.lanes)), self.per_path
 
     def draw(self, walked: jax.Array, index: Any, steps: int) -> tuple[jax.Array, Noise]:
         count, motions = len(self.nodes) - 1, len(walked)
@@ -103,14 +100,29 @@ class Quasirandom(NamedTuple):
             ahead = jnp.where(self.positions > step, self.positions - step, 2**30)
             left = jnp.min(ahead).astype(float)
             move = (self.nodes[jnp.argmin(ahead), :motions] - walked) / left
-            move += jnp.sqrt(1 - 1 / left) * filled.brownian[j].reshape(walked.shape)
-            own = self.nodes[jnp.minimum(step + 1, count)]
-            uniform = jnp.maximum(lax.erfc(own[-1] / 2**0.5) / 2, 1e-12)
-            put = lambda draws, value: draws.at[j].set(jnp.where(step < count, value, draws[j]))
-            return walked + move, Noise(
-                noise.brownian.at[j].set(move.reshape(noise.brownian.shape[1:])),
-                None if noise.normal is None else put(noise.normal, own[motions]),
-                None if noise.uniform is None else put(noise.uniform, uniform),
-            )
+            move += jnp.sqrt(1 - 1 / left) * filled["brownian"][j].reshape(walked.shape)
+            # The first steps' other draws have Sobol coordinates too.
+            others = {name: draws[j] for name, draws in filled.items() if name != "brownian"}
+            own = self.nodes[jnp.minimum(step + 1, count), motions:]
+            chosen = _overwritten(self.filler.wanted, others, own)
+            row = {name: jnp.where(step < count, chosen[name], others[name]) for name in others}
+            row["brownian"] = move.reshape(noise["brownian"].shape[1:])
+            return walked + move, {name: noise[name].at[j].set(row[name]) for name in noise}
 
         return unrolled(steps, one, (walked, filled))
+
+
+def _total(wanted: Draws, once: bool) -> int:
+    return sum(math.prod(draw.shape) for draw in wanted.values() if draw.once == once)
+
+
+def _overwritten(wanted: Draws, noise: Noise, normals: jax.Array) -> Noise:
+    """`noise`, with the rows of `normals` in place of its first numbers, as far as they go."""
+    found = {}
+    for name, draws in sorted(noise.items()):
+        flat = draws.reshape(-1, draws.shape[-1])
+        taken, normals = normals[: len(flat)], normals[len(flat) :]
+        if wanted[name].uniform:
+            taken = jnp.maximum(lax.erfc(taken / 2**0.5) / 2, 1e-12)
+        found[name] = jnp.vstack([taken, flat[len(taken) :]]).reshape(draws.shape)
+    return found

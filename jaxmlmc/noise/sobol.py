@@ -21,8 +21,14 @@ _CENTRE, _HALF_WIDTH = 2.56, 1.56  # of the range of sqrt(1 - log(1 - x^2))
 def _joe_kuo() -> tuple[np.ndarray, np.ndarray]:
     # SciPy's table is read directly because importing scipy.stats takes longer than most runs.
     table = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    with table.open("rb") as file, np.load(file) as arrays:
-        return arrays["poly"], arrays["vinit"]
+    try:
+        with table.open("rb") as file, np.load(file) as arrays:
+            return arrays["poly"], arrays["vinit"]
+    except (OSError, KeyError) as error:
+        raise ImportError(
+            f"Sobol noise reads Joe and Kuo's direction numbers from SciPy, and this release of "
+            f'SciPy does not have them in {table}. Install another, or use noise="fast".'
+        ) from error
 
 
 @functools.cache

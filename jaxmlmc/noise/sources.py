@@ -1,54 +1,60 @@
-"""What a batch of paths draws, step by step, and the pseudo-random source of it."""
+"""What a batch of paths draws, and the pseudo-random source of it.
 
+The SDE, the scheme and the payoff each declare their own draws by name. A source knows nothing of
+what they are for.
+"""
+
+import zlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 
 from jaxmlmc.noise import draws
+from jaxmlmc.noise.threefry import fold
 
 
-class Needs(NamedTuple):
-    """The random numbers that a payoff wants besides the Brownian increments."""
-
-    normal: bool = False  # one normal per segment
-    uniform: bool = False  # one uniform per segment
-    per_path: tuple[int, ...] | None = None  # the shape of the normals drawn once for each path
+class Draw(NamedTuple):
+    shape: tuple[int, ...] = ()
+    uniform: bool = False  # in (0, 1]; otherwise standard normal
+    once: bool = False  # for each path, rather than for each fine step
 
 
-class Noise(NamedTuple):
-    """The noise of some consecutive fine steps. Each array is (steps, ..., lanes)."""
+Draws = Mapping[str, Draw]
+Noise = dict[str, jax.Array]  # each is (steps, *shape, lanes), without the first axis if once
 
-    brownian: jax.Array  # independent standard normals, one per Brownian motion
-    normal: jax.Array | None
-    uniform: jax.Array | None
+# These interleave their counters. Any other name gets a key of its own.
+_COMMON = ("brownian", "normal", "uniform", "payoff")
 
 
 class Source(Protocol):
-    def start(self) -> tuple[Any, jax.Array | None]:
-        """The source's own state, and the normals drawn once for each path."""
+    def start(self) -> tuple[Any, Noise]:
+        """The source's own state, and what is drawn once for each path."""
 
     def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
         """The noise of the `index`-th group of `steps` fine steps."""
 
 
 class Pseudorandom(NamedTuple):
-    """Independent draws. The kinds of draw interleave their counters, so none is used twice."""
+    """Independent draws."""
 
     key: jax.Array
-    shape: tuple[int, ...]  # of one Brownian increment
-    needs: Needs
+    wanted: Draws
     lanes: int
     fast: bool = True
 
-    def start(self) -> tuple[None, jax.Array | None]:
-        if self.needs.per_path is None:
-            return None, None
-        return None, draws.normals(self.key, 3, (*self.needs.per_path, self.lanes), fast=self.fast)
+    def _stream(self, name: str, index: Any, *steps: int) -> jax.Array:
+        if name in _COMMON:
+            key, counter = self.key, len(_COMMON) * index + _COMMON.index(name)
+        else:
+            key, counter = fold(self.key, np.uint32(zlib.crc32(name.encode()) | 2**31)), index
+        law = draws.uniforms if self.wanted[name].uniform else draws.normals
+        return law(key, counter, (*steps, *self.wanted[name].shape, self.lanes), fast=self.fast)
+
+    def start(self) -> tuple[None, Noise]:
+        return None, {name: self._stream(name, 0) for name, d in self.wanted.items() if d.once}
 
     def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
-        key, fast, scalars = self.key, self.fast, (steps, self.lanes)
-        return state, Noise(
-            draws.normals(key, 4 * index, (steps, *self.shape, self.lanes), fast=fast),
-            draws.normals(key, 4 * index + 1, scalars, fast=fast) if self.needs.normal else None,
-            draws.uniforms(key, 4 * index + 2, scalars, fast=fast) if self.needs.uniform else None,
-        )
+        names = (name for name, draw in self.wanted.items() if not draw.once)
+        return state, {name: self._stream(name, index, steps) for name in names}

@@ -1,13 +1,12 @@
 """What is averaged: functionals of one path, each written as a fold along it."""
 
-from jaxmlmc.noise.sources import Needs
 from jaxmlmc.payoffs.asian import asian
 from jaxmlmc.payoffs.barrier import barrier
 from jaxmlmc.payoffs.digital import digital
 from jaxmlmc.payoffs.european import european
 from jaxmlmc.payoffs.lookback import lookback
 from jaxmlmc.payoffs.observed import observed
-from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.payoffs.protocol import Needs, Payoff
 from jaxmlmc.payoffs.stopped import stopped
 
 __all__ = [

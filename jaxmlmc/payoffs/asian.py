@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc import bridge
-from jaxmlmc.noise.sources import Needs
-from jaxmlmc.payoffs.protocol import OF_THE_SCALAR, Payoff, Segment
+from jaxmlmc.payoffs.fold import OF_THE_SCALAR, Fold
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import Call, call_safely
 
 
-class Asian(Payoff):
+class Asian(Fold):
     f: Function
 
     jump_remedy = "Add the integral to the state, and use payoffs.european with samplers.branching."
@@ -36,6 +37,7 @@ class Asian(Payoff):
         return [Call("f", self.f, ((), ()), f"f(average, final), {OF_THE_SCALAR}")]
 
 
+@lenient
 def asian(f: Function, *, underlying: Function | None = None) -> Payoff:
     """`f(average, final)` of the monitored scalar, averaged continuously over [0, t1].
 

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc.payoffs.boundaries import Bounded, boundaries_of, survive, weigh
-from jaxmlmc.payoffs.protocol import OF_THE_SCALAR, Payoff, Segment
+from jaxmlmc.payoffs.fold import OF_THE_SCALAR
+from jaxmlmc.payoffs.protocol import Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely, reads_first
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import Call, call_safely, structure_of
 
 
 class Barrier(Bounded):
@@ -34,16 +36,17 @@ class Barrier(Bounded):
 
     def settled(self, sde: SDE) -> bool:
         touches = super().settled(sde) or self.closes(sde)
-        return touches and (self.knock == "out" or not reads_first(self.f, ()))
+        return touches and (self.knock == "out" or not structure_of(self.f).reads(0))
 
     def calls(self, sde: SDE) -> list[Call]:
         usage = (
             f"f(final), {OF_THE_SCALAR}. To see the whole state, use payoffs.stopped with "
             "g = lambda t, x: (t >= t1) * f(x), which is a knock-out"
         )
-        return [Call("f", self.f, ((),), usage), *super().calls(sde)]
+        return [Call("f", self.f, ((),), usage)]
 
 
+@lenient
 def barrier(
     f: Function,
     *,

@@ -1,6 +1,6 @@
 """The boundaries that barrier options and stopped diffusions share."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmlmc import bridge
-from jaxmlmc.payoffs.protocol import Payoff, Segment, Step
+from jaxmlmc.payoffs.fold import Fold
+from jaxmlmc.payoffs.protocol import Segment, Step
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call
-from jaxmlmc.support.jaxprs import call_safely
 from jaxmlmc.support.tree import Node
+from jaxmlmc.tracing.calls import Call, call_safely, structure_of
+from jaxmlmc.tracing.structure import Structure
 
 
 class Boundary(Node):
@@ -28,6 +29,14 @@ class Boundary(Node):
     @property
     def moves(self) -> bool:
         return callable(self.position)
+
+    def traced(self) -> "Boundary":
+        if not self.moves:
+            return self
+        position = Call(self.name, self.position, ((),), f"{self.name}(t)").traced()
+        if position.shape:
+            raise ValueError(f"{self.name} must return a scalar, got shape {position.shape}")
+        return self.replace(position=position)
 
     def given(self, t: Any) -> Array:
         return call_safely(self.position, t) if self.moves else self.position
@@ -117,7 +126,7 @@ def weigh(weight: Array, value: Any) -> Array:
     return jnp.where(weight == 0, 0, weight * value)
 
 
-class Bounded(Payoff):
+class Bounded(Fold):
     """A payoff that watches the monitored scalar for its first exit."""
 
     boundaries: tuple[Boundary, ...]
@@ -149,17 +158,15 @@ class Bounded(Payoff):
                 )
         return ""
 
-    def calls(self, sde: SDE) -> list[Call]:
-        return [Call(b.name, b.position, ((),), f"{b.name}(t)") for b in self.boundaries if b.moves]
+    def functions(self) -> dict[str, Structure]:
+        moving = {b.name: structure_of(b.position) for b in self.boundaries if b.moves}
+        return super().functions() | moving
 
-    def check(self, sde: SDE) -> None:
-        super().check(sde)
-        moving = Bounded.calls(self, sde)
-        for call in moving:
-            if shape := call.shape():
-                raise ValueError(f"{call.name} must return a scalar, got shape {shape}")
-        if corridor := self._moving_corridor(sde):
+    def traced(self, sde: SDE) -> Self:
+        payoff = super().traced(sde).replace(boundaries=tuple(b.traced() for b in self.boundaries))
+        if corridor := payoff._moving_corridor(sde):
             _check_order(*corridor)
+        return payoff
 
     def closes(self, sde: SDE) -> bool:
         """Whether the boundaries meet, so that every path leaves."""

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
 
 
 class LastStep(NamedTuple):
@@ -22,7 +24,7 @@ class LastStep(NamedTuple):
     remaining: Array  # the time left
 
 
-class Digital(Payoff):
+class Digital(Fold):
     strike: Any
     amount: Any
     sign: int
@@ -44,6 +46,7 @@ class Digital(Payoff):
         return self.amount * jnp.where(certain, gap > 0, smooth)
 
 
+@lenient
 def digital(
     strike: Any, *, amount: Any = 1.0, side: str = "above", underlying: Function | None = None
 ) -> Payoff:

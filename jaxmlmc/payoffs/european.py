@@ -4,14 +4,16 @@ from typing import Any
 
 from jax import Array
 
-from jaxmlmc.payoffs.protocol import DIGITAL_OR_BRANCHING, Payoff
+from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
+from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely, reads_first
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import Call, call_safely, structure_of
 
 
-class European(Payoff):
+class European(Fold):
     f: Function
 
     monitors = False
@@ -21,12 +23,13 @@ class European(Payoff):
         return call_safely(self.f, x)
 
     def settled(self, sde: SDE) -> bool:
-        return not reads_first(self.f, sde.x0.shape)
+        return not structure_of(self.f).reads(0)
 
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, (sde.x0.shape,), "f(x)")]
 
 
+@lenient
 def european(f: Function) -> Payoff:
     """`f(x)` of the whole state at t1. It may return an array, or booleans.
 

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc import bridge
-from jaxmlmc.noise.sources import Needs
-from jaxmlmc.payoffs.protocol import OF_THE_SCALAR, Payoff, Segment
+from jaxmlmc.payoffs.fold import OF_THE_SCALAR, Fold
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import Call, call_safely
 
 
-class Lookback(Payoff):
+class Lookback(Fold):
     f: Function
     sign: int  # the maximum of y is minus the minimum of -y
 
@@ -37,6 +38,7 @@ class Lookback(Payoff):
         return [Call("f", self.f, ((), ()), f"f(extreme, final), {OF_THE_SCALAR}")]
 
 
+@lenient
 def lookback(f: Function, *, extreme: str = "min", underlying: Function | None = None) -> Payoff:
     """`f(extreme, final)` of the monitored scalar, whose `extreme` is "min" or "max".
 

@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc import bridge
-from jaxmlmc.noise.sources import Needs
-from jaxmlmc.payoffs.protocol import DIGITAL_OR_BRANCHING, Payoff, Segment
+from jaxmlmc.mesh import checked_times
+from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely, safe_sqrt
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.roots import safe_sqrt
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import Call, call_safely
 
 
 class Bracket(NamedTuple):
@@ -26,7 +29,7 @@ class Bracket(NamedTuple):
     b: Array
 
 
-class Observed(Payoff):
+class Observed(Fold):
     f: Function
     times: Any
 
@@ -73,14 +76,12 @@ class Observed(Payoff):
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((len(self.times), *sde.x0.shape),), "f(xs)")]
 
-    def check(self, sde: SDE) -> None:
-        super().check(sde)
-        if checks.is_traced(self.times, sde.t1):
-            return
-        if self.times.min() < 0 or self.times.max() > sde.t1 * (1 + 1e-6):
-            raise ValueError(f"times must lie in [0, t1] = [0, {sde.t1}], got {self.times}")
+    def traced(self, sde: SDE) -> "Observed":
+        checked_times("times", self.times, sde.t1)
+        return super().traced(sde)
 
 
+@lenient
 def observed(f: Function, times: Any) -> Payoff:
     """`f(xs)`, where `xs[i]` is the whole state at `times[i]`, for any dates in [0, t1].
 

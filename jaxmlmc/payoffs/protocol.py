@@ -3,15 +3,21 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmlmc.noise.sources import Needs
 from jaxmlmc.sde import SDE
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely
+from jaxmlmc.support.checks import Function
 from jaxmlmc.support.tree import Node
+from jaxmlmc.tracing.calls import call_safely, gradient
+
+
+class Needs(NamedTuple):
+    """The random numbers that a payoff wants besides the Brownian increments."""
+
+    normal: bool = False  # one normal per segment
+    uniform: bool = False  # one uniform per segment
+    per_path: tuple[int, ...] | None = None  # the shape of the normals drawn once for each path
 
 
 class Point(NamedTuple):
@@ -90,32 +96,5 @@ class Payoff(Node):
     def weak_order(self) -> float:
         return 1.0
 
-    def calls(self, sde: SDE) -> list[Call]:
-        """The user's functions, apart from `underlying`."""
-        return []
-
-    def check(self, sde: SDE) -> None:
-        """Raise if the payoff does not fit the SDE."""
-        if self.underlying is not None:
-            call = Call("underlying", self.underlying, (sde.x0.shape,), "underlying(x)")
-            if shape := call.shape():
-                raise ValueError(f"underlying must return a scalar, got shape {shape}")
-        elif self.monitors and sde.x0.size > 1:
-            raise ValueError(
-                f"the state has shape {sde.x0.shape}, so this payoff needs underlying= to say "
-                "which scalar it monitors: jnp.mean for a basket, lambda x: x[0] for one component"
-            )
-        for call in self.calls(sde):
-            call.shape()
-
     def monitor_gradient(self, x: Array) -> Array:
-        return jax.grad(self.monitor)(x)
-
-
-OF_THE_SCALAR = (
-    "where each argument is a number: a value of the monitored scalar, which underlying= picks "
-    "from the state"
-)
-DIGITAL_OR_BRANCHING = (
-    "Use payoffs.digital for a threshold on one scalar, or samplers.branching for any set."
-)
+        return gradient(self.monitor, x)

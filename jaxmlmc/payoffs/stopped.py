@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc import bridge
-from jaxmlmc.noise.sources import Needs
 from jaxmlmc.payoffs.boundaries import Boundary, Bounded, boundaries_of, survive, weigh
-from jaxmlmc.payoffs.protocol import Payoff, Segment, Step
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Step
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.jaxprs import call_safely
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import Call, call_safely
 
 _NEWTON_STEPS = 3
 
@@ -115,9 +115,10 @@ class Stopped(Bounded):
         return x
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("g", self.g, ((), sde.x0.shape), "g(t, x)"), *super().calls(sde)]
+        return [Call("g", self.g, ((), sde.x0.shape), "g(t, x)")]
 
 
+@lenient
 def stopped(
     g: Function,
     *,

@@ -66,6 +66,7 @@ class Calibration(Displayed):
                 np.array2string(np.asarray(leaf), precision=6, threshold=6),
             ]
             for path, leaf in jax.tree.leaves_with_path(self.params)
+            if isinstance(leaf, float | np.ndarray)
         ]
         progress = f"loss {self.losses[0]:.3g} to {self.losses[-1]:.3g} in {len(self.losses)} steps"
         return [abridged(Grid(["parameter", "value"], rows)), progress]

@@ -1,35 +1,42 @@
-"""The checks that all path samplers make before anything compiles."""
+"""What all path samplers do when they are made: check the arguments, and trace the functions."""
 
 from typing import Any
 
-from jaxmlmc import schemes
+from jaxmlmc.mesh import MAX_STEPS, checked_times, mesh_through
+from jaxmlmc.payoffs.fold import Fold
+from jaxmlmc.payoffs.own import Own
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers.stepping import MAX_STEPS, Paths
+from jaxmlmc.samplers.scheme import scheme_of
+from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.compiling import unseen
 
 
 def checked_paths(
-    sde: SDE, payoff: Payoff, scheme: Function | str, steps: int, antithetic: bool
-) -> dict[str, Any]:
-    """The fields of `Paths`."""
+    sde: SDE,
+    payoff: Payoff,
+    scheme: Any,
+    steps: int,
+    antithetic: bool,
+    *,
+    refinement: int = 2,
+    mesh: Any = None,
+) -> Paths:
     checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
     checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
-    if isinstance(scheme, str):
-        scheme = getattr(schemes, checks.choice("scheme", scheme, schemes.__all__))
+    steps = checks.integer("steps", steps, 1, MAX_STEPS)
+    times = None if mesh is None else checked_times("mesh", mesh, sde.t1)
+    sde = sde.traced()
     paths = Paths(
-        unseen(sde),
-        unseen(payoff),
-        checks.function("scheme", scheme),
-        checks.integer("steps", steps, 1, MAX_STEPS),
+        sde,
+        payoff.traced(sde) if isinstance(payoff, Fold) else Own.of(payoff, sde),
+        scheme_of(scheme, sde, refinement),
+        mesh_through(sde.t1, steps, sde.breaks, times),
         checks.choice("antithetic", antithetic, (False, True)),
-        shape=(),
     )
-    paths.payoff.check(paths.sde)
-    for call in paths.extension_calls():
-        if (shape := call.shape()) != sde.x0.shape and call.name == "scheme":
-            raise ValueError(f"scheme must return the shape of x0, {sde.x0.shape}; got {shape}")
-    value = Call("payoff", lambda: paths.value(paths.blank_walker()), ())
-    return vars(paths) | {"shape": value.shape()}
+    if paths.scheme.shapes_bridges() and paths.payoff.follows_path():
+        raise ValueError(
+            "this scheme's coarsen reads the Brownian increments, so the path inside a step is no "
+            "plain bridge and the levels would not add up. Use it with payoffs.european."
+        )
+    return paths

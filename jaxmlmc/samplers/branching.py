@@ -9,19 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmlmc.noise.sources import Needs, Pseudorandom
+from jaxmlmc.mesh import MAX_STEPS
+from jaxmlmc.noise.sources import Pseudorandom
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.arguments import checked_paths
+from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.samplers.stepping import MAX_STEPS, Pair, Paths
+from jaxmlmc.samplers.review import Review
+from jaxmlmc.samplers.scan.review import PathsReview
+from jaxmlmc.samplers.stepping import Pair, Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat
+from jaxmlmc.support.settings import lenient
 
 MAX_DEPTH = 24
 _MAX_TREE_STEPS = 2**28
@@ -63,15 +68,18 @@ class Walk(NamedTuple):
     totals: tuple[Array, Array]
 
 
-class Branching(Paths):
+class Branching(Sampler, Kernel):
+    paths: Paths
     eta: str  # the number's repr: it shapes the trees, so it must be static
 
     def trees(self) -> list[Tree]:
-        return trees(self.steps, float(self.eta))
+        return trees(self.paths.mesh.steps, float(self.eta))
 
-    def sample(self, key: Array, level: Any, batch: Any, size: int) -> tuple[Array, Array]:
-        source = Pseudorandom(fold(key, batch), self.sde.noise_shape, Needs(), size)
-        coarsest = lambda: self.walk(source, size, self.steps)
+    def sample(
+        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+    ) -> tuple[Array, Array]:
+        source = Pseudorandom(fold(key, batch), self.paths.draws(), size)
+        coarsest = lambda: self.paths.walk(source, size)
         if isinstance(level, int):
             if level == 0:
                 return coarsest()
@@ -82,12 +90,12 @@ class Branching(Paths):
 
     def climb(self, source: Pseudorandom, tree: Tree) -> tuple[Array, Array]:
         """The mean of (fine, coarse) over the leaves: equation (4)."""
-        lanes, forks = source.lanes, jnp.asarray(tree.forks)
-        h, clock = self.sde.t1 / (2 * tree.length), self.clock(2 * tree.length)
+        paths, lanes, forks = self.paths, source.lanes, jnp.asarray(tree.forks)
+        split = 2 * tree.length // paths.mesh.steps
         slot = lambda position: jnp.sum(forks < position)  # of the next fork
 
         def next_leaf(walk: Walk) -> tuple[Any, ...]:
-            values = across(lanes, self.pair_values, walk.pair)
+            values = across(lanes, paths.pair_values, walk.pair)
             leaf = walk.leaf + 1
             # The lowest set bit of a leaf's number is the last fork where it takes the new branch.
             fork = forks[jnp.maximum(tree.depth - lax.population_count(leaf ^ walk.leaf), 0)]
@@ -97,8 +105,9 @@ class Branching(Paths):
         def body(counter: Any, walk: Walk) -> Walk:
             # The counter runs over the whole tree, so no two branches share any noise.
             _, noise = source.draw(None, counter, 2)
-            times = lambda j: clock(2 * walk.position + j)
-            move = lambda pair, noise: self.advance_pair(pair, times, h, noise)
+            times = lambda j: paths.mesh.time(2 * walk.position + j, split)
+            h = paths.mesh.length(2 * walk.position, split)
+            move = lambda pair, noise: paths.advance_pair(pair, times, h, noise)
             pair, position = across(lanes, move, walk.pair, noise), walk.position + 1
             save = lambda saved, x: lax.dynamic_update_index_in_dim(saved, x, slot(position), 0)
             walk = Walk(
@@ -110,7 +119,7 @@ class Branching(Paths):
             )
             return Walk(position, leaf, pair, walk.saved, totals)
 
-        root = across(lanes, self.start_pair, None)
+        root = across(lanes, paths.start_pair, {})
         saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(forks) + 1, *x.shape)), root)
         zero, nothing = jnp.zeros((), forks.dtype), jnp.zeros((*self.shape, lanes))
         fine, coarse = repeat(
@@ -118,13 +127,22 @@ class Branching(Paths):
         ).totals
         return fine / (1 << tree.depth), coarse / (1 << tree.depth)
 
-    def cost(self, level: int) -> float:
-        return 2 * self.trees()[level - 1].total * (1 + self.antithetic) if level else self.steps
-
     def traits(self) -> Traits:
-        return Traits(self.shape, self.width, deepest=len(self.trees()))
+        return Traits(self.shape, self.paths.batching(self.shape), deepest=len(self.trees()))
+
+    def cost(self, level: int) -> float:
+        if level == 0:
+            return self.paths.mesh.steps
+        return 2 * self.trees()[level - 1].total * (1 + self.paths.antithetic)
+
+    def on(self, level: int) -> Kernel:
+        return self
+
+    def review(self) -> Review:
+        return PathsReview(self.paths, self.shape)
 
 
+@lenient
 def branching(
     sde: SDE,
     payoff: Payoff,
@@ -142,13 +160,13 @@ def branching(
     at eta = 1 the cost grows by a factor of about l / 2. `antithetic` is section 4's estimator
     for non-commutative noise, with beta about 3/2.
     """
-    fields = checked_paths(sde, payoff, scheme, steps, antithetic)
+    paths = checked_paths(sde, payoff, scheme, steps, antithetic)
     if not isinstance(payoff, European):
         raise ValueError(
             "branching needs payoffs.european: its forks crowd towards t1, which helps only a "
             "function of the final state. Use samplers.uniform for path-dependent payoffs."
         )
-    sampler = Branching(**fields, eta=repr(checks.positive("eta", eta)))
+    sampler = Branching(shape=paths.shape(), paths=paths, eta=repr(checks.positive("eta", eta)))
     if not sampler.trees():
         raise ValueError(
             f"with eta={eta} and steps={steps}, level 1 would exceed 2^{MAX_DEPTH} leaves or "

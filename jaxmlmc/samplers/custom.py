@@ -1,75 +1,122 @@
 """Any hierarchy of approximations: PDEs, nested simulation, other SDE solvers."""
 
+import contextlib
+import functools
 import math
+import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmlmc.noise.threefry import fold, to_key
-from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.batching import Batching
+from jaxmlmc.samplers.kernel import Kernel
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler, Traits
+from jaxmlmc.samplers.review import Review
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
+from jaxmlmc.tracing.calls import check_result, explained
+from jaxmlmc.tracing.structure import Structure
+from jaxmlmc.tracing.traced import PerLevel, Traced
+
+_BATCH, _SAMPLES_PER_CALL = 256, 2**14  # one sample may be a whole PDE solve
+_EARLY_SECONDS, _EARLY_NUMBERS, _EARLY_LEVELS = 0.1, 2**16, 12
+
+
+class Pairs(Kernel):
+    """One level of a custom sampler."""
+
+    pair: Traced  # (a key's words) -> (fine, coarse)
+
+    def sample(
+        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+    ) -> tuple[Array, Array]:
+        keys = jax.random.split(to_key(fold(key, batch)), size)
+        return jax.vmap(self.pair, out_axes=-1)(jax.random.key_data(keys))
 
 
 class Custom(Sampler):
     fn: Function
+    levels: PerLevel
     cost_of: Function
     refinement: int
-    weak_order: float
-    shape: tuple[int, ...]
+    weak_order: str  # the number's repr
 
-    static_level = True
-
-    def one(self, key: Array, level: int) -> tuple[Array, Array]:
-        pair = self.fn(key, level)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError("fn(key, level) must return a pair, (fine, coarse)")
-        fine = jnp.asarray(pair[0], float)
-        coarse = jnp.asarray(pair[1], float) if level else jnp.zeros_like(fine)
-        if fine.shape != coarse.shape:
-            raise ValueError(f"fn returned fine of shape {fine.shape} but coarse of {coarse.shape}")
-        return fine, coarse
-
-    def sample(self, key: Array, level: Any, batch: Any, size: int) -> tuple[Array, Array]:
-        keys = jax.random.split(to_key(fold(key, batch)), size)
-        fine, coarse = jax.vmap(lambda key: self.one(key, level), out_axes=-1)(keys)
-        if fine.shape[:-1] != self.shape:
-            raise ValueError(
-                f"fn has shape {self.shape} on level 0 but {fine.shape[:-1]} on {level}"
-            )
-        return fine, coarse
+    def on(self, level: int) -> Pairs:
+        pair, shape = self.levels[level], self.levels[0].shape
+        if pair.shape != shape:
+            raise ValueError(f"fn has shape {shape} on level 0 but {pair.shape} on level {level}")
+        return Pairs(shape, pair)
 
     def cost(self, level: int) -> float:
         return checks.positive(f"cost({level})", self.cost_of(level))
 
     def traits(self) -> Traits:
-        remedy = "Smooth the payoff, as payoffs.digital and samplers.branching do for SDEs."
-        return Traits(
-            self.shape,
-            refinement=self.refinement,
-            weak_order=self.weak_order,
-            jump_remedy=remedy,
-            unit=self.cost(0),
+        shape = self.levels[0].shape
+        batching = Batching.of(1, math.prod(shape))
+        batching = batching._replace(
+            usual=min(_BATCH, batching.largest), work=_SAMPLES_PER_CALL * self.cost(0), overhead=0
         )
+        return Traits(shape, batching, self.refinement, float(self.weak_order), MAX_LEVEL, 0, True)
 
-    def calls(self) -> list[Call]:
-        correction = lambda level: lambda: jnp.subtract(*self.one(jax.random.key(0), level))
-        return [Call("fn", correction(level), ()) for level in (0, 1)]
-
-    def batch_size(self, wanted: int | None = None) -> int:
-        # One sample may be a whole PDE solve, so batches are small.
-        return super().batch_size(256 if wanted is None else wanted)
-
-    def batches_per_call(self, level: int, size: int) -> int:
-        return max(1, math.floor(2**14 * min(1, self.cost(0) / self.cost(level)) / size))
+    def review(self) -> Review:
+        return CustomReview(self)
 
 
+class CustomReview(Review):
+    jump_remedy = "Smooth the payoff, as payoffs.digital and samplers.branching do for SDEs."
+
+    def __init__(self, sampler: Custom) -> None:
+        super().__init__(sampler.levels[0].shape)
+        self.unit, self.levels = sampler.cost(0), sampler.levels
+
+    def functions(self) -> dict[str, Structure]:
+        return {f"fn on level {level}": self.levels[level].structure for level in (0, 1)}
+
+
+def _pair(fn: Function, level: int, words: Array) -> tuple[Array, Array]:
+    pair = fn(to_key(words), level)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError("fn(key, level) must return a pair, (fine, coarse)")
+    fine = jnp.asarray(pair[0], float)
+    coarse = jnp.asarray(pair[1], float) if level else jnp.zeros_like(fine)
+    if fine.shape != coarse.shape:
+        raise ValueError(f"fn returned fine of shape {fine.shape} but coarse of {coarse.shape}")
+    return fine, coarse
+
+
+def _traced(fn: Function, level: int) -> Traced:
+    with explained("fn", f" on level {level}"):
+        pair = Traced(functools.partial(_pair, fn, level), np.zeros(2, np.uint32), tames=False)
+    check_result("fn", pair)
+    return pair
+
+
+def _trace_early(levels: PerLevel, fn: Function) -> None:
+    """While levels are small. The more are traced now, the less it matters what `fn` does later."""
+    deadline = time.monotonic() + _EARLY_SECONDS
+    with contextlib.suppress(Exception):  # that level may never be needed
+        for level in range(len(levels.found), _EARLY_LEVELS + 1):
+            numbers = levels[level - 1].first.numbers
+            if checks.is_traced(numbers) or sum(map(np.size, numbers)) > _EARLY_NUMBERS:
+                return
+            if time.monotonic() > deadline:
+                return
+            levels.found[level] = _traced(fn, level)
+
+
+@lenient
 def custom(
     fn: Function, cost: Function, *, refinement: int = 2, weak_order: float = 1.0
 ) -> Sampler:
     """A sampler from your own coupled pair. Each level is compiled when it is first used.
+
+    The first levels are traced at once, and the rest when they are needed. If `fn` has changed by
+    then, that is an error.
 
     Args:
         fn: `fn(key, level) -> (fine, coarse)` for one sample, in JAX, with `level` a Python int.
@@ -78,13 +125,17 @@ def custom(
         refinement: the ratio of mesh sizes between levels, so that rates come out per halving.
         weak_order: the fastest decay of the bias, per halving, that `estimate` may assume.
     """
-    refinement = checks.integer("refinement", refinement, 2)
-    weak_order = checks.positive("weak_order", weak_order)
+    fn = checks.function("fn", fn)
+    levels = PerLevel("fn", functools.partial(_traced, fn))
     sampler = Custom(
-        checks.function("fn", fn), checks.function("cost", cost), refinement, weak_order, ()
+        fn,
+        levels,
+        checks.function("cost", cost),
+        checks.integer("refinement", refinement, 2),
+        repr(checks.positive("weak_order", weak_order)),
     )
-    shapes = [call.shape() for call in sampler.calls()]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"fn has shape {shapes[0]} on level 0 but {shapes[1]} on level 1")
+    levels.found.update((level, _traced(fn, level)) for level in (0, 1))
+    sampler.on(1)
     sampler.cost(0)
-    return sampler.replace(shape=shapes[0])
+    _trace_early(levels, fn)
+    return sampler

@@ -3,37 +3,25 @@
 Every sampler of SDE paths steps through here, so the coupling is written once.
 """
 
-import functools
 import math
-import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxmlmc import bridge, schemes
-from jaxmlmc.noise.sources import Noise, Source
-from jaxmlmc.payoffs.boundaries import Bounded
-from jaxmlmc.payoffs.protocol import Payoff, Point, Segment, Step
-from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner
-from jaxmlmc.samplers.scan.grid import Mesh
-from jaxmlmc.samplers.scan.problem import Scan
-from jaxmlmc.samplers.signature import signature
+from jaxmlmc import bridge
+from jaxmlmc.mesh import Clock, Mesh
+from jaxmlmc.noise.sources import Draws, Noise, Source
+from jaxmlmc.payoffs.fold import Fold
+from jaxmlmc.payoffs.protocol import Point, Segment, Step
+from jaxmlmc.samplers.batching import Batching
+from jaxmlmc.samplers.scheme import Scheme
 from jaxmlmc.sde import SDE
-from jaxmlmc.support.checks import Call, Function
-from jaxmlmc.support.compiling import unseen, x64_enabled
+from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat, unrolled
-
-# Beyond this, float32 cannot tell the times of consecutive steps apart.
-MAX_STEPS = 2**24
-
-Clock = Callable[[Any], Any]  # the time after so many fine steps
-
-_scanned: weakref.WeakKeyDictionary[Sampler, dict[Any, Missed]] = weakref.WeakKeyDictionary()
+from jaxmlmc.support.tree import Node
 
 
 class Walker(NamedTuple):
@@ -48,39 +36,32 @@ class Pair(NamedTuple):
     coarse: tuple[Walker, ...]
 
 
-class Paths(Sampler):
-    """A sampler of a payoff on discretised paths of an SDE."""
+class Paths(Node):
+    """A payoff on discretised paths of an SDE. Every function in it has been traced."""
 
     sde: SDE
-    payoff: Payoff
-    scheme: Function
-    steps: int
+    payoff: Fold
+    scheme: Scheme
+    mesh: Mesh
     antithetic: bool
-    shape: tuple[int, ...]
+
+    def draws(self) -> Draws:
+        return {**self.sde.draws(), **self.payoff.draws(self.sde), **self.scheme.draws()}
 
     # One path.
 
-    def start(self, normals: Any) -> Walker:
-        return Walker(jnp.asarray(self.sde.x0), self.payoff.init(self.sde, normals))
+    def start(self, once: Noise) -> Walker:
+        return Walker(jnp.asarray(self.sde.x0), self.payoff.init(self.sde, once.get("payoff")))
 
-    def clock(self, steps: Any) -> Clock:
-        """The times of a mesh of so many steps.
-
-        An instant must be the same float on every level. Otherwise rounding could put a jump of
-        a coefficient before it on one and after it on the next, and the sum would not telescope.
-        """
-        # The barrier keeps XLA from multiplying by a constant's rounded reciprocal.
-        exact = lambda count: jax.lax.optimization_barrier(jnp.asarray(count, float))
-        split, first = exact(steps // self.steps), self.sde.t1 / exact(self.steps)
-        return lambda n: n / split * first
-
-    def step(self, t: Any, x: Array, h: Any, dw: Array, until: Any = None) -> tuple[Step, Array]:
+    def step(
+        self, t: Any, x: Array, h: Any, dw: Array, noise: Noise, until: Any = None
+    ) -> tuple[Step, Array]:
         """A step of the scheme, and the monitored scalar's exposure to each Brownian motion.
 
-        `until` is t + h as the clock gives it.
+        `until` is t + h as the mesh gives it.
         """
         sde, monitor = self.sde, self.payoff.monitor
-        after, b = self.scheme(sde, t, x, h, dw), sde.b(t, x)
+        after, b = self.scheme.step(sde, t, x, h, dw, noise), sde.b(t, x)
         exposure = sde.exposure(b, self.payoff.monitor_gradient(x))
         pull = sde.correlation.times(exposure)
         variance = jnp.maximum(jnp.sum(exposure * pull), 0)
@@ -95,11 +76,11 @@ class Paths(Sampler):
         of Giles, Debrabant and Rößler. The volatility stays frozen, and the monitored scalar is
         itself interpolated, so the cut path has the law of the uncut one.
         """
-        pieces = len(noise.brownian)
-        increment = lambda j: jnp.sqrt(h) * self.sde.correlation.mix(noise.brownian[j])
+        pieces = len(noise["brownian"])
+        increment = lambda j: jnp.sqrt(h) * self.sde.correlation.mix(noise["brownian"][j])
         still = jnp.zeros(self.sde.noise_shape)
         dw = unrolled(pieces, lambda j, total: total + increment(j), still)
-        step, exposure = self.step(t, walker.x, pieces * h, dw, until)
+        step, exposure = self.step(t, walker.x, pieces * h, dw, noise, until)
 
         def cut(j: Any, walked: Array) -> Point:
             if isinstance(j, int) and j in (0, pieces):
@@ -121,7 +102,7 @@ class Paths(Sampler):
                 step,
                 (jnp.asarray(j / pieces, float), jnp.asarray((j + 1) / pieces, float)),
                 walked,
-                *(None if draws is None else draws[j] for draws in noise[1:]),
+                *(noise[name][j] if name in noise else None for name in ("normal", "uniform")),
             )
             return self.payoff.update(fold, segment), further
 
@@ -135,24 +116,21 @@ class Paths(Sampler):
 
     # One coupled pair.
 
-    def start_pair(self, normals: Any) -> Pair:
-        walker, twins = self.start(normals), 1 + self.antithetic
-        follows_path = type(self.payoff).update is not Payoff.update
-        return Pair((walker,) * twins, (walker,) * (twins if follows_path else 1))
+    def start_pair(self, once: Noise) -> Pair:
+        walker, twins = self.start(once), 1 + self.antithetic
+        return Pair((walker,) * twins, (walker,) * (twins if self.payoff.follows_path() else 1))
 
     def advance_pair(self, pair: Pair, times: Clock, h: Any, noise: Noise) -> Pair:
         """One coarse step. An antithetic twin takes the same fine increments in reverse order."""
-        orders = noise, jax.tree.map(lambda draws: draws[::-1], noise)
+        orders, pieces = (noise, jax.tree.map(lambda x: x[::-1], noise)), len(noise["brownian"])
         advance = jax.jit(lambda *arguments: self.advance(*arguments))  # to trace it only once
 
         def refine(walker: Walker, noise: Noise) -> Walker:
             one = lambda j: jax.tree.map(lambda draws: draws[j][None], noise)
             body = lambda j, walker: advance(walker, times(j), h, one(j), times(j + 1))
-            return unrolled(len(noise.brownian), body, walker)
+            return unrolled(pieces, body, walker)
 
-        stride = lambda walker, noise: self.advance(
-            walker, times(0), h, noise, times(len(noise.brownian))
-        )
+        stride = lambda walker, noise: self.advance(walker, times(0), h, noise, times(pieces))
         return Pair(tuple(map(refine, pair.fine, orders)), tuple(map(stride, pair.coarse, orders)))
 
     def pair_values(self, pair: Pair) -> tuple[Array, Array]:
@@ -162,22 +140,25 @@ class Paths(Sampler):
     # A batch.
 
     def walk(
-        self, source: Source, lanes: int, steps: Any, refinement: int = 1
+        self, source: Source, lanes: int, split: Any = 1, refinement: int = 1
     ) -> tuple[Array, Array]:
-        """(fine, coarse) values after `steps` coarse steps; at refinement 1 there is no coarse."""
-        coupled = refinement > 1
-        start = self.start_pair if coupled else self.start
-        h, clock = self.sde.t1 / (steps * refinement), self.clock(steps * refinement)
+        """(fine, coarse) values, with `split` coarse steps in each step of level 0.
+
+        At refinement 1 there is no coarse path.
+        """
+        coupled, fine_split = refinement > 1, split * refinement
 
         def body(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             state, noise = source.draw(carry[0], i, refinement)
-            times = lambda j: clock(i * refinement + j)
+            times = lambda j: self.mesh.time(i * refinement + j, fine_split)
+            h = self.mesh.length(i * refinement, fine_split)
             pair = lambda pair, noise: self.advance_pair(pair, times, h, noise)
             single = lambda walker, noise: self.advance(walker, times(0), h, noise, times(1))
             return state, across(lanes, pair if coupled else single, carry[1], noise)
 
-        state, normals = source.start()
-        _, walkers = repeat(steps, body, (state, across(lanes, start, normals)))
+        state, once = source.start()
+        walkers = across(lanes, self.start_pair if coupled else self.start, once)
+        _, walkers = repeat(self.mesh.steps * split, body, (state, walkers))
         if coupled:
             return across(lanes, self.pair_values, walkers)
         fine = across(lanes, self.value, walkers)
@@ -185,77 +166,12 @@ class Paths(Sampler):
 
     # On the host.
 
-    @property
-    def entries(self) -> int:
-        return math.prod(self.shape)
+    def shape(self) -> tuple[int, ...]:
+        """Of one path's value."""
+        once = {name: draw.shape for name, draw in self.draws().items() if draw.once}
+        blank = lambda paths: paths.value(paths.start({n: jnp.zeros(s) for n, s in once.items()}))
+        return jax.eval_shape(blank, unseen(self)).shape
 
-    @property
-    def width(self) -> int:
-        per_path = self.payoff.needs(self.sde).per_path or ()
-        return max(self.sde.x0.size, math.prod(self.sde.noise_shape), math.prod(per_path))
-
-    def calls(self) -> list[Call]:
-        sde, payoff = self.sde, self.payoff
-        calls = [*sde.calls(), *payoff.calls(sde)]
-        if payoff.underlying is not None:
-            calls.append(Call("underlying", payoff.underlying, (sde.x0.shape,)))
-        return calls + self.extension_calls()
-
-    def extension_calls(self) -> list[Call]:
-        """A scheme or a payoff class of the user's own."""
-        calls, sde = [], self.sde
-        if self.scheme not in (schemes.euler, schemes.milstein):
-            shapes = ((), sde.x0.shape, (), sde.noise_shape)
-            usage = "scheme(sde, t, x, h, dw)"
-            calls.append(Call("scheme", functools.partial(self.scheme, sde), shapes, usage))
-        if not type(self.payoff).__module__.startswith("jaxmlmc."):
-            noise = Noise(np.zeros((1, *sde.noise_shape)), np.zeros(1), np.ones(1))  # type: ignore[arg-type]
-            one_step = lambda t: self.value(self.advance(self.blank_walker(), t, sde.t1, noise))
-            calls.append(Call("payoff", one_step, ((),)))
-        return calls
-
-    def blank_walker(self) -> Walker:
-        shape = self.payoff.needs(self.sde).per_path
-        return self.start(None if shape is None else jnp.zeros(shape))
-
-    def mesh(self, level: int) -> Mesh:
-        """The steps of a level's fine paths, with the very floats that `clock` gives."""
-        real = jnp.result_type(float).type
-        split, first = real(self.traits().refinement ** level), real(self.sde.t1) / real(self.steps)
-
-        def around(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            n = np.floor(t / float(first) * float(split)).astype(real)
-            return (n / split * first).astype(float), ((n + 1) / split * first).astype(float)
-
-        return around
-
-    def scan(self) -> Scan:
-        return Scan(self.sde, self.payoff, self.steps, signature(self))
-
-    def scanner(self) -> Scanner:
-        """Its findings are kept, since one sampler often serves many keys and tolerances."""
-        found, scan = _scanned.setdefault(self, {}), functools.cache(self.scan)
-
-        def missed(level: int) -> Missed:
-            if (key := (level, x64_enabled())) not in found:
-                found[key] = scan().missed(self.mesh(level))
-            return found[key]
-
-        return missed
-
-    def remark(self) -> str:
-        sde, payoff = unseen((self.sde, self.payoff))
-        return payoff.remark_on_start(sde) if isinstance(payoff, Bounded) else ""
-
-    def is_certain(self) -> bool:
-        sde, payoff = unseen((self.sde, self.payoff))
-        if payoff.settled(sde):
-            return True
-        if np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
-            return False
-        h = sde.t1 / 256
-
-        def drift(x: Array, t: Array) -> tuple[Array, Array]:
-            return x + sde.a(t, x) * h, jnp.any(sde.b(t, x) != 0)
-
-        return not jax.lax.scan(drift, jnp.asarray(sde.x0), np.arange(257) * h)[1].any()
+    def batching(self, shape: tuple[int, ...]) -> Batching:
+        drawn = (math.prod(draw.shape) for draw in self.draws().values())
+        return Batching.of(max(self.sde.x0.size, *drawn), math.prod(shape))

@@ -9,81 +9,91 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.correlation import Aligned
+from jaxmlmc.mesh import MAX_STEPS
 from jaxmlmc.noise.quasirandom import Quasirandom
 from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Pseudorandom, Source
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.arguments import checked_paths
+from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.samplers.stepping import MAX_STEPS, Paths
+from jaxmlmc.samplers.review import Review
+from jaxmlmc.samplers.scan.review import PathsReview
+from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
 
-REPLICATES = 32
+_SCRAMBLES = 32
 _MAX_SOBOL_MOTIONS = 20_000
 
 
-class Uniform(Paths):
+class Uniform(Sampler, Kernel):
+    paths: Paths
     refinement: int
     noise: str
-    replicates: int
 
-    def meshes(self) -> list[int]:
-        """The number of fine steps on each level."""
-        counts = (self.steps * self.refinement**level for level in range(25))
-        return [count for count in counts if count <= MAX_STEPS]
+    def splits(self) -> list[int]:
+        """On each level, the fine steps in one step of level 0."""
+        splits = (self.refinement**level for level in range(25))
+        return [split for split in splits if split * self.paths.mesh.steps <= MAX_STEPS]
 
-    def sample(self, key: Array, level: Any, batch: Any, size: int) -> tuple[Array, Array]:
-        paths = self._aligned() if self.replicates else self
-        needs = self.payoff.needs(self.sde)
-        filler = Pseudorandom(
-            fold(key, batch), self.sde.noise_shape, needs, size, self.noise != "jax"
-        )
+    def sample(
+        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+    ) -> tuple[Array, Array]:
+        paths = _aligned(self.paths) if self.noise == "sobol" else self.paths
+        filler = Pseudorandom(fold(key, batch), paths.draws(), size, self.noise != "jax")
 
-        def source(meshes: list[int], which: Any) -> Source:
-            if not self.replicates:
+        def source(splits: list[int], which: Any) -> Source:
+            if self.noise != "sobol":
                 return filler
-            points = Points(key, batch, size // self.replicates, self.replicates, 0)
-            return Quasirandom.build(filler, points, meshes, which)
+            scrambles, steps = replicates or _SCRAMBLES, [paths.mesh.steps * n for n in splits]
+            points = Points(key, batch, size // scrambles, scrambles, 0)
+            return Quasirandom.build(filler, points, steps, which)
 
         def coarsest() -> tuple[Array, Array]:
-            return paths.walk(source([self.steps], 0), size, self.steps)
+            return paths.walk(source([1], 0), size)
 
         def correction() -> tuple[Array, Array]:
-            meshes = self.meshes()
-            steps = meshes[level - 1] if isinstance(level, int) else jnp.asarray(meshes)[level - 1]
-            return paths.walk(source(meshes, level), size, steps, self.refinement)
+            splits = self.splits()
+            split = splits[level - 1] if isinstance(level, int) else jnp.asarray(splits)[level - 1]
+            return paths.walk(source(splits, level), size, split, self.refinement)
 
         if isinstance(level, int):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)
 
-    def _aligned(self) -> "Uniform":
-        """The same sampler, with Sobol's best coordinate on the monitored scalar's own noise."""
-        sde, x0 = self.sde, jnp.asarray(self.sde.x0)
-        if math.prod(sde.noise_shape) == 1:
-            return self
-        exposure = sde.exposure(sde.b(jnp.zeros(()), x0), self.payoff.monitor_gradient(x0))
-        return self.replace(sde=sde.replace(correlation=Aligned.along(sde.correlation, exposure)))
+    def traits(self) -> Traits:
+        batching, scrambles = self.paths.batching(self.shape), _SCRAMBLES * (self.noise == "sobol")
+        if scrambles:
+            batching = batching._replace(groups=scrambles, binary=True)
+        order, deepest = self.paths.payoff.weak_order(), len(self.splits()) - 1
+        return Traits(self.shape, batching, self.refinement, order, deepest, scrambles)
 
     def cost(self, level: int) -> float:
-        return self.steps * self.refinement**level * (2 if self.antithetic and level else 1)
+        twins = 2 if self.paths.antithetic and level else 1
+        return self.paths.mesh.steps * self.refinement**level * twins
 
-    def traits(self) -> Traits:
-        return Traits(
-            self.shape,
-            self.width,
-            self.refinement,
-            self.payoff.weak_order(),
-            len(self.meshes()) - 1,
-            self.replicates,
-            self.payoff.jump_remedy,
-        )
+    def on(self, level: int) -> Kernel:
+        return self
+
+    def review(self) -> Review:
+        return PathsReview(self.paths, self.shape, self.refinement)
 
 
+def _aligned(paths: Paths) -> Paths:
+    """The same paths, with Sobol's best coordinate on the monitored scalar's own noise."""
+    sde, x0 = paths.sde, jnp.asarray(paths.sde.x0)
+    if math.prod(sde.noise_shape) == 1:
+        return paths
+    exposure = sde.exposure(sde.b(jnp.zeros(()), x0), paths.payoff.monitor_gradient(x0))
+    return paths.replace(sde=sde.replace(correlation=Aligned.along(sde.correlation, exposure)))
+
+
+@lenient
 def uniform(
     sde: SDE,
     payoff: Payoff,
@@ -93,8 +103,12 @@ def uniform(
     refinement: int = 2,
     antithetic: bool = False,
     noise: str = "fast",
+    mesh: Any = None,
 ) -> Sampler:
     """Level l has `steps * refinement**l` equal steps, at most 2^24.
+
+    With `mesh` or the SDE's `breaks`, level 0 steps to each of those times, and in between takes
+    equal steps of at most t1 / steps. Each further level splits every step in `refinement`.
 
     Args:
         scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`.
@@ -104,15 +118,13 @@ def uniform(
         noise: "fast" draws float32 normals; "jax" uses `jax.random` at full precision; "sobol"
             uses 32 scrambles of Sobol's sequence (Giles and Waterhouse, *Multilevel quasi-Monte
             Carlo path simulation*).
+        mesh: times in [0, t1], in any order, that level 0 steps to.
     """
-    fields = checked_paths(sde, payoff, scheme, steps, antithetic)
     refinement = checks.integer("refinement", refinement, 2, 4096)
     checks.choice("noise", noise, ("fast", "jax", "sobol"))
-    if fields["steps"] * refinement > MAX_STEPS:
-        raise ValueError(
-            f"steps * refinement must be at most {MAX_STEPS:,}, got {steps * refinement:,}"
-        )
+    paths = checked_paths(sde, payoff, scheme, steps, antithetic, refinement=refinement, mesh=mesh)
+    if (fine := paths.mesh.steps * refinement) > MAX_STEPS:
+        raise ValueError(f"steps * refinement must be at most {MAX_STEPS:,}, got {fine:,}")
     if noise == "sobol" and np.prod(sde.noise_shape) > _MAX_SOBOL_MOTIONS:
         raise ValueError(f'noise="sobol" allows at most {_MAX_SOBOL_MOTIONS:,} Brownian motions')
-    replicates = REPLICATES if noise == "sobol" else 0
-    return Uniform(**fields, refinement=refinement, noise=noise, replicates=replicates)
+    return Uniform(shape=paths.shape(), paths=paths, refinement=refinement, noise=noise)

@@ -18,11 +18,13 @@ from jaxmlmc.sensitivities.guard import refuse_jumps
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import compiler_options
+from jaxmlmc.support.settings import lenient
 
 _TOLERANCE = 2e-3  # of the targets' size: the default bias
 _AVERAGED = 16  # steps whose noise the optimiser is trusted to average
 
 
+@lenient
 def calibrate(
     build: Function,
     params: Any,
@@ -69,9 +71,11 @@ def calibrate(
         samples = np.maximum(pilot.levels.samples[: _levels_needed(pilot, tol)] // _AVERAGED, 256)
     optimizer = optax.with_extra_args_support(optimizer)
 
+    whole = lambda params: layout.filled(jax.tree.leaves(params), others=True)
+
     def step(params: Any, state: Any, key: Array) -> tuple[Any, Any, Array, Any]:
         def product(params: Any) -> tuple[Array, Array]:
-            residual = lambda key: expectation(build(params), key, samples) - targets
+            residual = lambda key: expectation(build(whole(params)), key, samples) - targets
             first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
             return jnp.mean(weights * first * second), jnp.mean(
                 weights * ((first + second) / 2) ** 2
@@ -83,7 +87,7 @@ def calibrate(
         return optax.apply_updates(params, updates), state, loss, grad
 
     compiled = jax.jit(step, compiler_options=compiler_options(jax.default_backend()))
-    params = layout.unflatten(jnp.asarray(sampler.params))
+    params = layout.alone(jnp.asarray(sampler.params))
     state, losses = optimizer.init(params), []
     for number in range(steps):
         # Weakly typed leaves would make the second step compile again.
@@ -102,7 +106,7 @@ def calibrate(
             )
         losses.append(float(loss))
     on_host = lambda leaf: shaped(np.asarray(leaf, np.float64), leaf.shape)
-    return Calibration(jax.tree.map(on_host, params), np.array(losses))
+    return Calibration(whole(jax.tree.map(on_host, params)), np.array(losses))
 
 
 def _levels_needed(result: Result, tol: float) -> int:

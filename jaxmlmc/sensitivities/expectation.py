@@ -1,6 +1,7 @@
 """The multilevel estimate at a fixed allocation, as a pure JAX function."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.noise.threefry import fold, to_words
+from jaxmlmc.samplers.kernel import Kernel, kernel_of
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
-from jaxmlmc.samplers.signature import signature
 from jaxmlmc.support import checks
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.loops import repeat
+from jaxmlmc.support.settings import lenient
 
 
+@lenient
 def expectation(
     sampler: Sampler, key: Any, samples: Any, *, batch_size: int | None = None
 ) -> Array:
@@ -31,9 +34,10 @@ def expectation(
     """
     check_sampler("sampler", sampler)
     words, counts = to_words(key), checked_samples(sampler, samples)
-    return _sum_of_levels(
-        unseen(sampler), words, counts, sampler.batch_size(batch_size), signature(sampler)
-    )
+    traits, levels = sampler.traits(), range(len(counts))
+    kernels = [kernel_of(sampler, level) for level in (levels if traits.static_level else [0])]
+    sizes = tuple(traits.batching.size(min(traits.batching.size(batch_size), n)) for n in counts)
+    return _sum_of_levels(unseen(kernels), words, counts, sizes)
 
 
 def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:
@@ -49,29 +53,28 @@ def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _sum_of_levels(
-    sampler: Sampler, key: Array, samples: tuple[int, ...], size: int, signature: str
+    kernels: list[Kernel], key: Array, samples: tuple[int, ...], sizes: tuple[int, ...]
 ) -> Array:
+    """`kernels` has one for each level, or one for all."""
     means = (
-        _mean_correction(
-            sampler, fold(key, level), level, count, sampler.batch_size(min(size, count))
-        )
-        for level, count in enumerate(samples)
+        _mean_correction(kernel, fold(key, level), level, count, size)
+        for level, (kernel, count, size) in enumerate(zip(itertools.cycle(kernels), samples, sizes))
     )
     return sum(means, jnp.zeros(()))
 
 
-def _mean_correction(sampler: Sampler, key: Array, level: int, count: int, size: int) -> Array:
+def _mean_correction(kernel: Kernel, key: Array, level: int, count: int, size: int) -> Array:
     batches, spare = -(-count // size), -count % size
 
     def add(batch: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        fine, coarse = sampler.sample(key, level, batch, size)
+        fine, coarse = kernel.sample(key, level, batch, size)
         wanted = (batch < batches - 1) | (np.arange(size) < size - spare)
         # Sums about the first batch's mean keep float32 accurate over many batches.
         pivot = jax.lax.stop_gradient(jnp.where(batch == 0, jnp.mean(fine - coarse, -1), carry[0]))
         deviations = jnp.where(wanted, fine - coarse - pivot[..., None], 0)
         return pivot, carry[1] + jnp.sum(deviations, axis=-1) / float(count)
 
-    zero = jnp.zeros(sampler.traits().shape)
+    zero = jnp.zeros(kernel.shape)
     return jnp.add(*repeat(batches, add, (zero, zero)))

@@ -18,12 +18,14 @@ from jaxmlmc.drivers.estimate import (
 from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.report.greeks import Greeks
 from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import check_sampler
 from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.sensitivities.guard import refuse_jumps
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Call, Function
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.settings import lenient
 
 MAX_FORWARD = 12  # parameters for each entry of the payoff, and for a Hessian in all
 
@@ -32,22 +34,18 @@ def differentiated(build: Function, params: Any, mode: str | None = None) -> Der
     """The sampler of derivatives, after checking `build` on concrete and on traced parameters."""
     build, (layout, flat) = checks.function("build", build), Layout.of(params)
     try:
-        base = build(layout.unflatten(jnp.asarray(flat)))
-        check_sampler("the result of build(params)", base)
-        sampler = Derivatives.of(build, layout, flat, base, reverse=False)
-        Call("build", lambda params: sampler.at(params).cost(0), (flat.shape,)).shape()
+        given = build(layout.unflatten(jnp.asarray(flat)))
+        check_sampler("the result of build(params)", given)
+        kernel_of(given, 0)
+        sampler = Derivatives.of(build, layout, flat, given)
     except (TypeError, ValueError) as error:
-        kinds = (np.asarray(leaf).dtype.kind for leaf in jax.tree.leaves(params))
-        whole = [name for name, kind in zip(layout.names, kinds) if kind in "iu"]
-        if whole:
-            raise (TypeError if isinstance(error, TypeError) else ValueError)(
-                f"{error} (params are traced as floats, {', '.join(whole)} included; keep integer "
-                "settings out of params)"
-            ) from error
+        if layout.hint:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{error} ({layout.hint})") from error
         raise
-    many = len(flat) > MAX_FORWARD * math.prod(base.traits().shape)
+    many = len(flat) > MAX_FORWARD * math.prod(given.traits().shape)
     checks.choice("mode", mode, (None, "forward", "reverse"))
-    return sampler.replace(reverse=many if mode is None else mode == "reverse")
+    return sampler.replace(reverse=mode == "reverse" if mode else many or sampler.is_reverse_only())
 
 
 def _tolerances(name: str, tree: Any, layout: Layout, front: tuple[int, ...]) -> np.ndarray:
@@ -63,6 +61,7 @@ def _hessian_tolerances(tree: Any, layout: Layout, shape: tuple[int, ...]) -> np
     return np.hstack([block.reshape(math.prod(shape), -1) for block in blocks])
 
 
+@lenient
 def greeks(
     build: Function,
     params: Any,
@@ -133,14 +132,14 @@ def _unpacked(result: Result, layout: Layout, shape: tuple[int, ...], count: int
     def split(flat: np.ndarray) -> tuple[Any, Any, Any]:
         columns = flat.reshape(*shape, -1)
         scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
-        value, grad, hessian = columns[..., 0], layout.unflatten(columns[..., 1 : 1 + count]), None
+        value, grad, hessian = columns[..., 0], layout.alone(columns[..., 1 : 1 + count]), None
         if columns.shape[-1] > 1 + count:
             square = columns[..., 1 + count :].reshape(*shape, count, count)
             rows = (
                 square[..., at, :].reshape(*shape, *leaf, count)
                 for at, leaf in zip(layout.slices(), layout.shapes)
             )
-            hessian = layout.structure.unflatten(map(layout.unflatten, rows))
+            hessian = layout.filled(map(layout.alone, rows))
         return scalars((value, grad, hessian))
 
     value, grad, hessian = split(result.value)

@@ -6,6 +6,7 @@ derivative. A mismatch that survives bisection is a jump.
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,13 +17,10 @@ from jax import Array
 
 from jaxmlmc.drivers.advice import non_finite
 from jaxmlmc.noise.threefry import fold
-from jaxmlmc.payoffs.observed import Observed
-from jaxmlmc.payoffs.stopped import Stopped
-from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.samplers.signature import signature
-from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.samplers.review import Reading
 from jaxmlmc.sensitivities.derivatives import Derivatives
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.tracing.traced import Traced
 
 _PILOT_STEPS = 32  # enough to make the scheme's own jumps, as at v = 0 in Heston's model, rare
 _BATCHES, _MOST_BATCHES = 8, 256
@@ -34,26 +32,11 @@ _HARMLESS = 0.2  # of a derivative's tolerance
 _ONE_BY_ONE = 12  # parameters; more are moved leaf by leaf
 
 
-def refuse_known_jumps(sampler: Derivatives) -> None:
-    if not isinstance(sampler.base, Paths):
-        return
-    payoff = sampler.base.payoff
-    if isinstance(payoff, Stopped) and payoff.method != "probability":
-        raise ValueError(
-            f'method="{payoff.method}" makes each path jump when a parameter moves, which autodiff '
-            'cannot see. Use method="probability".'
-        )
-    if isinstance(payoff, Observed):
-        share = lambda paths: paths.payoff.times / paths.sde.t1
-        slopes = jax.jacfwd(lambda params: share(sampler.at(params)))(jnp.asarray(sampler.params))
-        moving = np.abs(slopes * _sizes(sampler)).max(axis=0) > 1e-5
-        if moving.any():
-            name = sampler.layout.entry_names()[np.argmax(moving)]
-            raise ValueError(
-                f"{name} moves the observation times across the mesh, and a Brownian path has no "
-                "derivative in time. Make the times fixed fractions of t1, or leave it out of "
-                "params."
-            )
+def _mover(sampler: Derivatives, reading: Reading) -> str | None:
+    """The name of a parameter that moves a reading."""
+    slopes = jax.jacfwd(lambda p: reading(sampler.levels[0](p), None))(jnp.asarray(sampler.params))
+    moving = np.abs(slopes * _sizes(sampler)).max(axis=0) > 1e-5
+    return sampler.layout.entry_names()[np.argmax(moving)] if moving.any() else None
 
 
 def _sizes(sampler: Derivatives) -> np.ndarray:
@@ -65,16 +48,19 @@ def _sizes(sampler: Derivatives) -> np.ndarray:
 
 
 def _along(
-    sampler: Derivatives,
+    at: Traced,
+    params: Array,
     direction: Array,
     key: Array,
     batch: Array,
-    level: int,
-    size: int,
-    signature: str,
+    how: tuple[int, int, bool],
 ) -> Array:
-    values = lambda params: sampler.at(params).sample(key, level, batch, size)[0].reshape(-1, size)
-    return jnp.stack(jax.jvp(values, (sampler.params,), (direction,)))
+    level, size, is_reverse_only = how
+    values = lambda params: at(params).sample(key, level, batch, size)[0].reshape(-1, size)
+    if not is_reverse_only:
+        return jnp.stack(jax.jvp(values, (params,), (direction,)))
+    found, pull = jax.vjp(values, params)  # whose own derivative is the forward mode
+    return jnp.stack([found, *jax.vjp(pull, jnp.zeros_like(found))[1]((direction,))])
 
 
 def _excess(left: np.ndarray, right: np.ndarray, width: float) -> np.ndarray:
@@ -88,34 +74,35 @@ class Pilot:
     """Samples and their slopes on fixed noise, anywhere on a line through the parameters."""
 
     def __init__(self, sampler: Derivatives, key: np.ndarray) -> None:
-        base = sampler.base
-        self.sampler, self.key, self.size = sampler, fold(key, 2**32 - 1), base.batch_size()
-        levels = range(min(5 if isinstance(base, Paths) else 2, base.traits().deepest) + 1)
+        base, traits, review = sampler.base, sampler.base.traits(), sampler.base.review()
+        self.sampler, self.key, self.size = sampler, fold(key, 2**32 - 1), traits.batching.size()
+        levels = range(min(2 if traits.static_level else 5, traits.deepest) + 1)
         self.level = next((n for n in levels if base.cost(n) >= _PILOT_STEPS), levels[-1])
-        self.signature, still = signature(sampler), np.zeros_like(sampler.params)
-        self.settled = self._is_settled(base)
+        self.at, still = unseen(sampler.on(self.level).at), np.zeros_like(sampler.params)
+        self.settled = review.is_settled()
+        self.how = self.level, self.size, sampler.is_reverse_only()
 
         # A rare event needs more paths before any of them can be seen to jump.
         self.batches = _BATCHES
         while True:
             values = self.on_all(still, 0)[0]
             varied = (values != np.median(values, axis=1, keepdims=True)).sum(axis=1).max()
-            if varied >= 100 or self.batches >= _MOST_BATCHES or base.is_certain():
+            if varied >= 100 or self.batches >= _MOST_BATCHES or review.is_certain():
                 break
             self.batches *= 4
         if not np.isfinite(values).all():
-            raise non_finite(base, ["the value"], self.level)
+            raise non_finite(review, ["the value"], self.level)
         self.spread = values.std(axis=1)
 
-    @staticmethod
-    def _is_settled(sampler: Sampler) -> bool:
-        return isinstance(sampler, Paths) and sampler.payoff.settled(sampler.sde)
+    def _is_settled(self, params: np.ndarray) -> bool:
+        """It raises for parameters that `build` does not accept."""
+        sampler = self.sampler.build(self.sampler.layout.unflatten(jnp.asarray(params)))
+        return sampler.review().is_settled()
 
     def on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
         """(value or slope, entries, paths) at params + position * direction."""
-        moved = self.sampler.replace(params=self.sampler.params + position * direction)
-        compiled = tuned(_along, "level", "size", "signature")
-        found = compiled(moved, direction, self.key, batch, self.level, self.size, self.signature)
+        params = self.sampler.params + position * direction
+        found = tuned(_along, "how")(self.at, params, direction, self.key, batch, self.how)
         return np.asarray(found, np.float64)
 
     def on_all(self, direction: np.ndarray, position: float) -> np.ndarray:
@@ -128,10 +115,7 @@ class Pilot:
         direction = direction * _WIDEST
         for _ in range(16):
             with contextlib.suppress(ValueError):  # beyond what `build` accepts
-                ends = (
-                    self.sampler.at(jnp.asarray(self.sampler.params + s * direction))
-                    for s in (-1, 1)
-                )
+                ends = (self.sampler.params + s * direction for s in (-1, 1))
                 if all(self._is_settled(end) == self.settled for end in ends):
                     low, high = (self.on_batch(direction, s, 0)[0] for s in (-1, 1))
                     move = np.sqrt(((high - low) ** 2).mean(axis=1).sum()) / 2
@@ -193,7 +177,7 @@ def refuse_jumps(sampler: Derivatives, key: np.ndarray, tolerance: Any) -> list[
 
     `tolerance` is (entries, P). With None, a jump may cost 1% of the spread over a bump.
     """
-    refuse_known_jumps(sampler)
+    sampler.base.review().check_derivatives(functools.partial(_mover, sampler))
     pilot, bumps = Pilot(sampler, key), []
     for name, direction in pilot.directions():
         bumps.append(bump := pilot.bump(direction))

@@ -1,6 +1,8 @@
 """A pytree of parameters as one flat vector, with names for its entries."""
 
 import math
+import numbers
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,36 +12,97 @@ import numpy as np
 from jaxmlmc.support import checks
 from jaxmlmc.support.tree import Static
 
+_LIBRARIES = ("equinox", "flax")
 
-@dataclass(frozen=True)
+
+def _is_module(node: Any) -> bool:
+    return any(kind.__module__.split(".")[0] in _LIBRARIES for kind in type(node).__mro__)
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+
+
+def _is_number(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        return jax.dtypes.issubdtype(leaf.dtype, np.number)
+    return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+
+
+def _name(path: Any) -> str:
+    return "params" + jax.tree_util.keystr(path)
+
+
+def _chosen(params: Any) -> Iterator[bool]:
+    """For each leaf, whether it is a parameter.
+
+    Numbers are. But a module that holds anything besides floats gives only its float arrays.
+    """
+    for node in jax.tree.leaves(params, is_leaf=_is_module):
+        leaves = jax.tree.leaves(node)
+        mixed = _is_module(node) and not all(
+            isinstance(x, float) or _is_float_array(x) for x in leaves
+        )
+        yield from map(_is_float_array if mixed else _is_number, leaves)
+
+
+def _hint(parameters: dict[str, Any], leaves: list[Any]) -> str:
+    if whole := [name for name, x in parameters.items() if np.asarray(x).dtype.kind in "iu"]:
+        return (
+            f"params are traced as floats, {', '.join(whole)} included; keep integer settings out "
+            "of params"
+        )
+    texts = [_name(path) for path, leaf in leaves if isinstance(leaf, str)]
+    return f"text is no parameter: {', '.join(texts)}" if texts else ""
+
+
+@dataclass(frozen=True, eq=False)
 class Layout(Static):
-    structure: Any = field(repr=False)
-    shapes: tuple[tuple[int, ...], ...]  # of the leaves
+    shapes: tuple[tuple[int, ...], ...]  # of the leaves that are parameters
     names: tuple[str, ...]
+    structure: Any = field(repr=False)
+    others: dict[int, Any] = field(repr=False)  # the leaves that are left alone, by place
+    hint: str = field(repr=False)  # what in `params` may make `build` fail
 
     @classmethod
     def of(cls, params: Any) -> tuple["Layout", np.ndarray]:
         """The layout and the flat values. Integers become floats."""
-        found, structure = jax.tree.flatten_with_path(params)
-        if not found:
+        (found, structure), chosen = jax.tree.flatten_with_path(params), list(_chosen(params))
+        named = {_name(p): x for (p, x), c in zip(found, chosen) if c}
+        if not named:
             raise ValueError(f"params must hold at least one number, got {params!r}")
-        names = tuple("params" + jax.tree_util.keystr(path) for path, _ in found)
-        leaves = [checks.floats(name, leaf) for name, (_, leaf) in zip(names, found)]
+        leaves = [checks.floats(*item) for item in named.items()]
         if checks.is_traced(leaves):
             raise TypeError("params must be concrete. Under jit or grad, use jaxmlmc.expectation.")
-        layout = cls(structure, tuple(leaf.shape for leaf in leaves), names)
+        others = {place: leaf for place, (_, leaf) in enumerate(found) if not chosen[place]}
+        shapes, hint = tuple(leaf.shape for leaf in leaves), _hint(named, found)
+        layout = cls(shapes, tuple(named), structure, others, hint)
         return layout, np.concatenate([leaf.ravel() for leaf in leaves])
 
     def slices(self) -> list[slice]:
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
-    def unflatten(self, flat: Any) -> Any:
-        """The pytree whose leaves hold the last axis of `flat`, after its other axes."""
-        pieces = zip(self.slices(), self.shapes)
+    def pieces(self, flat: Any) -> list[Any]:
+        """Each parameter's part of the last axis of `flat`, in its shape, after the other axes."""
+        parts = zip(self.slices(), self.shapes)
+        return [flat[..., at].reshape(flat.shape[:-1] + shape) for at, shape in parts]
+
+    def filled(self, values: Iterable[Any], others: bool = False) -> Any:
+        """The pytree with these for its parameters. Its other leaves are None, or as they were."""
+        values, places = iter(values), range(self.structure.num_leaves)
+        other = self.others.get if others else lambda place: None
         return self.structure.unflatten(
-            flat[..., at].reshape(flat.shape[:-1] + shape) for at, shape in pieces
+            other(i) if i in self.others else next(values) for i in places
         )
+
+    def unflatten(self, flat: Any) -> Any:
+        """The user's pytree at other values."""
+        return self.filled(self.pieces(flat), others=True)
+
+    def alone(self, flat: Any) -> Any:
+        """With None for the leaves that are no parameters, as in Equinox's gradients."""
+        return self.filled(self.pieces(flat))
 
     def entry_names(self) -> list[str]:
         return [
@@ -50,12 +113,16 @@ class Layout(Static):
 
     def per_leaf(self, name: str, prefix: Any) -> list[Any]:
         """One value for each leaf, from a pytree that may give one value for a whole subtree."""
-        template = self.structure.unflatten(range(len(self.shapes)))
+        template = self.filled(range(len(self.shapes)))
         values: list[Any] = []
 
         def visit(given: Any, subtree: Any) -> None:
             count = len(jax.tree.leaves(subtree))
-            if jax.tree_util.all_leaves([subtree]) or jax.tree_util.all_leaves([given]):
+            if (
+                not count
+                or jax.tree_util.all_leaves([subtree])
+                or jax.tree_util.all_leaves([given])
+            ):
                 values.extend([given] * count)
             else:
                 children = lambda node: node is not subtree

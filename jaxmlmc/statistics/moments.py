@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.samplers.sums import Sums
+from jaxmlmc.samplers.protocol import Sums
 
 
 class Moments(NamedTuple):
@@ -20,7 +20,9 @@ class Moments(NamedTuple):
     replicates: np.ndarray  # (replicates, entries): the mean correction in each randomisation
 
     @classmethod
-    def from_sums(cls, sums: Sums, replicates: int) -> "Moments":
+    def from_sums(cls, sums: Sums, replicates: int, cost: float = 0.0) -> "Moments":
+        """`cost` is that of one sample, for sums that did not measure theirs."""
+        cost = sums.samples * cost if sums.cost is None else sums.cost
         observations = sums.batches * sums.powers.shape[-1]
         with np.errstate(invalid="ignore", over="ignore"):
             first, *higher = sums.powers.sum(axis=-1)
@@ -31,7 +33,7 @@ class Moments(NamedTuple):
             if replicates:
                 grouped = sums.powers[0, 0].reshape(first.shape[1], replicates, -1)
                 means = sums.pivot[0] + grouped.mean(axis=-1).T / sums.batches
-            counts = sums.batches, sums.samples, observations, float(sums.cost), sums.unfinished
+            counts = sums.batches, sums.samples, observations, float(cost), sums.unfinished
             return cls(*counts, sums.pivot + shift, centred, means)
 
     def merge(self, other: "Moments") -> "Moments":

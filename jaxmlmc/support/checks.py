@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,48 +88,12 @@ def function(name: str, value: Any) -> Function:
     try:
         hash(value)
     except TypeError:
-        return functools.partial(value)  # compiled code is cached by hash
+        return functools.partial(value)  # a pytree's static parts must have a hash
     return value
 
 
 def optional_function(name: str, value: Any) -> Function | None:
     return None if value is None else function(name, value)
-
-
-class Call(NamedTuple):
-    """A user's function, by argument name, with the shapes of the floats that it is called on."""
-
-    name: str
-    function: Function
-    shapes: tuple[tuple[int, ...], ...]
-    usage: str = ""  # how to write it, for when it fails
-
-    def __call__(self) -> Any:
-        """The function at zeros. It is for tracing, where values do not matter."""
-        return self.function(*map(jnp.zeros, self.shapes))
-
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the result, or an error that says what JAX could not follow."""
-        try:
-            result = jax.eval_shape(lambda: jnp.asarray(self()))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                f"{self.name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or "
-                "math, and with jnp.where and jnp.maximum instead of Python's if and max."
-            ) from error
-        except (TypeError, ValueError, IndexError) as error:
-            shapes = ", ".join(map(str, self.shapes))
-            on = f" on arguments of shape {shapes}" if shapes else ""
-            usage = f"Write it as {self.usage}. " if self.usage else ""
-            raise ValueError(
-                f"{self.name} failed{on}: {str(error).rstrip('.')}. {usage}It must return a number "
-                "or an array."
-            ) from error
-        if jnp.issubdtype(result.dtype, jnp.complexfloating):
-            raise TypeError(f"{self.name} is complex; stack its real and imaginary parts")
-        if result.size == 0:
-            raise ValueError(f"{self.name} returned an empty array")
-        return result.shape
 
 
 def writable(name: str, path: Path) -> None:

@@ -30,10 +30,6 @@ def own_stream() -> contextlib.AbstractContextManager[Any]:
     return stream(threading.get_native_id())
 
 
-def x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
-
-
 def unseen(tree: Any) -> Any:
     """The same tree with new views of its NumPy arrays.
 

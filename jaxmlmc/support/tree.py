@@ -12,16 +12,20 @@ class Static:
     """Marks a hashable value that a `Node` should treat as a setting."""
 
 
-def _is_static(value: Any) -> bool:
-    if isinstance(value, Node | Partial):
+class Dynamic:
+    """Marks a pytree that a `Node` should look into, though it can be called."""
+
+
+def is_static(value: Any) -> bool:
+    if isinstance(value, Dynamic | Partial):
         return False
     if type(value) is tuple:
-        return all(map(_is_static, value))
+        return all(map(is_static, value))
     return value is None or isinstance(value, int | str | Static) or callable(value)
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
-class Node:
+class Node(Dynamic):
     """A dataclass whose floats and arrays are leaves, so that new values compile nothing.
 
     Integers, strings and plain functions are static. Fields named in `host_only` stay
@@ -29,6 +33,8 @@ class Node:
     """
 
     host_only: ClassVar[tuple[str, ...]] = ()
+    # The fields that held leaves when it was last flattened. They still do, whatever they hold now.
+    _branches: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, eq=False)
@@ -36,34 +42,39 @@ class Node:
 
     def replace(self, **changes: Any) -> Self:
         node = copy.copy(self)
-        vars(node).update(changes)
+        vars(node).update(changes, _branches=tuple(set(self._branches) - set(changes)))
         return node
 
-    def _fields(self) -> list[tuple[str, Any]]:
-        return [item for item in sorted(vars(self).items()) if item[0] not in self.host_only]
-
     def _flatten(self) -> tuple[list[Any], Any]:
-        fields = self._fields()
-        static = tuple(item for item in fields if _is_static(item[1]))
-        dynamic = {name: value for name, value in fields if not _is_static(value)}
-        return list(dynamic.values()), (tuple(dynamic), static)
+        static: dict[str, Any] = {}
+        dynamic: dict[str, Any] = {}
+        for name, value in fields_of(self).items():
+            (static if is_static(value) and name not in self._branches else dynamic)[name] = value
+        return list(dynamic.values()), (tuple(dynamic), tuple(static.items()))
 
     @classmethod
     def _unflatten(cls, layout: Any, children: Any) -> Self:
         names, static = layout
         node = object.__new__(cls)
-        vars(node).update(static)
+        vars(node).update(static, _branches=names)
         vars(node).update(zip(names, children))
         return node
 
 
+def fields_of(node: Node) -> dict[str, Any]:
+    """Those that are part of the pytree, in its order."""
+    hidden = ("_branches", *node.host_only)
+    return {name: value for name, value in sorted(vars(node).items()) if name not in hidden}
+
+
 def describe(value: Any) -> str:
-    """The classes and static settings of a pytree, without its numbers or its user's functions."""
+    """The classes and static settings of a pytree, without its numbers or its user's functions.
+
+    Fields that are None are left out, so a new option does not change what older calls are called.
+    """
     if isinstance(value, Node):
-        fields = ",".join(f"{name}={describe(item)}" for name, item in value._fields())
-        return f"{type(value).__name__}({fields})"
+        fields = (f"{name}={describe(x)}" for name, x in fields_of(value).items() if x is not None)
+        return f"{type(value).__name__}({','.join(fields)})"
     if type(value) is tuple:
         return f"({','.join(map(describe, value))})"
-    if callable(value):
-        return value.__name__ if getattr(value, "__module__", None) == "jaxmlmc.schemes" else "*"
-    return repr(value) if _is_static(value) else "*"
+    return repr(value) if is_static(value) and not callable(value) else "*"

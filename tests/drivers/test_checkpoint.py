@@ -1,9 +1,12 @@
+import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +31,7 @@ def test_resuming_pays_only_for_new_samples(monkeypatch):
     )
     loose = jm.estimate(CALL, key=KEY, tol=0.05)
     tight = jm.estimate(CALL, key=KEY, tol=0.01, resume=loose)
-    assert len(ran) == len(set(ran)) == tight.levels.samples.sum() // CALL.batch_size()
+    assert len(ran) == len(set(ran)) == tight.levels.samples.sum() // CALL.traits().batching.size()
     assert tight.converged and tight.value == pytest.approx(10.450584, abs=0.03)
     assert_identical(jm.estimate(CALL, key=KEY, tol=0.01, resume=loose), tight)
     assert_identical(jm.estimate(CALL, key=KEY, tol=0.05, resume=tight), tight)
@@ -114,7 +117,7 @@ def test_a_file_from_another_run_is_refused(stored):
 
 def test_another_release_of_jax_is_checked_by_its_numbers(stored):
     run = checkpoint.read(stored)
-    run.identity = run.identity._replace(jax="0.0.1", functions="printed differently")
+    run.identity = run.identity._replace(jax="0.0.1", functions=["traced differently"])
     checkpoint.save(stored, run)
     assert_refused_and_untouched(
         stored, "another problem", uniform(GBM, european(lambda s: call(s - 0.01)))
@@ -129,7 +132,7 @@ def test_another_release_of_jax_is_checked_by_its_numbers(stored):
         (lambda text: "", "damaged"),
         (lambda text: "[]", "damaged"),
         (lambda text: text.replace('"unfinished": 0', '"unfinished": 1'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(stored, damage, words):
@@ -183,6 +186,44 @@ def test_every_kind_of_version_1_file_continues(name, tmp_path):
     assert np.all(after >= before.levels.samples)
 
 
+def ladder(strikes):
+    return uniform(GBM, european(jax.jit(lambda s: jnp.maximum(s - np.array(strikes), 0))))
+
+
+def test_numbers_inside_a_jitted_function_count(tmp_path):
+    jm.estimate(ladder([90, 100]), key=KEY, tol=0.1, checkpoint=tmp_path / "run.json")
+    assert_refused_and_untouched(tmp_path / "run.json", "another problem", ladder([120, 130]))
+
+
+@pytest.mark.parametrize("name", ["ladder", "on-a-terminal"])
+def test_version_1_files_tell_problems_apart_wherever_they_were_written(name, tmp_path):
+    """The first is of `ladder([90, 100])`. The second is of `CALL`, and hashed coloured text."""
+    path = Path(shutil.copy(FIXTURE.parent / "v1" / f"{name}.json", tmp_path))
+    other = uniform(GBM, european(lambda s: call(s - 0.01)))
+    wrong, right = (ladder([120, 130]), ladder([90, 100])) if name == "ladder" else (other, CALL)
+    assert_refused_and_untouched(path, "another problem", wrong)
+    assert jm.estimate(right, key=KEY, tol=0.05, checkpoint=path).converged
+    assert json.loads(path.read_text())["version"] == 2
+    assert jm.estimate(right, key=KEY, tol=0.03, checkpoint=path).converged
+
+
+@pytest.mark.parametrize("failures", [2, 1000])
+def test_a_failed_save_is_tried_again_and_then_only_warns(failures, tmp_path, monkeypatch, recwarn):
+    left, replace = [failures], os.replace
+
+    def failing(*paths):
+        left[0] -= 1
+        if left[0] >= 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", failing)
+    result = jm.estimate(CALL, key=KEY, tol=0.1, checkpoint=tmp_path / "run.json")
+    assert_identical(result, jm.estimate(CALL, key=KEY, tol=0.1))
+    warned = [w for w in recwarn if "could not be saved: [Errno 28]" in str(w.message)]
+    assert (len(warned), len(list(tmp_path.iterdir()))) == ((0, 1) if failures == 2 else (1, 0))
+
+
 def test_every_change_of_problem_changes_its_identity():
     P, pair = jm.payoffs, jm.models.gbm([100, 100], 0.05, 0.2, 1)
     payoffs = [
@@ -218,4 +259,4 @@ def test_every_change_of_problem_changes_its_identity():
     samplers += [uniform(sde, payoffs[0]) for sde in sdes]
     samplers += [jm.samplers.branching(GBM, payoffs[0], eta=eta) for eta in (1, 2)]
     samplers += [jm.samplers.adaptive(GBM, payoffs[0], c_stop=c) for c in (4, 5)]
-    assert len({Identity.of(sampler) for sampler in samplers}) == len(samplers)
+    assert len({repr(Identity.of(sampler)) for sampler in samplers}) == len(samplers)

@@ -1,19 +1,29 @@
 import multiprocessing
 import os
+import pickle
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import jaxmlmc as jm
+from jaxmlmc.samplers.kernel import power_sums
 from jaxmlmc.statistics.moments import Moments
+from jaxmlmc.support.compiling import tuned
 from tests.helpers import GBM, KEY, assert_identical, python
 
-SAMPLER = jm.samplers.uniform(GBM, jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0)))
+PAYOFF = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))
+SAMPLER = jm.samplers.uniform(GBM, PAYOFF)
 run = lambda tol=0.005, **options: jm.estimate(SAMPLER, key=KEY, tol=tol, **options)
+
+
+def compiled():
+    return tuned(power_sums, "size", "level")._cache_size()
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +55,10 @@ used, run = set(), type(sampler).run
 type(sampler).run = lambda *arguments: used.update(jnp.zeros(1).devices()) or run(*arguments)
 result = jm.estimate(sampler, key=jax.random.key(0), tol=0.005)
 print(len(used), result.value.hex(), result.std_error.hex())
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    jm.estimate(sampler, key=jax.random.key(0), tol=0.05)
+assert used == {jax.devices()[2]}
 """
     result = run()
     assert python("-c", script).stdout.split() == ["3", result.value.hex(), result.std_error.hex()]
@@ -52,16 +66,11 @@ print(len(used), result.value.hex(), result.std_error.hex())
 
 @pytest.mark.slow
 def test_dask_does_not_change_a_bit_even_when_it_loses_a_worker(client, monkeypatch):
+    before = client.run(compiled)
     with jax.enable_x64(True):
         assert_identical(run(executor=client), run())
 
-    def compiled():
-        from jaxmlmc.samplers.sums import kernel
-        from jaxmlmc.support.compiling import tuned
-
-        return tuned(kernel, "size", "level", "signature")._cache_size()
-
-    assert max(client.run(compiled).values()) == 1
+    assert max(count - before[name] for name, count in client.run(compiled).items()) == 1
     expected, victims, merge = run(1e-3), list(client.run(os.getpid).values())[:1], Moments.merge
 
     def killing(self, other):
@@ -76,7 +85,7 @@ def test_dask_does_not_change_a_bit_even_when_it_loses_a_worker(client, monkeypa
 
 @pytest.mark.slow
 def test_greeks_and_adaptive_runs_on_dask(client):
-    build = lambda spot: jm.samplers.uniform(jm.models.gbm(spot, 0.05, 0.2, 1), SAMPLER.payoff)
+    build = lambda spot: jm.samplers.uniform(jm.models.gbm(spot, 0.05, 0.2, 1), PAYOFF)
     remote, local = (jm.greeks(build, 100.0, key=KEY, tol=0.05, executor=e) for e in (client, None))
     assert (remote.value, remote.grad) == (local.value, local.grad)
     problem = jm.problems.PROBLEMS["first-passage"]
@@ -92,6 +101,66 @@ def test_greeks_and_adaptive_runs_on_dask(client):
 def test_a_process_pool():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_identical(run(executor=pool), run())
+
+
+TABLE = np.linspace(0, 1, 2**20, dtype=np.float32)
+
+
+def with_table(strike):
+    f = lambda s: jax.nn.relu(s - strike) + jnp.asarray(TABLE)[s.astype(int)]
+    return jm.samplers.uniform(jm.models.gbm(strike, 0.05, 0.2, 1), jm.payoffs.european(f))
+
+
+class Counting(Executor):
+    """One worker, behind a pickle."""
+
+    sent = 0
+
+    def submit(self, *call):
+        self.sent += len(data := pickle.dumps(call))
+        function, *arguments = pickle.loads(data)
+        (future := Future()).set_result(function(*arguments))
+        return future
+
+
+def test_a_large_array_is_sent_once():
+    executor = Counting()
+    for strike in (90.0, 100.0):
+        solve = partial(jm.estimate, with_table(strike), key=KEY, tol=0.02)
+        assert_identical(solve(executor=executor), solve())
+    assert 1 < executor.sent / TABLE.nbytes < 1.2
+
+
+@pytest.mark.slow
+def test_a_sweep_on_dask_compiles_and_uploads_once(client, monkeypatch):
+    sizes, submit = [], client.submit
+    record = lambda *a, **k: sizes.extend(len(x) for x in a if type(x) is bytes) or submit(*a, **k)
+    monkeypatch.setattr(client, "submit", record)
+    before = client.run(compiled)
+    for strike in (90.0, 100.0, 110.0, 120.0):
+        solve = partial(jm.estimate, with_table(strike), key=KEY, tol=0.01)
+        assert_identical(solve(executor=client), solve())
+    assert max(count - before[name] for name, count in client.run(compiled).items()) == 1
+    assert 1 < sum(sizes) / TABLE.nbytes < 1.01
+
+
+@pytest.mark.parametrize("where", ["threads", pytest.param("dask", marks=pytest.mark.slow)])
+def test_the_callers_settings_hold(where, request):
+    sampler = jm.samplers.uniform(GBM, PAYOFF, noise="jax")
+    solve = partial(jm.estimate, sampler, key=KEY, tol=0.5)
+    with jax.threefry_partitionable(False):
+        found = solve(executor=request.getfixturevalue("client") if where == "dask" else None)
+    assert found.value != solve().value
+
+
+def test_the_precision_of_products_is_the_callers():
+    sampler = jm.samplers.uniform(
+        GBM, jm.payoffs.european(lambda s: (s * jnp.ones(2)) @ jnp.ones(2))
+    )
+    text = lambda: jax.jit(lambda: jm.expectation(sampler, KEY, [8])).lower().as_text()
+    with jax.default_matmul_precision("highest"):
+        assert "HIGHEST" in text()
+    assert "HIGHEST" not in text()
 
 
 def test_a_forking_pool_is_refused():

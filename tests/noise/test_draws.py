@@ -8,7 +8,7 @@ from jax.extend.random import threefry2x32_p
 from scipy import stats
 
 from jaxmlmc.noise.draws import box_muller, normals, uniforms
-from jaxmlmc.noise.sources import Needs, Pseudorandom
+from jaxmlmc.noise.sources import Draw, Pseudorandom
 from jaxmlmc.noise.threefry import fold, threefry, to_key, to_words
 
 KEY = np.array([0, 7], np.uint32)
@@ -76,13 +76,13 @@ def test_draws_are_independent_across_paths_steps_components_batches_and_levels(
 
     @jax.jit
     def streams(level, batch, index):
-        source = Pseudorandom(
-            fold(fold(KEY, level), batch), (2,), Needs(True, True, ()), lanes, fast
-        )
+        each_step = {"brownian": Draw((2,)), "normal": Draw(), "uniform": Draw(uniform=True)}
+        wanted = each_step | {"scheme": Draw(), "payoff": Draw(once=True)}
+        source = Pseudorandom(fold(fold(KEY, level), batch), wanted, lanes, fast)
         noise = source.draw(None, index, 2)[1]
-        return jnp.vstack(
-            [noise.brownian.reshape(4, -1), noise.normal, noise.uniform]
-        ), source.start()[1]
+        return jnp.vstack([x.reshape(-1, lanes) for x in noise.values()]), source.start()[1][
+            "payoff"
+        ]
 
     places = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
     rows = np.vstack([streams(*place)[0] for place in places] + [streams(0, 0, 0)[1]])

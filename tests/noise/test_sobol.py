@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from jaxmlmc.noise.quasirandom import Quasirandom
-from jaxmlmc.noise.sobol import Points, normal_quantile, reverse_bits
-from jaxmlmc.noise.sources import Needs, Pseudorandom
+from jaxmlmc.noise.sobol import Points, _joe_kuo, normal_quantile, reverse_bits
+from jaxmlmc.noise.sources import Draw, Pseudorandom
 
 KEY = jnp.array([0, 7], jnp.uint32)
 
@@ -25,6 +25,9 @@ def test_scrambled_points_stay_stratified_and_differ_between_replicates():
     assert len(np.unique(u[0, :, 0])) == 4
 
 
+WANTED = {"brownian": Draw((2,)), "normal": Draw(), "payoff": Draw((2,), once=True)}
+
+
 @pytest.mark.parametrize("steps", [3, 8, 45])
 def test_bridge_ordered_increments_are_independent_normals(steps):
     """45 steps are more than the nodes, so pseudo-random bridges fill in."""
@@ -32,11 +35,13 @@ def test_bridge_ordered_increments_are_independent_normals(steps):
 
     @jax.jit
     def draws():
-        filler = Pseudorandom(KEY, (2,), Needs(normal=True, per_path=(2,)), lanes)
+        filler = Pseudorandom(KEY, WANTED, lanes)
         source = Quasirandom.build(filler, Points(KEY, 0, lanes // 32, 32, 0), [steps], 0)
         state, per_path = source.start()
         noise = jax.lax.scan(lambda state, i: source.draw(state, i, 1), state, jnp.arange(steps))[1]
-        return jnp.vstack([noise.brownian.reshape(-1, lanes), noise.normal[:, 0], per_path])
+        return jnp.vstack(
+            [noise["brownian"].reshape(-1, lanes), noise["normal"][:, 0], per_path["payoff"]]
+        )
 
     z = np.asarray(draws(), float)
     # Sobol points do better than this bound, except in a few poor pairs of coordinates.
@@ -49,3 +54,9 @@ def test_the_quantile_is_accurate_out_to_its_ends():
     x = ((np.r_[0:1000, 1000 : 2**24 : 997, 2**24 - 1] - 2**23 + 0.5) / 2**23).astype(np.float32)
     expected = stats.norm.ppf((1 + x.astype(float)) / 2)
     np.testing.assert_allclose(jax.jit(normal_quantile)(x), expected, rtol=0, atol=2e-6)
+
+
+def test_a_scipy_without_the_table_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr("importlib.resources.files", lambda package: tmp_path)
+    with pytest.raises(ImportError, match="this release of SciPy"):
+        _joe_kuo.__wrapped__()

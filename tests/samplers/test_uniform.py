@@ -6,7 +6,7 @@ import pytest
 
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.samplers.sums import kernel
+from jaxmlmc.samplers.kernel import power_sums
 from jaxmlmc.support.compiling import compiler_options
 from tests.helpers import CALL, GBM, KEY, assert_meets, call
 
@@ -71,7 +71,7 @@ def test_sobol_errors_are_honest_and_small(either_precision):
 
 
 def test_new_levels_tolerances_keys_and_parameters_compile_nothing(compilations):
-    payoff = jm.payoffs.barrier(lambda s: call(s), lower=85)
+    payoff = jm.payoffs.barrier(lambda s: call(s) + jnp.tanh(s), lower=85)
     build = lambda spot, sigma, t1: uniform(jm.models.gbm(spot, 0.05, sigma, t1), payoff)
     first, second, key = build(100, 0.2, 1), build(103.5, np.float32(0.3), 2), jax.random.key(1)
     compilations.clear()
@@ -107,7 +107,7 @@ def test_a_changed_global_reaches_a_new_sampler():
 @pytest.mark.slow
 def test_kernels_lower_for_accelerators(platform, name, options):
     sampler = PROBLEMS[name].sampler(**options)
-    batch = jax.jit(lambda key, job: kernel(sampler, key, job, jnp.ones((2, 1)), 256, None, ""))
+    batch = jax.jit(lambda key, job: power_sums(sampler, key, job, jnp.ones((2, 1)), 256, None))
     exported = jax.export.export(batch, platforms=[platform])(
         np.zeros(2, np.uint32), np.zeros(3, np.uint32)
     )
@@ -143,5 +143,6 @@ def test_numpy_constants_survive_a_change_of_precision():
 
 def test_a_scheme_may_be_named():
     payoff = jm.payoffs.european(jnp.square)
-    assert jm.samplers.uniform(GBM, payoff, scheme="euler").scheme is jm.schemes.euler
-    assert jm.samplers.branching(GBM, payoff, scheme="milstein").scheme is jm.schemes.milstein
+    for make, name in ((uniform, "euler"), (jm.samplers.branching, "milstein")):
+        named, given = (make(GBM, payoff, scheme=s) for s in (name, getattr(jm.schemes, name)))
+        assert jax.tree.structure(named) == jax.tree.structure(given)

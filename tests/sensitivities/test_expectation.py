@@ -75,3 +75,24 @@ def test_a_parameter_that_only_the_payoff_closes_over():
     )
     with pytest.raises(TypeError, match="expectation"):
         jax.grad(lambda k: jm.estimate(sampler(k), key=KEY, tol=1).value)(2.0)
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        jm.payoffs.barrier(call, lower=85),
+        *(
+            pytest.param(payoff, marks=pytest.mark.slow)
+            for payoff in (
+                jm.payoffs.barrier(call, lower=85, upper=130, knock="in"),
+                jm.payoffs.stopped(lambda t, x: t * x, lower=lambda t: 85 + t, upper=120),
+                jm.payoffs.lookback(jnp.subtract),
+                jm.payoffs.digital(100),
+            )
+        ),
+    ],
+)
+def test_both_modes_agree_on_paths_that_end_far_outside(payoff):
+    build = lambda spot: jm.samplers.uniform(jm.models.gbm(spot, 0.05, 0.3, 1), payoff)
+    price = lambda spot: jm.expectation(build(spot), KEY, [2000, 500])
+    assert jax.grad(price)(100.0) == pytest.approx(float(jax.jacfwd(price)(100.0)), rel=1e-3)

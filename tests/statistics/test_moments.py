@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmlmc as jm
-from jaxmlmc.samplers.sums import Sums, powers
+from jaxmlmc.samplers.kernel import powers
+from jaxmlmc.samplers.protocol import Sums
 from jaxmlmc.statistics.moments import Moments
 from tests.helpers import BROWNIAN, KEY
 

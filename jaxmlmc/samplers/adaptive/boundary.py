@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.noise.draws import normals
-from jaxmlmc.noise.sources import Noise
 from jaxmlmc.payoffs.boundaries import Boundary
 from jaxmlmc.payoffs.stopped import Exit, Stopped
 from jaxmlmc.samplers.adaptive.density import Field, generator, half_covariance
@@ -26,6 +25,7 @@ from jaxmlmc.samplers.stepping import Paths, Walker
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.lanes import across
+from jaxmlmc.tracing.calls import gradient
 
 _RESTARTS, _STEPS = 16384, 48
 _DEPTH = 0.15  # of the restart, as a share of the domain or of the spread still to come
@@ -58,9 +58,9 @@ def _fields(sde: SDE, payoff: Stopped, boundary: Boundary) -> tuple[Field, Field
 
 def _conormal(sde: SDE, s: Field, t: Array, x: Array) -> tuple[Array, Array]:
     """The direction along which noise raises s by one, and one over the variance rate of s."""
-    gradient = jax.grad(s, 1)(t, x)
-    covariance = 2 * jnp.sum(half_covariance(sde)(t, x) * gradient, axis=-1)
-    variance = jnp.sum(gradient * covariance)
+    normal = gradient(lambda x: s(t, x), x)
+    covariance = 2 * jnp.sum(half_covariance(sde)(t, x) * normal, axis=-1)
+    variance = jnp.sum(normal * covariance)
     precision = 1 / jnp.where(variance > 0, variance, jnp.inf)
     return covariance * precision, precision
 
@@ -78,7 +78,7 @@ def cost_to_go(
     return lambda t, x: quadratic(t, x) + q3 * s(t, x) ** 3 / 6
 
 
-def _restarts(paths: Paths, key: Array, side: int, signature: str) -> tuple[Array, ...]:
+def _restarts(paths: Paths, key: Array, side: int) -> tuple[Array, ...]:
     """Exits by one boundary and a difference quotient at each: (valid, t, x, quotient)."""
     sde, payoff, shape = paths.sde, paths.payoff, paths.sde.x0.shape
     assert isinstance(payoff, Stopped)
@@ -88,7 +88,7 @@ def _restarts(paths: Paths, key: Array, side: int, signature: str) -> tuple[Arra
     each = lambda function, *arguments: across(_RESTARTS, function, *arguments)
 
     def until_exit(t: Array, x: Array, deepest: Array, z: Array) -> tuple[Array, Array, Array]:
-        after = paths.scheme(sde, t, x, h, jnp.sqrt(h) * sde.correlation.mix(z[0]))
+        after = paths.scheme.step(sde, t, x, h, jnp.sqrt(h) * sde.correlation.mix(z[0]), {})
         moving = ~payoff.outside(t, x)
         deepest = jnp.maximum(deepest, s(t, x))
         return jnp.where(moving, t + h, t), jnp.where(moving, after, x), deepest
@@ -116,10 +116,10 @@ def _restarts(paths: Paths, key: Array, side: int, signature: str) -> tuple[Arra
         kick = sde.apply(sde.b(t0, walker.x), jnp.sqrt(t1 - t0) * sde.correlation.mix(z[0]))
         martingale = jax.jvp(lambda x: g(t0, x), (walker.x,), (kick,))[1]
         control += jnp.where(walker.fold.alive > 0, walker.fold.alive * martingale, 0)
-        return paths.advance(walker, t0, t1 - t0, Noise(z, None, None)), control
+        return paths.advance(walker, t0, t1 - t0, {"brownian": z}), control
 
     def begin(t: Array, x: Array) -> tuple[Walker, Array]:
-        fold = Exit(jnp.ones(()), jnp.zeros(paths.shape), jnp.zeros(()))
+        fold = Exit(jnp.ones(()), jnp.zeros(paths.shape()), jnp.zeros(()))
         return Walker(x.reshape(shape), fold), g(t, x)
 
     def quotient(
@@ -135,13 +135,13 @@ def _restarts(paths: Paths, key: Array, side: int, signature: str) -> tuple[Arra
     return exited & (depth > 0), t, edge, each(quotient, *ends, t, edge, depth, precision)
 
 
-def fit_slopes(paths: Paths, key: Any, signature: str) -> tuple[Slope, ...]:
+def fit_slopes(paths: Paths, key: Any) -> tuple[Slope, ...]:
     """q1 for each boundary, by least squares. It is zero where few paths exit."""
     if not isinstance(paths.payoff, Stopped):
         return ()
     slopes = []
     for side in range(len(paths.payoff.boundaries)):
-        pilot = tuned(_restarts, "side", "signature")(unseen(paths), key, side, signature)
+        pilot = tuned(_restarts, "side")(unseen(paths), key, side)
         valid, t, x, quotients = (np.asarray(array).T for array in pilot)
         valid = valid & np.isfinite(quotients).all(axis=1)
         centre, weights = np.zeros(x.shape[1]), np.zeros((3 + x.shape[1], quotients.shape[1]))

@@ -16,31 +16,28 @@ from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes
 from jaxmlmc.samplers.adaptive.refinement import Criteria, Refined, refine
 from jaxmlmc.samplers.adaptive.sweep import sweep
 from jaxmlmc.samplers.arguments import checked_paths
-from jaxmlmc.samplers.protocol import Missed, Sampler, Scanner, Traits
+from jaxmlmc.samplers.kernel import NOT_PURE, powers
+from jaxmlmc.samplers.protocol import Level, Sampler, Sums, Traits
+from jaxmlmc.samplers.review import Missed
 from jaxmlmc.samplers.scan.grid import mesh_of
-from jaxmlmc.samplers.scan.problem import Scan
-from jaxmlmc.samplers.signature import signature
+from jaxmlmc.samplers.scan.review import PathsReview
 from jaxmlmc.samplers.stepping import Paths
-from jaxmlmc.samplers.sums import Sums, powers
 from jaxmlmc.schemes import euler
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.settings import lenient
 
 STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
 
 _PILOT_PATHS, _SCANNED_PATHS = 2048, 8
 _GRADED_STEPS = 128  # the most that grading adds to the initial mesh
-_STEPS_PER_CALL = 2**19
+_BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**20
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
 _TILE_SLOTS, _TILE_FLOATS = 2**14, 2**17
 _MAX_DUAL_FLOATS = 2**13
 _TWICE = 1.5  # one halving divides a hitting error by about sqrt(2)
 _MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
-_HOST_ONLY = (
-    "samplers.adaptive chooses its meshes on the host, so it cannot be traced or differentiated. "
-    "Use samplers.uniform."
-)
 
 
 class Constants(NamedTuple):
@@ -66,10 +63,11 @@ class Pilot(NamedTuple):
         return self.spread / 10
 
 
-class Adaptive(Sampler):
+class Adaptive(Sampler, Level):
     """Level l meets the tolerance tol0 / 2^l of (7), given the mean step counts in (33)."""
 
     paths: Paths
+    shape: tuple[int, ...]  # of one path's value
     constants: Constants
     halvings: int
     max_steps: int
@@ -82,25 +80,24 @@ class Adaptive(Sampler):
 
     host_only = ("pilot", "mean_steps", "graded")
 
-    def sample(self, key: Any, level: Any, batch: Any, size: int) -> Any:
-        raise TypeError(_HOST_ONLY)
+    @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
 
     def sweep(self, slopes: tuple[Slope, ...], meshes: mesh.Meshes, detailed: bool = False) -> Any:
         """The `Errors` of every step, and its `Detail` too if asked."""
-        compiled = tuned(sweep, "detailed", "signature")
-        duals = self.paths.entries * self.paths.sde.x0.size**3
+        compiled = tuned(sweep, "detailed")
+        duals = self.entries * self.paths.sde.x0.size**3
         with jax.enable_x64(True):
             constants = jax.device_put((self.paths, slopes))
-            on_tile = lambda tile: compiled(*constants, tile, detailed, signature(self.paths))
+            on_tile = lambda tile: compiled(*constants, tile, detailed)
             errors, detail = meshes.apply(on_tile, min(_TILE_SLOTS, _TILE_FLOATS // duals))
         return (errors, detail) if detailed else errors
 
     @property
     def times(self) -> np.ndarray:
         """The initial mesh."""
-        if self.graded is not None:
-            return self.graded
-        return np.linspace(0, float(self.paths.sde.t1), self.paths.steps + 1)
+        return self.paths.mesh.points() if self.graded is None else self.graded
 
     @property
     def steps(self) -> int:
@@ -114,13 +111,13 @@ class Adaptive(Sampler):
         with jax.enable_x64(True):
             share = time_tol / self.survey().spread / 2
             most = min(self.steps + _GRADED_STEPS, self.max_steps)
-            times = self.paths.scan().graded(self.times, share, most)
+            times = self.review().scan.graded(self.times, share, most)
         return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
     def survey(self) -> Pilot:
         if self.pilot is None:
             with jax.enable_x64(True):
-                slopes = fit_slopes(self.paths, fold(self.key, 0), signature(self.paths))
+                slopes = fit_slopes(self.paths, fold(self.key, 0))
             meshes = self._initial_meshes(_PILOT_PATHS, np.random.default_rng(fold(self.key, 1)))
             errors = self.sweep(slopes, meshes)
             values = np.nan_to_num(errors.value[:, meshes.starts], posinf=0, neginf=0)
@@ -169,7 +166,7 @@ class Adaptive(Sampler):
             self.mean_steps[n] = float(np.clip(measured**2 / guess, measured / 2, 2 * measured))
         return [self.mean_steps[n] for n in range(level + 1)]
 
-    def run(self, key: Any, level: int, batches: range, size: int, signature: str) -> Sums:
+    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
         count = len(batches) * size
         refined = self.refined(fold(key, batches.start), count, self.steps_up_to(level))
         fine, coarse = refined.records[..., : math.prod(self.traits().shape)]
@@ -183,63 +180,62 @@ class Adaptive(Sampler):
         """An estimate. Results count the steps really taken."""
         return _SWEEPS * self.steps_up_to(level)[-1]
 
+    def traits(self) -> Traits:
+        shape = (2 * self.entries + 1,) if self.reporting else self.shape
+        batching = self.paths.batching(shape)
+        batching = batching._replace(
+            usual=_BATCH,
+            largest=min(batching.largest, _LARGEST_BATCH),
+            work=_SWEEPS * _STEPS_PER_CALL / (batching.width + self.entries),
+            overhead=_SWEEPS * self.steps,
+        )
+        return Traits(shape, batching)
+
+    def on(self, level: int) -> Level:
+        return self
+
+    def review(self) -> "AdaptiveReview":
+        return AdaptiveReview(self)
+
+
+class AdaptiveReview(PathsReview):
+    always_x64 = True
+
+    def __init__(self, sampler: Adaptive) -> None:
+        super().__init__(sampler.paths, () if sampler.reporting else sampler.shape)
+        self.sampler, self.jump_remedy = sampler, None
+
     def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
         """A level that leaves most meshes as they were has tiny corrections, whatever its bias.
 
         So its own tolerance must pass. The duals behind that cannot see a jump or a kink, so it
         must also have done the work of a sweep of the initial mesh and of one four times finer.
         """
-        unrefined = cost < (1 + 4) * self.survey().cost / _PILOT_PATHS
+        unrefined = cost < (1 + 4) * self.sampler.survey().cost / _PILOT_PATHS
         # Paths that start outside take no steps, and are exact on every level.
-        return bool(cost and (unrefined or self.tolerance(level) > bias))
+        return bool(cost and (unrefined or self.sampler.tolerance(level) > bias))
 
-    def traits(self) -> Traits:
-        shape = (2 * self.paths.entries + 1,) if self.reporting else self.paths.shape
-        return Traits(shape, self.paths.width, always_x64=True)
-
-    def calls(self) -> list[checks.Call]:
-        return self.paths.calls()
-
-    def is_certain(self) -> bool:
-        return self.paths.is_certain()
-
-    def remark(self) -> str:
-        return self.paths.remark()
-
-    def scanner(self) -> Scanner:
-        return functools.partial(self.missed, self.paths.scan())
-
-    def missed(self, scan: Scan, level: int) -> Missed:
+    def missed(self, level: int) -> Missed:
         """The hitting errors already refine wherever g jumps, so that is left out."""
         times = functools.cache(lambda: self._typical_mesh(level))
         with jax.enable_x64(True):
-            return scan.missed(lambda t: mesh_of(times())(t), exit_value=False)
+            return self.scan.missed(lambda t: mesh_of(times())(t), exit_value=False)
 
     def _typical_mesh(self, level: int) -> np.ndarray:
         """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
-        furthest = np.zeros(1)
+        sampler, furthest = self.sampler, np.zeros(1)
         for path in range(_SCANNED_PATHS):
-            meshes = self.refined(fold(self.key, 2**31 + path), 1, self.steps_up_to(level)).last
-            alive = self.sweep(self.survey().slopes, meshes).alive
+            key = fold(sampler.key, 2**31 + path)
+            meshes = sampler.refined(key, 1, sampler.steps_up_to(level)).last
+            alive = sampler.sweep(sampler.survey().slopes, meshes).alive
             found = np.append(0, (meshes.steps.t + meshes.steps.dt)[alive])
             furthest = max(furthest, found, key=np.max)
             if alive.all():
                 break
         return furthest
 
-    def name_entry(self, entry: int) -> str:
-        return "the value" if self.reporting else super().name_entry(entry)
 
-    def batch_size(self, wanted: int | None = None) -> int:
-        return super().batch_size(
-            128 if wanted is None else checks.integer("batch_size", wanted, 1, 4096)
-        )
-
-    def batches_per_call(self, level: int, size: int) -> int:
-        steps = (self.steps_up_to(level)[-1] + self.steps) * (self.paths.width + self.paths.entries)
-        return max(1, int(2 * _STEPS_PER_CALL / (size * steps)))
-
-
+@lenient
 def adaptive(
     sde: SDE,
     payoff: Payoff,
@@ -271,7 +267,7 @@ def adaptive(
         pilot_key: for the pilot runs, which shape the meshes but add no samples. The default is
             `jax.random.key(0)`, so that one sampler always means one hierarchy.
     """
-    paths = Paths(**checked_paths(sde, payoff, euler, steps, False))
+    paths = checked_paths(sde, payoff, euler, steps, False)
     if not isinstance(payoff, European | Stopped):
         raise ValueError(
             "adaptive stepping needs payoffs.european or payoffs.stopped: the duals are "
@@ -279,23 +275,27 @@ def adaptive(
             "for other payoffs."
         )
     if checks.is_traced(paths):
-        raise TypeError(_HOST_ONLY)
-    if (floats := paths.entries * sde.x0.size**3) > _MAX_DUAL_FLOATS:
+        raise TypeError(NOT_PURE)
+    shape = paths.shape()
+    if (floats := math.prod(shape) * sde.x0.size**3) > _MAX_DUAL_FLOATS:
         raise ValueError(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "
             f"{_MAX_DUAL_FLOATS:,}. Use samplers.uniform."
         )
     if isinstance(payoff, Stopped):
-        paths = paths.replace(payoff=payoff.replace(method="probability"))  # for the restarts
+        paths = paths.replace(payoff=paths.payoff.replace(method="probability"))  # for the restarts
     given = c_refine, c_stop, low_exponent, high_exponent
     constants = Constants(*map(checks.positive, Constants._fields, given))
     if not c_refine <= c_stop or low_exponent >= 1:
         raise ValueError(f"need c_refine <= c_stop and low_exponent < 1, got {constants}")
+    with jax.enable_x64(True):
+        jax.tree.leaves(paths)  # traces the functions in the precision that the sweeps use
     return Adaptive(
         paths,
+        shape,
         constants,
         checks.integer("halvings", halvings, 1, 2),
-        checks.integer("max_steps", max_steps, paths.steps, mesh.MAX_STEPS),
+        checks.integer("max_steps", max_steps, paths.mesh.steps, mesh.MAX_STEPS),
         np.zeros(2, np.uint32) if pilot_key is None else to_words(pilot_key),
         None if tol0 is None else checks.positive("tol0", tol0),
     )

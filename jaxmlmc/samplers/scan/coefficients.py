@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers.protocol import Missed
-from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Mesh, Slopes, chord
+from jaxmlmc.samplers.review import Missed
+from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, chord
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.lanes import across
 
@@ -25,7 +25,7 @@ class Blocks(NamedTuple):
     mixing: Any  # (blocks, ...)
 
     @classmethod
-    def of(cls, grid: Grid, mesh: Mesh) -> "Blocks":
+    def of(cls, grid: Grid, mesh: Steps) -> "Blocks":
         spread = grid.state_spread
         mixing = 1 / np.where(spread > 0, spread, np.inf) / grid.sde.x0.size
         t, left, right = (times.reshape(BLOCKS, -1) for times in (grid.times, *mesh(grid.times)))
@@ -46,7 +46,7 @@ def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
     """
 
     def one(t: Array, left: Array, right: Array, x: Array, mixing: Array) -> Array:
-        now, first, last = (_rates(sde, s, x, mixing) for s in (t, left, right))
+        now, first, last = (_rates(sde, s, x, mixing) for s in (t, left, sde.nudged(right, -2)))
         return jnp.stack([now, now - first, now - chord((t, left, right), first, last)])
 
     states, lanes = len(blocks.weights), BLOCKS * len(blocks.weights)
@@ -85,7 +85,7 @@ def _in_spreads(grid: Grid, losses: np.ndarray) -> np.ndarray:
     return losses[1:] * grid.t1 / np.where(spread > 0, spread, np.inf) ** np.c_[[1, 2, 1]]
 
 
-def missed(grid: Grid, mesh: Mesh) -> Missed:
+def missed(grid: Grid, mesh: Steps) -> Missed:
     """For a component without noise, sizes stand in for spreads."""
     losses = grid.read(_losses, Blocks.of(grid, mesh))
     shares, own = _defect(*_in_spreads(grid, losses)), _own_shares(losses)
@@ -95,10 +95,10 @@ def missed(grid: Grid, mesh: Mesh) -> Missed:
     return Missed(shares[0].max() + shares[1:].max(), np.max(own * still) / UNSEEN)
 
 
-def missed_by_slopes(grid: Grid, mesh: Mesh, slopes: Slopes) -> list[float]:
+def missed_by_slopes(grid: Grid, mesh: Steps, slopes: Slopes) -> list[float]:
     return [_own_shares(losses).max() for losses in slopes(_losses, Blocks.of(grid, mesh))]
 
 
-def missed_in_blocks(grid: Grid, mesh: Mesh) -> np.ndarray:
+def missed_in_blocks(grid: Grid, mesh: Steps) -> np.ndarray:
     frozen, chords = np.abs(_in_spreads(grid, grid.read(_losses, Blocks.of(grid, mesh))))
     return np.minimum(frozen, _CHORD * chords).sum(axis=1).max(axis=(1, 2)) / BLOCKS

@@ -10,14 +10,14 @@ from jax import Array
 from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
-from jaxmlmc.samplers.scan.grid import BLOCKS, Grid, Mesh, Slopes, chord
+from jaxmlmc.samplers.scan.grid import BLOCKS, Grid, Slopes, Steps, chord
 from jaxmlmc.sde import SDE
 
 _FAR = 4.0  # spreads, beyond which a boundary's position hardly matters
 _JUMP = 0.05  # spreads, from one point of the grid to the next
 
 
-def crowding(dates: np.ndarray, mesh: Mesh, t1: float) -> float:
+def crowding(dates: np.ndarray, mesh: Steps, t1: float) -> float:
     """The root of the longest time between two dates that is shorter than its step, over t1.
 
     The path's move in that time is interpolated and lacks its skew, so corrections grow until the
@@ -38,7 +38,7 @@ def _monitored(sde: SDE, payoff: Payoff, states: Array) -> Array:
     return jax.vmap(jax.vmap(payoff.monitor))(states)
 
 
-def missed_of_boundaries(grid: Grid, mesh: Mesh) -> float:
+def missed_of_boundaries(grid: Grid, mesh: Steps) -> float:
     """The area that chords lose, and what lies beyond both their ends, in the scalar's spreads.
 
     A boundary takes a path's whole value, so this is a share of the payoff's size. A mesh has not
@@ -57,7 +57,7 @@ def missed_of_boundaries(grid: Grid, mesh: Mesh) -> float:
     return np.abs(now - chord(times, first, last)).mean(axis=1).sum() + beyond
 
 
-def missed_by_slopes(grid: Grid, mesh: Mesh, slopes: Slopes) -> list[float]:
+def missed_by_slopes(grid: Grid, mesh: Steps, slopes: Slopes) -> list[float]:
     times = np.stack([grid.times, *mesh(grid.times)])
     return [
         np.abs(now - chord(times, first, last)).sum() / (np.abs(now).sum() or np.inf)

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import subjaxprs
 
 from jaxmlmc import bridge
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.sde import SDE
+from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import tuned, unseen
-from jaxmlmc.support.jaxprs import multiplications
 
 # For some times, the start and the end of the step that holds each.
-Mesh = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Steps = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 # A JAX function of (sde, payoff, where).
 Reading = Callable[[SDE, Any, Any], Array]
 # The derivatives of a reading at `where`, in each of some directions in the parameters.
@@ -30,7 +31,7 @@ _FEWEST_PATHS, _MOST_PATHS = 32, 256
 _TYPICAL, _EXTREME_COMPONENTS, _EXTREME_WEIGHT = 6, 4, 0.02
 
 
-def mesh_of(times: np.ndarray) -> Mesh:
+def mesh_of(times: np.ndarray) -> Steps:
     """Beyond the last time, steps have no length, so nothing is missed there."""
 
     def around(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,22 +65,31 @@ def _irregular(count: int) -> np.ndarray:
     return (np.arange(count) + np.random.default_rng(0).uniform(0.05, 0.95, count)) / count
 
 
-def _read(sde: SDE, payoff: Payoff, where: Any, reading: Reading, signature: str) -> Array:
+def _multiplications(coefficient: Function, state: tuple[int, ...]) -> int:
+    """Roughly how many its matrix products take."""
+    return _products(jax.make_jaxpr(lambda: coefficient(0.0, jnp.zeros(state)))().jaxpr)
+
+
+def _products(jaxpr: Any) -> int:
+    factors = (e.invars for e in jaxpr.eqns if e.primitive.name == "dot_general")
+    own = sum(max(atom.aval.size for atom in pair) for pair in factors)
+    return own + sum(map(_products, subjaxprs(jaxpr)))
+
+
+def _read(sde: SDE, payoff: Payoff, where: Any, reading: Reading) -> Array:
     return reading(sde, payoff, where)
 
 
 class Grid:
     """Nothing is computed until it is asked for. `first_look` is the payoff's earliest date."""
 
-    def __init__(
-        self, sde: SDE, payoff: Payoff, steps: int, first_look: float, signature: str
-    ) -> None:
+    def __init__(self, sde: SDE, payoff: Payoff, steps: int, first_look: float) -> None:
         self.sde, self.payoff, self.t1 = sde, payoff, float(sde.t1)
-        self.steps, self.first_look, self.signature = steps, first_look, signature
+        self.steps, self.first_look = steps, first_look
 
     def read(self, reading: Reading, where: Any) -> np.ndarray:
         arguments = unseen((self.sde, self.payoff, where))
-        found = tuned(_read, "reading", "signature")(*arguments, reading, self.signature)
+        found = tuned(_read, "reading")(*arguments, reading)
         return np.asarray(found, float)
 
     @functools.cached_property
@@ -87,7 +97,8 @@ class Grid:
         """The work of reading the coefficients, beside that for a plain scalar SDE."""
         sde = self.sde
         entries = sde.x0.size * (sde.noise_shape[0] if sde.structure == "matrix" else 1)
-        return entries + sum(map(multiplications, sde.calls())) // 64
+        functions = sde.drift, sde.diffusion
+        return entries + sum(_multiplications(f, sde.x0.shape) for f in functions) // 64
 
     @functools.cached_property
     def times(self) -> np.ndarray:

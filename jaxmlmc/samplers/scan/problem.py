@@ -8,39 +8,32 @@ from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
-from jaxmlmc.samplers.protocol import Missed
+from jaxmlmc.samplers.review import Missed
 from jaxmlmc.samplers.scan import coefficients, contracts
-from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Mesh, Slopes, mesh_of
+from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, mesh_of
 from jaxmlmc.sde import SDE
-from jaxmlmc.support.checks import Call
-from jaxmlmc.support.compiling import unseen
-from jaxmlmc.support.jaxprs import can_jump, reads_first
-
-
-def _reads_time(call: Call) -> bool:
-    return reads_first(call.function, *call.shapes)
+from jaxmlmc.tracing.calls import structure_of
 
 
 class Scan:
     """A function whose jaxpr ignores t is never evaluated."""
 
-    def __init__(self, sde: SDE, payoff: Payoff, steps: int, signature: str) -> None:
-        sde, payoff = unseen((sde, payoff))
-        self.has_coefficients = any(map(_reads_time, sde.calls()))
+    def __init__(self, sde: SDE, payoff: Payoff, steps: int) -> None:
+        self.has_coefficients = any(structure_of(f).reads(0) for f in (sde.drift, sde.diffusion))
         self.has_boundaries = isinstance(payoff, Bounded) and payoff.moves
         self.dates = (
             np.asarray(payoff.times, float) if isinstance(payoff, Observed) else np.zeros(0)
         )
         first_look = self.dates[self.dates > 0].min(initial=float(sde.t1))
-        self.grid = Grid(sde, payoff, steps, first_look, signature)
+        self.grid = Grid(sde, payoff, steps, first_look)
 
     @functools.cached_property
     def _early_date(self) -> float:
         payoff = self.grid.payoff
-        g = payoff.calls(self.grid.sde)[0] if isinstance(payoff, Stopped) else None
-        return contracts.early_date(self.grid) if g and can_jump(g) and _reads_time(g) else np.inf
+        g = structure_of(payoff.g) if isinstance(payoff, Stopped) else None
+        return contracts.early_date(self.grid) if g and g.can_jump and g.reads(0) else np.inf
 
-    def missed(self, mesh: Mesh, *, exit_value: bool = True) -> Missed:
+    def missed(self, mesh: Steps, *, exit_value: bool = True) -> Missed:
         """The sum over everything that depends on time."""
         spread, size = coefficients.missed(self.grid, mesh) if self.has_coefficients else Missed()
         if len(self.dates):
@@ -55,13 +48,13 @@ class Scan:
         """In how many directions of the parameters it is worth looking."""
         return int(np.clip(256 // self.grid.width, 4, 64)) if self.has_coefficients else 16
 
-    def missed_by_slopes(self, mesh: Mesh, slopes: Slopes, directions: int) -> np.ndarray:
+    def missed_by_slopes(self, mesh: Steps, slopes: Slopes) -> np.ndarray:
         """For each direction in the parameters, a bound on the share of its effect that is lost."""
-        shares = np.zeros(directions)
+        shares = np.zeros(())
         if self.has_coefficients:
-            shares += coefficients.missed_by_slopes(self.grid, mesh, slopes)
+            shares = shares + coefficients.missed_by_slopes(self.grid, mesh, slopes)
         if self.has_boundaries:
-            shares += contracts.missed_by_slopes(self.grid, mesh, slopes)
+            shares = shares + contracts.missed_by_slopes(self.grid, mesh, slopes)
         return np.where(shares > UNSEEN, np.inf, 2 * shares)
 
     def graded(self, times: np.ndarray, share: float, most: int) -> np.ndarray:

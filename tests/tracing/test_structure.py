@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxmlmc.support.jaxprs import call_safely, can_jump, is_elementwise, reads_first
+from jaxmlmc.tracing.calls import call_safely, of_floats
 
 ROOTS = [
     lambda v: jnp.sqrt(jnp.maximum(v, 0)),
@@ -39,7 +39,7 @@ def test_whole_powers_of_negative_numbers_keep_their_derivative():
     ],
 )
 def test_elementwise_is_claimed_only_when_true(function, expected):
-    assert is_elementwise(function, (3,)) == expected
+    assert of_floats(function, (3,)).structure.is_elementwise(0) == expected
 
 
 @pytest.mark.parametrize(
@@ -54,5 +54,5 @@ def test_elementwise_is_claimed_only_when_true(function, expected):
     ],
 )
 def test_what_a_jaxpr_tells_of_time_and_of_jumps(function, reads, jumps):
-    assert reads_first(function, (), ()) == reads
-    assert can_jump(lambda: function(jnp.zeros(()), jnp.zeros(()))) == jumps
+    structure = of_floats(function, (), ()).structure
+    assert (structure.reads(0), structure.can_jump) == (reads, jumps)

@@ -1,0 +1,43 @@
+"""The unit of work that threads and workers do."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmlmc.samplers.protocol import Level
+from jaxmlmc.statistics.moments import Moments
+from jaxmlmc.support.compiling import own_stream
+from jaxmlmc.support.settings import Settings, lenient
+
+Results = list[tuple[int, Moments]]  # each with its level
+
+
+class Job(NamedTuple):
+    """What all the tasks of a round share."""
+
+    levels: tuple[Level, ...]  # distinct ones
+    size: int
+    replicates: int
+    settings: Settings
+
+
+class Task(NamedTuple):
+    which: int  # of the job's `levels`
+    key: np.ndarray  # the level's
+    level: int
+    batches: range
+    cost: float  # of one sample
+
+
+@lenient
+def work(job: Job, tasks: Iterable[Task], device: Any = None) -> Results:
+    def moments(task: Task) -> Moments:
+        sums = job.levels[task.which].run(task.key, task.level, task.batches, job.size)
+        return Moments.from_sums(sums, job.replicates, task.cost)
+
+    placed = contextlib.nullcontext() if device is None else jax.default_device(device)
+    with job.settings.held(), placed, own_stream():
+        return [(task.level, moments(task)) for task in tasks]

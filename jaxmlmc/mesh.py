@@ -1,0 +1,149 @@
+"""The times of level 0. Each finer level splits every one of its steps evenly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.support import checks
+from jaxmlmc.support.tree import Node
+
+Clock = Callable[[Any], Any]  # the time after so many fine steps
+
+# Beyond this, float32 cannot tell the times of consecutive steps apart.
+MAX_STEPS = 2**24
+_SAME = 1e-6  # of t1: times this close are one
+
+
+class Mesh(Node):
+    """`split` is the number of a level's steps in each step of level 0. It may be traced."""
+
+    steps: int
+
+    def time(self, n: Any, split: Any) -> Any:
+        """After n steps, in NumPy or JAX.
+
+        An instant must be the same float on every level. Otherwise rounding could put a jump of
+        a coefficient before it on one and after it on the next, and the sum would not telescope.
+        """
+        raise NotImplementedError
+
+    def length(self, n: Any, split: Any) -> Any:
+        """Of step n."""
+        raise NotImplementedError
+
+    def place(self, t: Any) -> Any:
+        """The number of level 0's steps before t, with its fraction."""
+        raise NotImplementedError
+
+    def points(self) -> np.ndarray:
+        """Level 0's times, on the host."""
+        raise NotImplementedError
+
+    def around(self, t: np.ndarray, split: int) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, the ends of the step that holds each t, as the paths' own floats."""
+        n = np.minimum(np.floor(self.place(t) * split).astype(int), self.steps * split - 1)
+        return self.time(n, split).astype(float), self.time(n + 1, split).astype(float)
+
+
+def _namespace(*values: Any) -> Any:
+    return jnp if checks.is_traced(values) else np
+
+
+def _ratio(above: Any, below: Any, xp: Any) -> Any:
+    """In the paths' precision. The barrier keeps XLA from multiplying by a rounded reciprocal."""
+    above, below = (xp.asarray(x, jnp.result_type(float)) for x in (above, below))
+    return above / (below if xp is np else jax.lax.optimization_barrier(below))
+
+
+class Even(Mesh):
+    t1: Any
+
+    def time(self, n: Any, split: Any) -> Any:
+        xp = _namespace(self, n, split)
+        return _ratio(n, split, xp) * _ratio(self.t1, self.steps, xp)
+
+    def length(self, n: Any, split: Any) -> Any:
+        return self.t1 / (self.steps * split)
+
+    def place(self, t: Any) -> Any:
+        return t / _namespace(self, t).asarray(self.t1) * self.steps
+
+    def points(self) -> np.ndarray:
+        return np.linspace(0, float(self.t1), self.steps + 1)
+
+
+class Listed(Mesh):
+    times: Any  # (steps + 1,)
+
+    def _ends(self, n: Any, split: Any) -> tuple[Any, Any]:
+        xp = _namespace(self, n, split)
+        times, first = xp.asarray(self.times, jnp.result_type(float)), n // split
+        return times[first], times[xp.minimum(first + 1, self.steps)]
+
+    def time(self, n: Any, split: Any) -> Any:
+        start, end = self._ends(n, split)
+        return start + _ratio(n % split, split, _namespace(self, n, split)) * (end - start)
+
+    def length(self, n: Any, split: Any) -> Any:
+        start, end = self._ends(n, split)
+        return (end - start) / split
+
+    def place(self, t: Any) -> Any:
+        return _namespace(self, t).interp(t, self.times, np.arange(self.steps + 1.0))
+
+    def points(self) -> np.ndarray:
+        return np.asarray(self.times, float)
+
+
+def checked_times(name: str, times: Any, t1: Any) -> Any:
+    """A vector of times in [0, t1], in any order."""
+    times = checks.floats(name, times, 1) + np.zeros(1)
+    if not checks.is_traced(times, t1):
+        outside = times[(times < 0) | (times > t1 * (1 + _SAME))]
+        if len(outside):
+            raise ValueError(f"{name} must lie in [0, t1] = [0, {t1}], got {outside}")
+    return times
+
+
+def mesh_through(t1: Any, steps: int, *required: Any) -> Mesh:
+    """A mesh that holds these vectors of times, and has no step longer than t1 / steps.
+
+    Where two times agree, that of the earlier vector is kept.
+    """
+    required = tuple(times for times in required if times is not None)
+    if not required:
+        return Even(steps, t1)
+    xp = _namespace(t1, required)
+    times = _distinct(xp.concatenate(required), t1, xp)
+    # A traced mesh must know its number of steps without its times.
+    pieces = np.full(len(times) - 1, steps)
+    if xp is np:
+        pieces = np.ceil(np.diff(times) / t1 * steps * (1 - _SAME)).astype(int)
+    if (count := int(pieces.sum())) > MAX_STEPS // 2:
+        raise ValueError(f"level 0 would have {count:,} steps, and the most is {MAX_STEPS // 2:,}")
+    gap = np.repeat(np.arange(len(pieces)), pieces)
+    fraction = (np.arange(count) - (pieces.cumsum() - pieces)[gap]) / pieces[gap]
+    return Listed(count, xp.append(times[gap] + fraction * xp.diff(times)[gap], t1))
+
+
+def _distinct(times: Any, t1: Any, xp: Any) -> Any:
+    """0, the times between without repeats, and t1.
+
+    Traced times cannot be dropped, so repeats move into the first gap. A step of no length would
+    have no derivative.
+    """
+    order, close = xp.argsort(times, stable=True), _SAME * t1
+    ordered = times[order]
+    group = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) > close)
+    first = xp.lexsort((order, group))  # within each group of equal times, in the order given
+    ordered, repeated = ordered[first], xp.diff(group, prepend=xp.asarray([-1])) == 0
+    spare = repeated | (ordered <= close) | (ordered >= t1 - close)
+    if xp is np:
+        inner = ordered[~spare]
+    else:
+        earliest = jnp.min(jnp.where(spare, t1, ordered))
+        inner = jnp.sort(jnp.where(spare, earliest * spare.cumsum() / (spare.sum() + 1), ordered))
+    return xp.concatenate([xp.zeros(1), inner, t1 + xp.zeros(1)])

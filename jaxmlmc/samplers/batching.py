@@ -1,0 +1,48 @@
+"""How samples are grouped into batches, and batches into calls."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmlmc.support import checks
+
+MAX_BATCH_FLOATS = 2**24
+
+# One call of compiled code takes about this many steps of one component: some milliseconds,
+# which hides the host's work and keeps Ctrl-C prompt. Its float32 sums stay short.
+_WORK_PER_CALL = 2**22
+_MAX_BATCHES_PER_CALL = 2048
+
+
+class Batching(NamedTuple):
+    width: int  # floats of state in one sample
+    usual: int  # samples in a batch
+    largest: int
+    work: float  # the cost that one call should have
+    overhead: float  # what a sample adds to its cost in a call
+    groups: int = 1  # a batch is so many equal groups
+    binary: bool = False  # whose size is a power of two
+
+    @classmethod
+    def of(cls, width: int, entries: int) -> "Batching":
+        """Batches whose state stays in a CPU's cache.
+
+        Larger ones are hardly faster, and make a look at a deep level dear.
+        """
+        largest = max(1, MAX_BATCH_FLOATS // (width + entries))
+        usual = min(max(64, 16384 >> (width - 1).bit_length()), 1024)
+        usual *= 1 if jax.default_backend() == "cpu" else 32
+        return cls(width, min(usual, largest), largest, _WORK_PER_CALL / width, entries / width)
+
+    def size(self, wanted: int | None = None) -> int:
+        """The user's batch size, once checked and rounded up."""
+        size = (
+            self.usual if wanted is None else checks.integer("batch_size", wanted, 1, self.largest)
+        )
+        group = -(-size // self.groups)
+        return self.groups * (1 << (group - 1).bit_length() if self.binary else group)
+
+    def per_call(self, cost: float, size: int) -> int:
+        """Batches, for samples of this cost."""
+        return int(np.clip(self.work // (size * (cost + self.overhead)), 1, _MAX_BATCHES_PER_CALL))

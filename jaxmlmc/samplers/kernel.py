@@ -1,0 +1,95 @@
+"""Levels that are pure JAX functions, and the compiled loop that keeps only their power sums."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmlmc.samplers.protocol import Level, Sampler, Sums
+from jaxmlmc.support.compiling import tuned, unseen
+
+NOT_PURE = (
+    "samplers.adaptive chooses its meshes on the host, so it cannot be traced or differentiated. "
+    "Use samplers.uniform."
+)
+
+
+class Kernel(Level):
+    """A level that JAX can trace, so that it also serves `expectation` and derivatives."""
+
+    shape: tuple[int, ...]  # of one sample
+
+    def sample(
+        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+    ) -> tuple[Array, Array]:
+        """Batch number `batch` of the level whose key this is: (fine, coarse), each (*shape, size).
+
+        `level` may be traced, unless `is_static` or under reverse-mode differentiation. Samples
+        that are not independent come in `replicates` groups that are, by default the sampler's.
+        """
+        raise NotImplementedError
+
+    def is_static(self) -> bool:
+        return False
+
+    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
+        job = np.array([level, batches.start, len(batches)], np.uint32)
+        leaves, static = unseen(self), level if self.is_static() else None
+        scaled = lambda by: tuned(power_sums, "size", "level")(leaves, key, job, by, size, static)
+        scale = np.ones((2, math.prod(self.shape)))
+        pivot, sums = map(np.asarray, scaled(scale))
+        # Fourth powers leave float32's range long before the values do. Then rescale and repeat.
+        extent = np.abs(sums[0]).max(axis=-1).astype(np.float64)
+        extreme = (extent > 1e-30) & (extent < 1e-8) | (extent > 1e8) & (extent < 1e37)
+        if sums.dtype == np.float32 and extreme.any():
+            scale = 1 / np.where(extreme, extent, 1)
+            sums = np.asarray(scaled(scale)[1])
+        with np.errstate(invalid="ignore"):
+            sums = sums * powers(1 / scale)[..., None]
+        return Sums(pivot.astype(np.float64), sums, len(batches), len(batches) * size)
+
+
+def kernel_of(sampler: Sampler, level: int) -> Kernel:
+    if not isinstance(kernel := sampler.on(level), Kernel):
+        raise TypeError(NOT_PURE)
+    return kernel
+
+
+def powers(deviation: Any) -> Any:
+    """Powers 1 to 4 on a new first axis, in NumPy or JAX. Unlike `stack`, this fuses."""
+    xp = deviation.__array_namespace__()
+    order = xp.arange(4).reshape(4, *[1] * deviation.ndim)
+    square = deviation * deviation
+    return xp.where(order % 2 == 0, deviation, square) * xp.where(order < 2, 1, square)
+
+
+def _pivot(values: Array) -> Array:
+    """The median of three samples: close to the bulk, so that float32 loses nothing to the mean."""
+    a, b, c = (values[..., i % values.shape[-1]] for i in range(3))
+    return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
+
+
+def power_sums(
+    kernel: Kernel, key: Array, job: Array, scale: Array, size: int, level: Any
+) -> tuple[Array, Array]:
+    """`job` is (level, first batch, batches)."""
+    level = job[0].astype(jnp.int32) if level is None else level
+
+    @jax.jit
+    def draw(batch: Array) -> Array:
+        fine, coarse = kernel.sample(key, level, batch, size)
+        both = jnp.where(np.array([True, False])[:, None], (fine - coarse).ravel(), fine.ravel())
+        return both.reshape(2, -1, fine.shape[-1])
+
+    def add(batch: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        values = draw(batch)
+        pivot = jnp.where(batch == job[1], _pivot(values), carry[0])
+        return pivot, carry[1] + powers((values - pivot[..., None]) * scale[..., None])
+
+    shape = jax.eval_shape(draw, job[1]).shape
+    return lax.fori_loop(
+        job[1], job[1] + job[2], add, (jnp.zeros(shape[:2]), jnp.zeros((4, *shape)))
+    )

@@ -1,0 +1,83 @@
+"""What a sampler knows that its samples cannot show. By default it claims nothing."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxmlmc.tracing.structure import Structure
+
+
+class Missed(NamedTuple):
+    """A bound on the bias from detail in time that a mesh steps over, for each entry or for all.
+
+    It is infinite if the mesh has not seen the detail at all.
+    """
+
+    spread: Any = 0.0  # as a share of the payoff's standard deviation
+    size: Any = 0.0  # and a further share of its root mean square
+
+
+# A JAX function of (sampler, where). It must have a hash that is the same for equal readings.
+Reading = Callable[[Any, Any], Array]
+# The derivatives of a reading at `where`, in each of some directions in the parameters.
+Slopes = Callable[[Reading, Any], Iterable[np.ndarray]]
+
+
+class Review:
+    unit = 1.0  # the cost of a path of one step, or of the cheapest sample if there are no paths
+    always_x64 = False
+    jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    # Of the error.
+
+    def missed(self, level: int) -> Missed:
+        """What a level misses that no correction would show."""
+        return Missed()
+
+    def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
+        """Whether this level may have more than `bias`, however small its corrections are.
+
+        `cost` is the measured work of one of its samples.
+        """
+        return False
+
+    def is_settled(self) -> bool:
+        """Whether the start alone decides the value."""
+        return False
+
+    def is_certain(self) -> bool:
+        """Whether every sample is known to be the same, so that no rare event can be hiding."""
+        return self.is_settled()
+
+    # For messages.
+
+    def remark(self) -> str:
+        """Why the samples are all the same, if it may be the user's slip."""
+        return ""
+
+    def functions(self) -> dict[str, Structure]:
+        """The user's, by argument name."""
+        return {}
+
+    def name_entry(self, entry: int) -> str:
+        """An entry of the flattened output, in the user's terms."""
+        index = list(map(int, np.unravel_index(entry, self.shape or (1,))))
+        return f"entry {index}" if self.shape else "the value"
+
+    # Of derivatives.
+
+    def directions(self) -> int:
+        """In how many directions of the parameters `missed_by_slopes` can afford to look."""
+        return 1
+
+    def missed_by_slopes(self, level: int, slopes: Slopes) -> Any:
+        """For each direction or for all, a bound on the share of its effect that a level misses."""
+        return 0.0
+
+    def check_derivatives(self, mover: Callable[[Reading], str | None]) -> None:
+        """Raise if samples are known to jump. `mover` names a parameter that moves a reading."""

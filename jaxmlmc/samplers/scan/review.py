@@ -1,0 +1,106 @@
+"""What a sampler of paths knows that its samples cannot show."""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc.payoffs.boundaries import Bounded
+from jaxmlmc.payoffs.observed import Observed
+from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers.review import Missed, Reading, Review, Slopes
+from jaxmlmc.samplers.scan import grid
+from jaxmlmc.samplers.scan.problem import Scan
+from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.settings import x64_enabled
+from jaxmlmc.tracing.calls import structure_of
+from jaxmlmc.tracing.structure import Structure
+
+# Findings are kept, since one sampler often serves many keys and tolerances.
+_scanned: weakref.WeakKeyDictionary[Paths, dict[Any, Missed]] = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfSampler:
+    reading: grid.Reading
+
+    def __call__(self, sampler: Any, where: Any) -> Array:
+        return self.reading(sampler.paths.sde, sampler.paths.payoff, where)
+
+
+def _dates_in_mesh(sampler: Any, where: Any) -> Array:
+    mesh = sampler.paths.mesh
+    return mesh.place(sampler.paths.payoff.times) / mesh.steps
+
+
+class PathsReview(Review):
+    def __init__(self, paths: Paths, shape: tuple[int, ...], refinement: int = 2) -> None:
+        super().__init__(shape)
+        self.paths, self.refinement, self.jump_remedy = paths, refinement, paths.payoff.jump_remedy
+
+    @functools.cached_property
+    def scan(self) -> Scan:
+        return Scan(self.paths.sde, self.paths.payoff, self.paths.mesh.steps)
+
+    def _steps(self, level: int) -> grid.Steps:
+        return functools.partial(self.paths.mesh.around, split=self.refinement**level)
+
+    def missed(self, level: int) -> Missed:
+        found = _scanned.setdefault(self.paths, {})
+        if (key := (level, x64_enabled())) not in found:
+            found[key] = self.scan.missed(self._steps(level))
+        return found[key]
+
+    def is_settled(self) -> bool:
+        sde, payoff = unseen((self.paths.sde, self.paths.payoff))
+        return payoff.settled(sde)
+
+    def is_certain(self) -> bool:
+        sde = unseen(self.paths.sde)
+        if self.is_settled():
+            return True
+        if np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
+            return False
+        h = sde.t1 / 256
+
+        def drift(x: Array, t: Array) -> tuple[Array, Array]:
+            return x + sde.a(t, x) * h, jnp.any(sde.b(t, x) != 0)
+
+        return not jax.lax.scan(drift, jnp.asarray(sde.x0), np.arange(257) * h)[1].any()
+
+    def remark(self) -> str:
+        sde, payoff = unseen((self.paths.sde, self.paths.payoff))
+        return payoff.remark_on_start(sde) if isinstance(payoff, Bounded) else ""
+
+    def functions(self) -> dict[str, Structure]:
+        sde = self.paths.sde
+        own = {"drift": structure_of(sde.drift), "diffusion": structure_of(sde.diffusion)}
+        return own | self.paths.scheme.functions() | self.paths.payoff.functions()
+
+    def directions(self) -> int:
+        return self.scan.directions()
+
+    def missed_by_slopes(self, level: int, slopes: Slopes) -> Any:
+        of_paths = lambda reading, where: slopes(_OfSampler(reading), where)
+        return self.scan.missed_by_slopes(self._steps(level), of_paths)
+
+    def check_derivatives(self, mover: Callable[[Reading], str | None]) -> None:
+        payoff = self.paths.payoff
+        if isinstance(payoff, Stopped) and payoff.method != "probability":
+            raise ValueError(
+                f'method="{payoff.method}" makes each path jump when a parameter moves, which '
+                'autodiff cannot see. Use method="probability".'
+            )
+        if isinstance(payoff, Observed) and (name := mover(_dates_in_mesh)):
+            raise ValueError(
+                f"{name} moves the observation times across the mesh, and a Brownian path has no "
+                "derivative in time. Pass the times as mesh= too, make them fixed fractions of "
+                "t1, or leave it out of params."
+            )

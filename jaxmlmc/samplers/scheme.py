@@ -1,0 +1,93 @@
+"""A scheme as samplers hold it: a step, with any noise of its own and how that coarsens."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxmlmc import schemes
+from jaxmlmc.noise.sources import Draw, Draws, Noise
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.checks import Function
+from jaxmlmc.support.tree import Node
+from jaxmlmc.tracing.calls import Call
+from jaxmlmc.tracing.structure import Structure
+from jaxmlmc.tracing.traced import Traced
+
+
+class Scheme(Node):
+    def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+        """The state after a step of length h, which spans all the fine steps of `noise`."""
+        raise NotImplementedError
+
+    def draws(self) -> Draws:
+        return {}
+
+    def functions(self) -> dict[str, Structure]:
+        return {}
+
+    def shapes_bridges(self) -> bool:
+        """Whether a step tells more of the Brownian path inside it than its two ends do."""
+        return False
+
+
+class Named(Scheme):
+    name: str  # in `jaxmlmc.schemes`
+
+    def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+        return getattr(schemes, self.name)(sde, t, x, h, dw)
+
+
+class OwnScheme(Scheme):
+    """A user's. Its trace holds the SDE."""
+
+    advance: Traced  # (t, x, h, dw), and its normals if it has any
+    coarsen: Traced | None = None  # (Brownian normals, its own) of the fine steps -> its own
+    given: Function | None = None
+
+    host_only = ("given",)
+
+    def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+        if self.coarsen is None:
+            return self.advance(t, x, h, dw)
+        own = noise["scheme"]
+        return self.advance(
+            t, x, h, dw, self.coarsen(noise["brownian"], own) if len(own) > 1 else own[0]
+        )
+
+    def draws(self) -> Draws:
+        return {} if self.coarsen is None else {"scheme": Draw(self.coarsen.shape)}
+
+    def functions(self) -> dict[str, Structure]:
+        return {"scheme": self.advance.structure}
+
+    def shapes_bridges(self) -> bool:
+        return self.coarsen is not None and self.coarsen.structure.reads(0)
+
+
+def scheme_of(scheme: Any, sde: SDE, refinement: int) -> Scheme:
+    """From the user's argument, for a traced SDE."""
+    if isinstance(scheme, str):
+        return Named(checks.choice("scheme", scheme, schemes.__all__))
+    if any(scheme is getattr(schemes, name) for name in schemes.__all__):
+        return Named(scheme.__name__)
+    step, shapes = (
+        partial(checks.function("scheme", scheme), sde),
+        ((), sde.x0.shape, (), sde.noise_shape),
+    )
+    usage, coarsen = "scheme(sde, t, x, h, dw)", None
+    if hasattr(scheme, "coarsen") and hasattr(scheme, "normals"):
+        own = np.empty(scheme.normals(sde)).shape
+        fine = (refinement, *sde.noise_shape), (refinement, *own)
+        coarsen = Call("coarsen", scheme.coarsen, fine, "coarsen(brownian, normals)").traced()
+        if coarsen.shape != own:
+            raise ValueError(
+                f"coarsen must return the shape of normals, {own}; got {coarsen.shape}"
+            )
+        usage, shapes = "scheme(sde, t, x, h, dw, normals)", (*shapes, own)  # type: ignore[assignment]
+    advance = Call("scheme", step, shapes, usage).traced()
+    if advance.shape != sde.x0.shape:
+        raise ValueError(f"scheme must return the shape of x0, {sde.x0.shape}; got {advance.shape}")
+    return OwnScheme(advance, coarsen, scheme)

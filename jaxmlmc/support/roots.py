@@ -1,0 +1,28 @@
+"""Roots whose derivatives are finite at zero.
+
+Autodiff turns `sqrt(maximum(v, 0))` at v <= 0, and a norm at the origin, into `inf * 0`. Here the
+values are unchanged and those derivatives are zero.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+@jax.custom_jvp
+def safe_sqrt(x: Any) -> Any:
+    return jnp.sqrt(x)
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    root = safe_sqrt(primals[0])
+    return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
+
+
+def safe_power(base: Any, exponent: Any) -> Any:
+    singular = (base <= 0) & (exponent % 1 != 0)
+    frozen = lax.pow(*lax.stop_gradient((base, exponent)))
+    return jnp.where(singular, frozen, jnp.where(singular, 1, base) ** exponent)
