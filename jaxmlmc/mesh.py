@@ -30,8 +30,8 @@ class Mesh(Node):
         """
         raise NotImplementedError
 
-    def length(self, n: Any, split: Any) -> Any:
-        """Of step n."""
+    def lengths(self, split: Any) -> Callable[[Any], Any]:
+        """Of step n, as a function. What does not depend on n is computed here, outside loops."""
         raise NotImplementedError
 
     def place(self, t: Any) -> Any:
@@ -65,8 +65,9 @@ class Even(Mesh):
         xp = _namespace(self, n, split)
         return _ratio(n, split, xp) * _ratio(self.t1, self.steps, xp)
 
-    def length(self, n: Any, split: Any) -> Any:
-        return self.t1 / (self.steps * split)
+    def lengths(self, split: Any) -> Callable[[Any], Any]:
+        length = self.t1 / (self.steps * split)
+        return lambda n: length
 
     def place(self, t: Any) -> Any:
         return t / _namespace(self, t).asarray(self.t1) * self.steps
@@ -87,9 +88,9 @@ class Listed(Mesh):
         start, end = self._ends(n, split)
         return start + _ratio(n % split, split, _namespace(self, n, split)) * (end - start)
 
-    def length(self, n: Any, split: Any) -> Any:
-        start, end = self._ends(n, split)
-        return (end - start) / split
+    def lengths(self, split: Any) -> Callable[[Any], Any]:
+        lengths = jnp.diff(self.times) / split
+        return lambda n: lengths[n // split]
 
     def place(self, t: Any) -> Any:
         return _namespace(self, t).interp(t, self.times, np.arange(self.steps + 1.0))

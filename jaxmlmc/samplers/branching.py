@@ -92,6 +92,7 @@ class Branching(Sampler, Kernel):
         """The mean of (fine, coarse) over the leaves: equation (4)."""
         paths, lanes, forks = self.paths, source.lanes, jnp.asarray(tree.forks)
         split = 2 * tree.length // paths.mesh.steps
+        length = paths.mesh.lengths(split)
         slot = lambda position: jnp.sum(forks < position)  # of the next fork
 
         def next_leaf(walk: Walk) -> tuple[Any, ...]:
@@ -106,7 +107,7 @@ class Branching(Sampler, Kernel):
             # The counter runs over the whole tree, so no two branches share any noise.
             _, noise = source.draw(None, counter, 2)
             times = lambda j: paths.mesh.time(2 * walk.position + j, split)
-            h = paths.mesh.length(2 * walk.position, split)
+            h = length(2 * walk.position)
             move = lambda pair, noise: paths.advance_pair(pair, times, h, noise)
             pair, position = across(lanes, move, walk.pair, noise), walk.position + 1
             save = lambda saved, x: lax.dynamic_update_index_in_dim(saved, x, slot(position), 0)

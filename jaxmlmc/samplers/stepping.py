@@ -147,11 +147,12 @@ class Paths(Node):
         At refinement 1 there is no coarse path.
         """
         coupled, fine_split = refinement > 1, split * refinement
+        length = self.mesh.lengths(fine_split)
 
         def body(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             state, noise = source.draw(carry[0], i, refinement)
             times = lambda j: self.mesh.time(i * refinement + j, fine_split)
-            h = self.mesh.length(i * refinement, fine_split)
+            h = length(i * refinement)
             pair = lambda pair, noise: self.advance_pair(pair, times, h, noise)
             single = lambda walker, noise: self.advance(walker, times(0), h, noise, times(1))
             return state, across(lanes, pair if coupled else single, carry[1], noise)
