@@ -8,6 +8,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 code = lambda page: "\n".join(
     re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 )
+RELEASED = ROOT / "tests" / "fixtures" / "examples"
+
+
+def printed(script, folder):
+    """A run that fails to converge warns, which is an error here."""
+    (folder / "page.py").write_text(script, "utf-8")
+    return python("-W", "error::UserWarning", "page.py", cwd=folder).stdout
 
 
 @pytest.mark.parametrize(
@@ -19,9 +26,15 @@ code = lambda page: "\n".join(
     ],
 )
 def test_the_code_blocks_run_in_order(page, tmp_path):
-    """A run that fails to converge warns, which is an error here."""
-    (tmp_path / "page.py").write_text(code(page), "utf-8")
-    assert python("-W", "error::UserWarning", "page.py", cwd=tmp_path).stdout
+    assert printed(code(page), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(RELEASED.glob("*.txt")), ids=lambda script: script.stem)
+def test_the_examples_of_version_0_1_still_run(script, tmp_path):
+    """Those that the manual has kept whole run above."""
+    text = script.read_text("utf-8")
+    assert any(text in code(page) for page in PAGES) or printed(text, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
