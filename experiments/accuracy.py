@@ -27,6 +27,7 @@ QUICK = {
     ("basket-barrier", "fast"),
     ("survival", "fast"),
     ("asian", "sobol"),
+    ("probability-1d", "auto"),
     ("probability-2d", "branching"),
     ("stopped", "adaptive"),
 }
@@ -83,7 +84,10 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
     for number in range(options.problems):
         draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 2]
-        sampler = jm.samplers.uniform(draw.sde, draw.payoff, noise=noise)
+        if options.auto:
+            sampler, noise = jm.samplers.auto(draw.sde, draw.payoff), "auto"
+        else:
+            sampler = jm.samplers.uniform(draw.sde, draw.payoff, noise=noise)
 
         def run(seed: int, sampler: Any = sampler, tol: Any = draw.tol) -> jm.Result:
             key = jax.random.fold_in(jax.random.key(options.seed), seed)
@@ -150,6 +154,7 @@ def main() -> int:
     parser.add_argument("--runs", type=int, default=2, help="of each random problem")
     parser.add_argument("--keys", type=int, default=100, help="for each fixed case")
     parser.add_argument("--only", default="", help='"families", "cases", or part of a name')
+    parser.add_argument("--auto", action="store_true", help="solve the families with `auto`")
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")
     options, failures = parser.parse_args(), []
     if options.quick:

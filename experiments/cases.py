@@ -35,6 +35,7 @@ def problems() -> Iterator[Case]:
         for noise in ("fast", "jax", "sobol"):
             sampler = jm.samplers.uniform(sde, payoff, noise=noise, **problem.options)
             yield Case(name, noise, sampler, truth, (10 * tol, 4 * tol))
+        yield Case(name, "auto", jm.samplers.auto(sde, payoff), truth, (10 * tol, 4 * tol))
         final = problem.family == "branching" or name in ("call", "basket-call", "heston")
         if final:
             sampler = jm.samplers.branching(sde, payoff, **problem.options)

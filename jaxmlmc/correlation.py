@@ -24,6 +24,10 @@ def product(matrix: Any, vector: Array) -> Array:
 class Correlation(Node):
     """Independent Brownian motions; the subclasses correlate them."""
 
+    @property
+    def is_identity(self) -> bool:
+        return type(self) is Correlation
+
     def mix(self, normals: Array) -> Array:
         """L z, where L L^T = C."""
         return normals
@@ -65,6 +69,10 @@ class Aligned(Correlation):
     inner: Correlation
     mirror: Array  # the unit normal of a Householder reflection
 
+    @property
+    def is_identity(self) -> bool:
+        return self.inner.is_identity
+
     @classmethod
     def along(cls, inner: Correlation, exposure: Array) -> "Aligned":
         (loading,) = jax.linear_transpose(inner.mix, exposure)(exposure)
@@ -81,7 +89,7 @@ class Aligned(Correlation):
         return self.inner.times(vector)
 
 
-def _root(matrix: Any) -> Any:
+def cholesky(matrix: Any) -> Any:
     """The Cholesky factor, of a matrix nudged towards the identity so that it may be singular."""
     xp = jnp if checks.is_traced(matrix) else np
     nudge = 4 * len(matrix) * float(np.finfo(matrix.dtype).eps)
@@ -107,7 +115,7 @@ def correlation_of(value: Any, shape: tuple[int, ...]) -> Correlation:
     if value.ndim == 0:
         return Equal(value)
     symmetric = (value + value.T) / 2
-    return Dense(symmetric, _root(symmetric))
+    return Dense(symmetric, cholesky(symmetric))
 
 
 def _check_values(value: np.ndarray, k: int) -> None:

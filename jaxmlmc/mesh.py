@@ -14,7 +14,7 @@ Clock = Callable[[Any], Any]  # the time after so many fine steps
 
 # Beyond this, float32 cannot tell the times of consecutive steps apart.
 MAX_STEPS = 2**24
-_SAME = 1e-6  # of t1: times this close are one
+SAME = 1e-6  # of t1: times this close are one
 
 
 class Mesh(Node):
@@ -103,9 +103,9 @@ def checked_times(name: str, times: Any, t1: Any) -> Any:
     """A vector of times in [0, t1], in any order."""
     times = checks.floats(name, times, 1) + np.zeros(1)
     if not checks.is_traced(times, t1):
-        outside = times[(times < 0) | (times > t1 * (1 + _SAME))]
+        outside = times[(times < 0) | (times > t1 * (1 + SAME))]
         if len(outside):
-            raise ValueError(f"{name} must lie in [0, t1] = [0, {t1}], got {outside}")
+            raise ValueError(f"{name} must lie in [0, t1] = [0, {t1}], got {outside[:6]}")
     return times
 
 
@@ -122,7 +122,7 @@ def mesh_through(t1: Any, steps: int, *required: Any) -> Mesh:
     # A traced mesh must know its number of steps without its times.
     pieces = np.full(len(times) - 1, steps)
     if xp is np:
-        pieces = np.ceil(np.diff(times) / t1 * steps * (1 - _SAME)).astype(int)
+        pieces = np.ceil(np.diff(times) / t1 * steps * (1 - SAME)).astype(int)
     if (count := int(pieces.sum())) > MAX_STEPS // 2:
         raise ValueError(f"level 0 would have {count:,} steps, and the most is {MAX_STEPS // 2:,}")
     gap = np.repeat(np.arange(len(pieces)), pieces)
@@ -136,7 +136,7 @@ def _distinct(times: Any, t1: Any, xp: Any) -> Any:
     Traced times cannot be dropped, so repeats move into the first gap. A step of no length would
     have no derivative.
     """
-    order, close = xp.argsort(times, stable=True), _SAME * t1
+    order, close = xp.argsort(times, stable=True), SAME * t1
     ordered = times[order]
     group = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) > close)
     first = xp.lexsort((order, group))  # within each group of equal times, in the order given
@@ -148,3 +148,13 @@ def _distinct(times: Any, t1: Any, xp: Any) -> Any:
         earliest = jnp.min(jnp.where(spare, t1, ordered))
         inner = jnp.sort(jnp.where(spare, earliest * spare.cumsum() / (spare.sum() + 1), ordered))
     return xp.concatenate([xp.zeros(1), inner, t1 + xp.zeros(1)])
+
+
+def holds(mesh: Mesh, times: Any, t1: Any) -> bool:
+    """Whether these times are known to be among level 0's."""
+    if checks.is_traced(mesh, times, t1):
+        return False
+    nearest = mesh.points()[
+        np.clip(np.rint(mesh.place(np.asarray(times))), 0, mesh.steps).astype(int)
+    ]
+    return bool(np.abs(nearest - times).max() <= SAME * t1)

@@ -12,6 +12,7 @@ PARTS = {
     "throughput": "throughput.run",
     "tolerance": "tolerance.run",
     "scaling": "scaling.run",
+    **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
     **{name: f"features.{name}" for name in ("branching", "adaptive", "gradient", "cluster")},
 }
 

@@ -30,7 +30,7 @@ def jumps(table: Table, review: Review) -> str:
     if (remedy := review.jump_remedy) is None or not jumping.any():
         return ""
     opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"
-    broken = {name for name, function in review.functions().items() if function.can_jump}
+    broken = {name.split()[0] for name, function in review.functions().items() if function.can_jump}
     if broken - _NOT_THE_PAYOFF:
         return (
             f"{opening}, as those of a discontinuous payoff do, so they decay slowly and their "

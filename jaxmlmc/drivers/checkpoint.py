@@ -46,6 +46,8 @@ def _encode(run: Run) -> dict[str, Any]:
         "key": run.key,
         "batch_size": run.batch_size,
         **{name: getattr(run.traits, name) for name in _TRAITS},
+        "book": run.traits.book,
+        "choices": dict(run.traits.choices),
         "tol": run.tol,
         "message": run.message,
         "remark": run.remark,
@@ -57,8 +59,15 @@ def _encode(run: Run) -> dict[str, Any]:
 
 
 def _decode(state: dict[str, Any]) -> Run:
-    stored: Any = {name: state[name] for name in _TRAITS} | {"shape": tuple(state["shape"])}
-    traits = Traits(**stored, batching=Batching.of(1, 1))  # a run that continues has the sampler's
+    traits = Traits(
+        tuple(state["shape"]),
+        Batching.of(1, 1),  # a run that continues has the sampler's
+        state["refinement"],
+        float(state["weak_order"]),
+        replicates=state["replicates"],
+        book=tuple((tuple(keys), tuple(shape)) for keys, shape in state.get("book", ())),
+        choices=tuple(state.get("choices", {}).items()),
+    )
 
     def moments(stored: dict[str, Any]) -> Moments:
         arrays: Any = {

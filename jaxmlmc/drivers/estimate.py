@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,10 +16,13 @@ from jaxmlmc.drivers.execution import check_executor
 from jaxmlmc.drivers.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
 from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels, plan
 from jaxmlmc.drivers.run import INTERRUPTED, Run, concrete_key
+from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result
-from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler
-from jaxmlmc.support import checks
+from jaxmlmc.samplers.auto import auto
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler, Traits, following
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import books, checks
 from jaxmlmc.support.settings import lenient, x64_enabled
 
 DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
@@ -27,7 +31,8 @@ _SECONDS_BETWEEN_SAVES = 1.0
 
 @lenient
 def estimate(
-    sampler: Sampler,
+    sampler: Sampler | SDE,
+    payoff: Payoff | None = None,
     *,
     key: Any,
     tol: Any,
@@ -42,10 +47,11 @@ def estimate(
     """The expectation, with a root-mean-square error of at most `tol` in every entry.
 
     A run that cannot get there warns and returns `converged=False`, with the reason in `message`.
+    `estimate(sde, payoff, ...)` is short for `estimate(samplers.auto(sde, payoff), ...)`.
 
     Args:
         key: a JAX key. It alone, with `batch_size`, decides the samples.
-        tol: a number, or an array with one for each entry of the payoff.
+        tol: a number, or an array with one for each entry of the payoff, or a dict like its book.
         max_level: the finest level allowed, at most 30. A sampler's own limit may be lower.
         max_cost: in fine steps. The run stops as soon as its projected cost is higher.
         batch_size: paths simulated together, and the least number on a level.
@@ -55,10 +61,19 @@ def estimate(
         executor: a `concurrent.futures.Executor` or a Dask `Client`. By default all local cores
             and devices are used. The result is the same.
     """
+    if isinstance(sampler, SDE) or payoff is not None:
+        sampler = auto(sampler, payoff)  # type: ignore[arg-type]
     words = concrete_key(sampler, key)
-    tolerances = checked_tolerance("tol", tol, sampler.traits().shape).ravel()
+    tolerances = for_each_entry(sampler.traits(), "tol", tol, checked_tolerance)
     options = Options(max_level, max_cost, batch_size, progress, resume, checkpoint, executor)
     return Driver(sampler, words, tolerances, options).finish()
+
+
+def for_each_entry(
+    traits: Traits, name: str, given: Any, each: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """`each(name, value, shape)` of the payoff or a book's parts, with entries on axis 0."""
+    return books.packed(traits.book or (((), traits.shape),), name, given, each)
 
 
 def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -90,14 +105,9 @@ class Driver:
     def __init__(
         self, sampler: Sampler, key: np.ndarray, tol: np.ndarray, options: Options
     ) -> None:
-        self.sampler, self.executor, traits = sampler, options.executor, sampler.traits()
+        self.executor = options.executor
         self.progress = checks.choice("progress", options.progress, (None, False, True))
         check_executor(options.executor)
-        self.limits = Limits(
-            min(checks.integer("max_level", options.max_level, 0, MAX_LEVEL), traits.deepest),
-            checks.positive("max_cost", options.max_cost, allow_infinite=True),
-        )
-        size = None if options.batch_size is None else traits.batching.size(options.batch_size)
         self.path: Path | None = None
         self.has_warned = False  # of a failed save
         if options.checkpoint is not None:
@@ -105,6 +115,13 @@ class Driver:
             checks.writable("checkpoint", self.path)
 
         self.source, earlier = self._earlier_run(key, options.resume)
+        self.sampler = sampler = following(sampler, earlier.traits.choices) if earlier else sampler
+        traits = sampler.traits()
+        self.limits = Limits(
+            min(checks.integer("max_level", options.max_level, 0, MAX_LEVEL), traits.deepest),
+            checks.positive("max_cost", options.max_cost, allow_infinite=True),
+        )
+        size = None if options.batch_size is None else traits.batching.size(options.batch_size)
         if earlier is None:
             self.run = Run(key, self._pilot_batch_size(size), traits, tol)
             return
@@ -165,7 +182,9 @@ class Driver:
 
     def _probe(self) -> list[float]:
         probe = Run(np.zeros(2, np.uint32), self.run.batch_size, self.run.traits, self.run.tol)
-        probe.targets = [1] * min(3, self.run.traits.deepest + 1)
+        probe.targets = [1] * (
+            1 if self.run.traits.is_exact else min(3, self.run.traits.deepest + 1)
+        )
         probe.advance(self.sampler, self.executor, lambda: None)
         return probe.levels[-1].mean[1].tolist()
 

@@ -28,6 +28,7 @@ from jaxmlmc.statistics.variance import (
 
 # Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
 VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4
+_EXACT_VARIANCE_SHARE = 0.8  # when there is no bias
 PILOT_SAMPLES = 128
 
 _MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
@@ -54,6 +55,8 @@ class Plan(NamedTuple):
 
 def pilot_levels(sampler: Sampler, limits: Limits) -> int:
     """Enough for the bias test's three corrections, or two when levels are far apart."""
+    if sampler.traits().is_exact:
+        return 1
     return 1 + min(3 if sampler.traits().refinement == 2 else 2, limits.max_level)
 
 
@@ -95,7 +98,8 @@ class Planner:
         self.run, self.sampler, self.limits, self.table = run, sampler, limits, run.table()
         self.review = sampler.review()
         self.done, self.finest = [level.batches for level in run.levels], len(run.levels) - 1
-        self.budget, self.allowed = VARIANCE_SHARE * run.tol**2, BIAS_SHARE**0.5 * run.tol
+        share = _EXACT_VARIANCE_SHARE if run.traits.is_exact else VARIANCE_SHARE
+        self.budget, self.allowed = share * run.tol**2, BIAS_SHARE**0.5 * run.tol
 
     @functools.cached_property
     def bias(self) -> Bias:
@@ -160,7 +164,7 @@ class Planner:
 
     def look_ahead(self) -> Plan | None:
         """The bias passes. While levels are cheap, go on until it cannot be hiding in the noise."""
-        if self.finest >= self.limits.max_level:
+        if self.finest >= self.limits.max_level or not self.bias.at_most.any():
             return None
         targets = self._deeper(self.done, 1)
         batch = self._cost(targets) - self.run.cost

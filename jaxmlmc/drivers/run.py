@@ -12,7 +12,7 @@ from jaxmlmc.drivers.execution import execute
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.levels import Levels
-from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.report.results import Result, presented
 from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
 from jaxmlmc.samplers.review import Missed
 from jaxmlmc.statistics.bias import Bias, remaining_bias
@@ -85,19 +85,22 @@ class Run:
                 after_each()
 
     def result(self) -> Result:
-        table, shape = self.table(), self.traits.shape
+        table, shape, book = self.table(), self.traits.shape, self.traits.book
+        shown = lambda flat: presented(flat.reshape(shape), book)
         return Result(
-            value=shaped(table.mean.sum(axis=0), shape),
-            std_error=shaped(np.sqrt(guarded_error_variance(table).sum(axis=0)), shape),
-            bias=shaped(self.bias(table).reported + self.missed_bias(table), shape),
+            value=shown(table.mean.sum(axis=0)),
+            std_error=shown(np.sqrt(guarded_error_variance(table).sum(axis=0))),
+            bias=shown(self.bias(table).reported + self.missed_bias(table)),
             converged=not self.message,
             cost=self.cost,
             levels=Levels.of(table, shape),
             rates=fit_rates(table, self.traits.refinement),
-            tol=self.tol[0].item() if np.all(self.tol == self.tol[0]) else self.tol.reshape(shape),
+            tol=self.tol[0].item() if np.all(self.tol == self.tol[0]) else shown(self.tol),
             message=self.message or self.remark,
             _replicates=self.traits.replicates,
             _run=self.copy(),
+            _book=book,
+            _choices=self.traits.choices,
         )
 
     def copy(self) -> "Run":

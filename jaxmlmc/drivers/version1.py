@@ -21,6 +21,7 @@ from jaxmlmc.support.tree import Node, fields_of, is_static
 from jaxmlmc.tracing.calls import original
 from jaxmlmc.tracing.traced import Traced
 
+_DERIVED = ("ordered", "places")  # from other fields
 _ADAPTIVE = ("constants", "halvings", "max_steps", "key", "tol0", "reporting")
 
 
@@ -72,9 +73,9 @@ def _then(value: Any) -> Any:
             return getattr(schemes, node.name)
         case "Own" | "OwnScheme":
             return node.given
-    fields = {
-        name: x for name, x in fields_of(node).items() if x is not None or name == "underlying"
-    }
+    fields = {name: x for name, x in fields_of(node).items() if name not in _DERIVED}
+    if fields.get("breaks", 0) is None:
+        del fields["breaks"]
     return _record(kind, **fields)
 
 

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxmlmc.noise.draws import materialise
 from jaxmlmc.noise.sobol import Points
-from jaxmlmc.noise.sources import Draws, Noise, Pseudorandom
+from jaxmlmc.noise.sources import Draws, Noise, Pseudorandom, Source
 from jaxmlmc.support.loops import repeat, unrolled
 
 MAX_NODES = 32
@@ -43,6 +43,56 @@ def _plan(steps: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return links, weights
 
 
+@functools.cache
+def _increments(steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """An increment is a sum of a few normals in bridge order: their places and weights."""
+    (links, weights), nodes = _plan(steps, steps), np.eye(steps + 1, steps, -1)
+    for node in range(1, steps + 1):
+        nodes[node] = weights[node] @ nodes[[*links[node, 1:], node]]
+    matrix = np.diff(nodes[np.argsort(links[:, 0])], axis=0)
+    places = np.argsort(matrix == 0, axis=1, stable=True)[:, : np.count_nonzero(matrix, 1).max()]
+    return places.T, np.take_along_axis(matrix, places, axis=1).T
+
+
+class Tabulated(NamedTuple):
+    """A noise source for paths so short that every draw is a Sobol coordinate."""
+
+    key: jax.Array
+    noise: Noise  # of all the steps
+    per_path: Noise
+
+    @classmethod
+    def build(cls, filler: Pseudorandom, points: Points, steps: int, extra: int) -> "Tabulated":
+        wanted, lanes, rows = filler.wanted, filler.lanes, _total(filler.wanted, False)
+        # The path's end comes first, then what is drawn once, then the other nodes.
+        order = np.r_[:rows, rows + extra : steps * rows + extra]
+        normals = points.chosen(order).reshape(steps, rows, lanes)
+        motions = math.prod(wanted["brownian"].shape)
+        brownian = normals[:, :motions].reshape(steps, -1)
+        if steps > 1:
+            mixed = lambda normals: sum(
+                w[:, None] * normals[i] for i, w in zip(*_increments(steps))
+            )
+            brownian = materialise(points.key, mixed, brownian)
+        blank = {name: jnp.zeros((*d.shape, lanes)) for name, d in wanted.items() if not d.once}
+        shape = blank.pop("brownian").shape
+        others = jax.vmap(lambda own: _overwritten(wanted, blank, own))(normals[:, motions:])
+        noise = others | {"brownian": brownian.reshape(steps, *shape)}
+        return cls(points.key, noise, _per_path(filler, points))
+
+    def start(self) -> tuple[None, Noise]:
+        return None, self.per_path
+
+    def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
+        if steps == len(self.noise["brownian"]):
+            return state, self.noise
+        # A kernel that slices for itself is not vectorised.
+        some = lambda draws, first: lax.dynamic_slice_in_dim(draws, first, steps)
+        return state, jax.tree.map(
+            lambda x: materialise(self.key, some, x, index * steps), self.noise
+        )
+
+
 class Quasirandom(NamedTuple):
     """A noise source. Its state is the Brownian path so far, in units of one step's deviation."""
 
@@ -55,12 +105,14 @@ class Quasirandom(NamedTuple):
     @classmethod
     def build(
         cls, filler: Pseudorandom, points: Points, meshes: Sequence[int], which: Any
-    ) -> "Quasirandom":
+    ) -> Source:
         """The source for paths of `meshes[which]` steps, where `which` may be traced."""
         motions, rows = math.prod(filler.wanted["brownian"].shape), _total(filler.wanted, False)
         count = max(1, min(MAX_NODES, MAX_NODE_DIMENSIONS // rows, max(meshes)))
         extra = min(_total(filler.wanted, True), MAX_PATH_DIMENSIONS)
         points = points._replace(dimensions=count * rows + extra)
+        if isinstance(which, int) and meshes[which] <= count:
+            return Tabulated.build(filler, points, meshes[which], extra)
         plans = zip(*(_plan(steps, count) for steps in meshes))
         links, weights = (jnp.asarray(np.stack(table))[which] for table in plans)
         steps = meshes[which] if isinstance(which, int) else links[1, 0]
@@ -76,10 +128,7 @@ class Quasirandom(NamedTuple):
 
         used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
         nodes = repeat(used, place, jnp.zeros((count + 1, rows, filler.lanes)))
-        per_path = filler.start()[1]
-        if extra:
-            per_path = _overwritten(filler.wanted, per_path, points.normals(rows, extra))
-        return cls(filler, steps, links[:, 0], nodes, per_path)
+        return cls(filler, steps, links[:, 0], nodes, _per_path(filler, points))
 
     def start(self) -> tuple[jax.Array, Noise]:
         motions = math.prod(self.filler.wanted["brownian"].shape)
@@ -110,6 +159,13 @@ class Quasirandom(NamedTuple):
             return walked + move, {name: noise[name].at[j].set(row[name]) for name in noise}
 
         return unrolled(steps, one, (walked, filled))
+
+
+def _per_path(filler: Pseudorandom, points: Points) -> Noise:
+    """Its coordinates follow those of the path's end."""
+    noise, extra = filler.start()[1], min(_total(filler.wanted, True), MAX_PATH_DIMENSIONS)
+    first = _total(filler.wanted, False)
+    return _overwritten(filler.wanted, noise, points.normals(first, extra)) if extra else noise
 
 
 def _total(wanted: Draws, once: bool) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax import lax
 
 from jaxmlmc.noise.draws import horner, materialise
 from jaxmlmc.noise.threefry import threefry
+from jaxmlmc.support.settings import x64_enabled
 
 BITS = 32
 _CENTRE, _HALF_WIDTH = 2.56, 1.56  # of the range of sqrt(1 - log(1 - x^2))
@@ -92,8 +94,11 @@ def _quantile_coefficients() -> np.ndarray:
 
 @jax.jit
 def _normals(words: jax.Array, seeds: jax.Array) -> jax.Array:
-    leading = (reverse_bits(scramble(words, seeds)) >> 8).astype(jnp.int32)
-    return normal_quantile(((leading - 2**23).astype(jnp.float32) + 0.5) * 2.0**-23)
+    """They end at 5.4 deviations, or at 6.3 under x64."""
+    word = reverse_bits(scramble(words, seeds))
+    if x64_enabled():  # an exact step has no other bias, so a tight tolerance would show float32's
+        return 2**0.5 * lax.erf_inv((word.astype(float) + 0.5) * 2.0**-31 - 1)
+    return normal_quantile((((word >> 8).astype(jnp.int32) - 2**23).astype(float) + 0.5) * 2.0**-23)
 
 
 class Points(NamedTuple):
@@ -105,13 +110,12 @@ class Points(NamedTuple):
     replicates: int
     dimensions: int
 
-    def words(self, first: Any, rows: int) -> jax.Array:
-        """Unscrambled coordinates first, ..., first + rows - 1: shape (rows, length)."""
+    def words(self, take: Callable[[Any], Any]) -> jax.Array:
+        """Unscrambled coordinates, (rows, length). `take` picks their rows from a table."""
         numbers, low = direction_numbers(self.dimensions), self.length.bit_length() - 1
         within = np.zeros((self.dimensions, 1), np.uint32)
         for bit in range(low):
             within = np.hstack([within, within ^ numbers[:, bit, None]])
-        take = lambda table: lax.dynamic_slice_in_dim(table, first, rows)
         digits = jnp.asarray(self.batch).astype(jnp.uint32) >> np.arange(
             BITS - low, dtype=np.uint32
         )
@@ -119,11 +123,17 @@ class Points(NamedTuple):
         return take(within) ^ offset[:, None]
 
     def normals(self, first: Any, rows: int) -> jax.Array:
-        """Shape (rows, replicates * length), replicate by replicate. They end at 5.4 deviations."""
-        dimension = jnp.asarray(first).astype(jnp.uint32) + np.arange(rows, dtype=np.uint32)
-        replicate = np.arange(self.replicates, dtype=np.uint32)
-        seeds = materialise(self.key, _seeds, self.key, dimension[:, None], replicate)
-        normals = materialise(
-            self.key, _normals, self.words(first, rows)[:, None], seeds[..., None]
+        """Coordinates first, ..., first + rows - 1, as (rows, replicates * length)."""
+        return self._normals(lambda table: lax.dynamic_slice_in_dim(table, first, rows))
+
+    def chosen(self, coordinates: np.ndarray) -> jax.Array:
+        return self._normals(lambda table: table[coordinates])
+
+    def _normals(self, take: Callable[[Any], Any]) -> jax.Array:
+        """Replicate by replicate."""
+        dimension, replicate = (
+            np.arange(n, dtype=np.uint32) for n in (self.dimensions, self.replicates)
         )
-        return normals.reshape(rows, -1).astype(float)
+        seeds = materialise(self.key, _seeds, self.key, take(dimension)[:, None], replicate)
+        normals = materialise(self.key, _normals, self.words(take)[:, None], seeds[..., None])
+        return normals.reshape(len(normals), -1)

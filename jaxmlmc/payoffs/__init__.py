@@ -2,6 +2,7 @@
 
 from jaxmlmc.payoffs.asian import asian
 from jaxmlmc.payoffs.barrier import barrier
+from jaxmlmc.payoffs.book import book
 from jaxmlmc.payoffs.digital import digital
 from jaxmlmc.payoffs.european import european
 from jaxmlmc.payoffs.lookback import lookback
@@ -14,6 +15,7 @@ __all__ = [
     "Payoff",
     "asian",
     "barrier",
+    "book",
     "digital",
     "european",
     "lookback",

@@ -18,6 +18,7 @@ from jaxmlmc.tracing.calls import Call, call_safely
 class Asian(Fold):
     f: Function
 
+    gains_from_twin = True
     jump_remedy = "Add the integral to the state, and use payoffs.european with samplers.branching."
 
     def needs(self, sde: SDE) -> Needs:
@@ -35,6 +36,22 @@ class Asian(Fold):
 
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((), ()), f"f(average, final), {OF_THE_SCALAR}")]
+
+    def is_exact(self, brownian: bool) -> bool:
+        return brownian and self.underlying is None
+
+
+class Trapezoid(Asian):
+    """It reads no bridge. That costs a bias of order h, but leaves beta at 2."""
+
+    def needs(self, sde: SDE) -> Needs:
+        return Needs()
+
+    def update(self, integral: Array, segment: Segment) -> Array:
+        return integral + (segment.step.start.y + segment.step.end.y) / 2 * segment.duration
+
+    def is_exact(self, brownian: bool) -> bool:
+        return False
 
 
 @lenient

@@ -1,12 +1,19 @@
 """Continuously monitored barrier options."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc.payoffs.asian import Asian, Trapezoid
+from jaxmlmc.payoffs.book import Book
 from jaxmlmc.payoffs.boundaries import Bounded, boundaries_of, survive, weigh
+from jaxmlmc.payoffs.combined import Combined
+from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import OF_THE_SCALAR
+from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.payoffs.protocol import Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
@@ -40,15 +47,43 @@ class Barrier(Bounded):
 
     def calls(self, sde: SDE) -> list[Call]:
         usage = (
-            f"f(final), {OF_THE_SCALAR}. To see the whole state, use payoffs.stopped with "
-            "g = lambda t, x: (t >= t1) * f(x), which is a knock-out"
+            f"f(final), {OF_THE_SCALAR}. To see the whole state, pass payoffs.european(f) instead"
         )
         return [Call("f", self.f, ((),), usage)]
+
+    def is_exact(self, brownian: bool) -> bool:
+        return brownian and self.underlying is None and not self.moves and len(self.boundaries) == 1
+
+
+class Knocked(Combined):
+    """Its members are a barrier that pays 1, and the payoff that this weights."""
+
+    def combine(self, values: Iterator[Array]) -> Any:
+        weight, inner = (member.combine(values) for member in self.members)
+        return jax.tree.map(lambda value: weigh(weight, value), inner)
+
+    def settled(self, sde: SDE) -> bool:
+        weight, inner = self.members
+        return weight.settled(sde) and (weight.knock == "out" or inner.settled(sde))
+
+
+def _off_the_bridges(payoff: Payoff) -> Payoff:
+    """The weight reads the bridges. If the payoff did too, cutting a step would correlate them."""
+    if isinstance(payoff, Book):
+        return payoff.replace(members=tuple(map(_off_the_bridges, payoff.members)))
+    if isinstance(payoff, Asian):
+        return Trapezoid(payoff.f, underlying=payoff.underlying)
+    if isinstance(payoff, European | Observed):
+        return payoff.on_mesh_points()
+    raise ValueError(
+        "barrier can knock payoffs.european, observed or asian, or a book of those; got "
+        f"{type(payoff).__name__}. For two barriers on one scalar, give lower and upper together."
+    )
 
 
 @lenient
 def barrier(
-    f: Function,
+    f: Function | Payoff,
     *,
     lower: Any = None,
     upper: Any = None,
@@ -60,7 +95,15 @@ def barrier(
     `lower` and `upper` are numbers or functions of t, infinite where there is no barrier. Each
     path is weighted by the probability that its bridges survive: section 3.2.7 of Giles, Debrabant
     and Rößler. Under Milstein beta is 3/2.
+
+    In place of `f`, a `european`, `observed` or `asian` payoff, or a book of them, is knocked in or
+    out. It keeps its own `underlying`. Every mesh then holds its dates.
     """
+    if isinstance(f, Payoff):
+        weight = barrier(
+            jnp.ones_like, lower=lower, upper=upper, knock=knock, underlying=underlying
+        )
+        return Knocked((weight, _off_the_bridges(f)))
     return Barrier(
         boundaries_of(lower, upper),
         checks.function("f", f),

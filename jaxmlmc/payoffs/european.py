@@ -16,7 +16,7 @@ from jaxmlmc.tracing.calls import Call, call_safely, structure_of
 class European(Fold):
     f: Function
 
-    monitors = False
+    monitors, gains_from_twin = False, True
     jump_remedy = DIGITAL_OR_BRANCHING
 
     def finish(self, sde: SDE, state: Any, x: Array) -> Array:

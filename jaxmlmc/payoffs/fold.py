@@ -1,6 +1,9 @@
 """What samplers ask of a payoff besides the fold, kept apart from the fields of users' own."""
 
-from typing import Self
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+from jax import Array
 
 from jaxmlmc.noise.sources import Draw, Draws
 from jaxmlmc.payoffs.protocol import Payoff
@@ -20,6 +23,32 @@ DIGITAL_OR_BRANCHING = (
 
 
 class Fold(Payoff):
+    gains_from_twin: ClassVar[bool] = False  # whether the antithetic twin raises its beta
+
+    def parts(self) -> list["Fold"]:
+        """The folds that a path carries. Each monitors its own scalar."""
+        return [self]
+
+    def combine(self, values: Iterator[Array]) -> Any:
+        """The value, from as many as it has parts."""
+        return next(values)
+
+    def on_mesh_points(self) -> "Fold":
+        """The same contract, but it looks at mesh points only, and needs its dates among them."""
+        return self
+
+    def mesh_points(self) -> Any:
+        """The times that every mesh must hold, if any."""
+        return None
+
+    def is_exact(self, brownian: bool) -> bool:
+        """Whether exact steps leave it no bias. Under `brownian` motion, bridges are exact too."""
+        return not self.follows_path()
+
+    def stored(self, sde: SDE) -> int:
+        """Floats that each path keeps for it, if they are many."""
+        return 0
+
     def calls(self, sde: SDE) -> list[Call]:
         """The user's functions apart from `underlying`, each under the name of its field."""
         return []

@@ -37,6 +37,9 @@ class Lookback(Fold):
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((), ()), f"f(extreme, final), {OF_THE_SCALAR}")]
 
+    def is_exact(self, brownian: bool) -> bool:
+        return brownian and self.underlying is None
+
 
 @lenient
 def lookback(f: Function, *, extreme: str = "min", underlying: Function | None = None) -> Payoff:

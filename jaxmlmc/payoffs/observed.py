@@ -1,29 +1,32 @@
-"""A function of the state at given dates."""
+"""A function of the state at given dates. Its time and memory are linear in dates plus steps."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmlmc import bridge
-from jaxmlmc.mesh import checked_times
+from jaxmlmc.mesh import SAME, checked_times
 from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
 from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
+from jaxmlmc.support.lanes import Shared
 from jaxmlmc.support.roots import safe_sqrt
 from jaxmlmc.support.settings import lenient
 from jaxmlmc.tracing.calls import Call, call_safely
+
+MAX_DATES = 100_000
+_BLOCK = 64
 
 
 class Bracket(NamedTuple):
     """The known points on both sides of a date, and the diffusion between them."""
 
-    t0: Array
-    t1: Array
+    ends: Shared  # their two times
     x0: Array
     x1: Array
     b: Array
@@ -32,61 +35,128 @@ class Bracket(NamedTuple):
 class Observed(Fold):
     f: Function
     times: Any
+    # Once traced: the times in order, and where each of `times` is among them unless that is plain.
+    ordered: Any = None
+    places: Any = None
 
-    monitors = False
+    monitors, gains_from_twin = False, True
     jump_remedy = DIGITAL_OR_BRANCHING
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(per_path=(len(self.times), *sde.noise_shape))
 
+    def _before(self, t: Array) -> Array:
+        """How many dates are. Two short counts compile to less than a bisection does."""
+        if len(self.times) <= 8 * _BLOCK:
+            return jnp.sum(self.ordered < t)
+        whole = jnp.sum(self.ordered[_BLOCK - 1 :: _BLOCK] < t)
+        start = jnp.minimum(whole * _BLOCK, len(self.times) - _BLOCK)
+        return start + jnp.sum(lax.dynamic_slice_in_dim(self.ordered, start, _BLOCK) < t)
+
+    def _slots(self, blank: Any) -> Any:
+        """One for each date, and one for what comes after the last."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(self.times) + 1, *x.shape)), blank)
+
+    def _filed(self, slots: Any, t: Array, entry: Any) -> Any:
+        """Under the next date. So the last to write there is the one that holds that date."""
+        slot = self._before(t)
+        return jax.tree.map(
+            lambda a, x: lax.dynamic_update_index_in_dim(a, x, slot, 0), slots, entry
+        )
+
+    def _value(self, xs: Array) -> Array:
+        return call_safely(self.f, xs if self.places is None else xs[self.places.astype(int)])
+
     def init(self, sde: SDE, normals: Array) -> tuple[Bracket, Array]:
-        zero = jnp.zeros(())
-        empty = Bracket(zero, zero, sde.x0, sde.x0, sde.b(zero, sde.x0))
-        spare = len(self.times) + 1  # one slot takes the segments after the last date
-        return jax.tree.map(lambda x: jnp.zeros((spare, *x.shape)), empty), normals
+        blank = Bracket(Shared(jnp.zeros(2)), sde.x0, sde.x0, sde.b(jnp.zeros(()), sde.x0))
+        return self._slots(blank), normals
 
     def update(self, state: tuple[Bracket, Array], segment: Segment) -> tuple[Bracket, Array]:
-        # Every segment files itself under the next date, so the one that holds it writes last.
         start, end = segment.start, segment.end
-        slot = jnp.sum(self.times < start.t)
-        write = lambda slots, x: jax.lax.dynamic_update_index_in_dim(slots, x, slot, 0)
-        bracket = Bracket(start.t, end.t, start.x, end.x, segment.step.b)
-        return jax.tree.map(write, state[0], bracket), state[1]
+        bracket = Bracket(Shared(jnp.stack([start.t, end.t])), start.x, end.x, segment.step.b)
+        return self._filed(state[0], start.t, bracket), state[1]
 
     def finish(self, sde: SDE, state: tuple[Bracket, Array], x: Array) -> Array:
-        def observe(
-            earlier: Bracket, inputs: tuple[Bracket, Array, Array]
-        ) -> tuple[Bracket, Array]:
-            filed, t, normal = inputs
-            # An empty slot means that the date shares its segment with the one before.
-            known = jax.tree.map(lambda a, b: jnp.where(filed.t1 > 0, a, b), filed, earlier)
-            span = known.t1 - known.t0
-            fraction = jnp.clip((t - known.t0) / jnp.where(span > 0, span, 1), 0, 1)
-            spread = safe_sqrt(fraction * (1 - fraction) * jnp.maximum(span, 0))
-            deviation = sde.apply(known.b, spread * sde.correlation.mix(normal))
-            x = bridge.interpolate(known.x0, known.x1, fraction, deviation)
-            return known._replace(t0=t, x0=x), x
+        (filed, normals), dates = state, np.arange(len(self.times))
+        # An empty slot means that the date shares its segment with the one before, and so is drawn
+        # from the bridge that starts there.
+        ends = filed.ends.value[:-1]
+        is_first = ends[:, 1] > 0
+        slots = lax.cummax(jnp.where(is_first, dates, 0))
+        start = jnp.where(is_first, ends[:, 0], jnp.roll(self.ordered, 1))
+        span = jnp.maximum(ends[slots, 1] - start, 0)
+        fractions = jnp.clip((self.ordered - start) / jnp.where(span > 0, span, 1), 0, 1)
+        spreads = safe_sqrt(fractions * (1 - fractions) * span)
 
-        slots = jax.tree.map(lambda x: x[:-1], state[0])
-        order = jnp.argsort(self.times)
-        first = jax.tree.map(lambda x: x[0], slots)
-        _, xs = jax.lax.scan(observe, first, (slots, jnp.sort(self.times), state[1]))
-        return call_safely(self.f, xs[jnp.argsort(order)])
+        def observe(earlier: Array, inputs: Any) -> tuple[Array, Array]:
+            first, slot, fraction, spread, normal = inputs
+            x0, x1, b = (lax.dynamic_index_in_dim(a, slot, keepdims=False) for a in filed[1:])
+            deviation = sde.apply(b, spread * sde.correlation.mix(normal))
+            x = bridge.interpolate(jnp.where(first, x0, earlier), x1, fraction, deviation)
+            return x, x
+
+        return self._value(lax.scan(observe, x, (is_first, slots, fractions, spreads, normals))[1])
+
+    def stored(self, sde: SDE) -> int:
+        return 4 * len(self.times) * sde.x0.size
 
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((len(self.times), *sde.x0.shape),), "f(xs)")]
 
     def traced(self, sde: SDE) -> "Observed":
-        checked_times("times", self.times, sde.t1)
-        return super().traced(sde)
+        times = checked_times("times", self.times, sde.t1)
+        if times.size * sde.x0.size > (most := 8 * MAX_DATES):
+            raise ValueError(
+                f"dates x components may be at most {most:,}, got {times.size:,} x {sde.x0.size}"
+            )
+        xp = jnp if checks.is_traced(times, sde.t1) else np
+        order = xp.argsort(times, stable=True)
+        ordered, counted = times[order], np.arange(len(order))
+        # Of equal dates, only the first has its slot filled.
+        is_new = xp.diff(ordered, prepend=-sde.t1) > SAME * sde.t1
+        places = xp.maximum.accumulate(xp.where(is_new, counted, 0))[xp.argsort(order)]
+        plain = xp is np and np.array_equal(places, counted)
+        return super().traced(sde).replace(ordered=ordered, places=None if plain else places + 0.0)
+
+    def on_mesh_points(self) -> "Pinned":
+        return Pinned(self.f, self.times, self.ordered, self.places)
+
+
+class Pinned(Observed):
+    """Every date is a mesh point, so nothing is interpolated."""
+
+    def needs(self, sde: SDE) -> Needs:
+        return Needs()
+
+    def init(self, sde: SDE, normals: Any) -> Any:
+        return self._slots(jnp.asarray(sde.x0))
+
+    def update(self, xs: Any, segment: Segment) -> Any:
+        step = segment.step
+        return self._filed(xs, (step.start.t + step.end.t) / 2, step.end.x)
+
+    def finish(self, sde: SDE, xs: Any, x: Array) -> Array:
+        return self._value(xs[:-1])
+
+    def stored(self, sde: SDE) -> int:
+        return len(self.times) * sde.x0.size
+
+    def mesh_points(self) -> Any:
+        return self.times
+
+    def is_exact(self, brownian: bool) -> bool:
+        return True
 
 
 @lenient
 def observed(f: Function, times: Any) -> Payoff:
-    """`f(xs)`, where `xs[i]` is the whole state at `times[i]`, for any dates in [0, t1].
+    """`f(xs)`, where `xs[i]` is the whole state at `times[i]`, for up to 100,000 dates in [0, t1].
 
-    Dates between mesh points are sampled from the Brownian interpolant, equation (12) of Giles,
-    Debrabant and Rößler. For a Lipschitz f, beta is 2 under Milstein (their Theorem 3.13).
+    They may be in any order, and may repeat. Dates between mesh points are sampled from the
+    Brownian interpolant, equation (12) of Giles, Debrabant and Rößler. For a Lipschitz f, beta is 2
+    under Milstein (their Theorem 3.13).
     """
-    dates = checks.floats("times", times, 1)
-    return Observed(checks.function("f", f), dates + np.zeros(1))
+    dates = checks.floats("times", times, 1) + np.zeros(1)
+    if len(dates) > MAX_DATES:
+        raise ValueError(f"times may hold at most {MAX_DATES:,} dates, got {len(dates):,}")
+    return Observed(checks.function("f", f), dates)

@@ -57,11 +57,17 @@ class Own(Fold):
             underlying=of_floats(payoff.monitor, sde.x0.shape),
         )
 
+    def traced(self, sde: SDE) -> "Own":
+        return self
+
     def init(self, sde: SDE, normals: Any) -> list[Array]:
         return self.first(normals)
 
     def update(self, state: list[Array], segment: Segment) -> list[Array]:
-        return self.later(state, segment)
+        own = zip(("normal", "uniform"), self.wanted)  # a book's other parts may have drawn more
+        return self.later(
+            state, segment._replace(**{name: None for name, wanted in own if not wanted})
+        )
 
     def finish(self, sde: SDE, state: list[Array], x: Array) -> Array:
         value, running = self.last(state, x)
@@ -97,7 +103,7 @@ def _blank_segment(sde: SDE, needs: Needs) -> Segment:
     scalar, x, dw = zeros(()), zeros(sde.x0.shape), zeros(sde.noise_shape)
     b = zeros(x.shape + dw.shape) if sde.structure == "matrix" else x
     point, own = Point(scalar, x, scalar), (scalar if wanted else None for wanted in needs[:2])
-    step = Step(point, point, b, scalar, x)
+    step = Step(point, point, b, scalar, x, dw)
     return Segment(point, point, scalar, scalar, step, (scalar, scalar), dw, *own)
 
 

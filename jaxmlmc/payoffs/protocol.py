@@ -34,6 +34,7 @@ class Step(NamedTuple):
     b: Array  # the diffusion
     variance: Array  # of y, per unit time
     covariance: Array  # of x with y, per unit time
+    exposure: Array  # of y to each Brownian motion
 
 
 class Segment(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, rounded
-from jaxmlmc.report.results import Result, status
+from jaxmlmc.report.results import Result, chosen, status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,15 +34,15 @@ class Greeks(Displayed):
     cost: float  # fine steps, not counting their tangents or the pilot
     samples: np.ndarray  # on each level
     _result: Result
-    _names: tuple[str, ...]
+    _names: tuple[str, ...]  # of the parameters
+    _entries: tuple[str, ...]  # of the payoff
 
     def _blocks(self) -> list[Block]:
         names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]
         labels = ["value", *(f"d / d {name}" for name in names)]
         if self.hessian is not None:
             labels += [f"d2 / d {a} d {b}" for a, b in itertools.product(names, names)]
-        if shape := np.shape(self.value):
-            labels = [f"{list(index)} {label}" for index in np.ndindex(shape) for label in labels]
+        labels = [f"{entry} {label}".strip() for entry in self._entries for label in labels]
         flat = self._result
         numbers = np.broadcast_arrays(flat.value, flat.std_error, flat.bias, flat.tol)
         rows = [
@@ -51,7 +51,11 @@ class Greeks(Displayed):
         ]
         grid = Grid(["", "estimate", "std error", "bias", "tol"], rows)
         levels = f"levels 0-{len(self.samples) - 1}: "
-        return [abridged(grid), levels + status(self.converged, self.message, self.cost)]
+        return [
+            abridged(grid),
+            levels + status(self.converged, self.message, self.cost),
+            *chosen(flat._choices),
+        ]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmlmc.report.levels import Levels, largest
 from jaxmlmc.statistics.rates import Rates
+from jaxmlmc.support.books import joined
 from jaxmlmc.support.checks import require
 
 _FINE, _CORRECTION = r"$P_\ell$", r"$P_\ell - P_{\ell-1}$"
@@ -34,7 +35,7 @@ def over_levels(
 def plain_cost(result: Any) -> float:
     """What plain Monte Carlo on the finest level would pay for the same standard error."""
     with np.errstate(all="ignore"):
-        samples = np.max(result.levels.fine_variance[-1]) / np.max(result.std_error) ** 2
+        samples = np.max(result.levels.fine_variance[-1]) / joined(result.std_error).max() ** 2
     return float(samples * result.levels.cost[-1])
 
 
@@ -62,7 +63,7 @@ def four_panels(
     mean.set_ylabel("|mean|")
 
     for result in results:
-        over_levels(left, result.levels.samples, label=f"tol = {np.min(result.tol):g}")
+        over_levels(left, result.levels.samples, label=f"tol = {joined(result.tol).min():g}")
     if results:
         left.set_ylabel(r"samples $N_\ell$")
         left.legend(fontsize="small")
@@ -73,7 +74,7 @@ def four_panels(
         left.legend(fontsize="small")
 
     if len(results) > 1:
-        tols = np.array([np.min(result.tol) for result in results])
+        tols = np.array([joined(result.tol).min() for result in results])
         right.loglog(
             tols, tols**2 * [plain_cost(r) for r in results], "o-", label="plain Monte Carlo"
         )

@@ -11,12 +11,29 @@ from jaxmlmc.report import plots
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, rounded
 from jaxmlmc.report.levels import Levels, level_caption, level_grid
 from jaxmlmc.statistics.rates import Rates
-from jaxmlmc.support import checks
+from jaxmlmc.support import books, checks
+
+EXACT = "The steps are exact, so one level has no bias."
 
 
 def shaped(flat: np.ndarray, shape: tuple[int, ...]) -> Any:
     """A float for a scalar payoff, an array otherwise."""
     return flat.reshape(shape) if shape else flat.item()
+
+
+def presented(array: np.ndarray, book: books.Contents) -> Any:
+    """A float, an array, or a book's dict of those."""
+    return books.unpacked(book, array, lambda part: shaped(part, part.shape))
+
+
+def chosen(choices: Any) -> list[str]:
+    """A line on what `auto` chose, if it did."""
+    options = dict(choices)
+    name, dates = options.pop("sampler", None), options.pop("mesh", None)
+    listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
+    return [f"auto chose {name}({listed})" + ", with a step to every date" * bool(dates)] * bool(
+        name
+    )
 
 
 def status(converged: bool, message: str, cost: float) -> str:
@@ -26,7 +43,9 @@ def status(converged: bool, message: str, cost: float) -> str:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Displayed):
-    """An expectation with its error bar. For an array payoff the first three are arrays."""
+    """An expectation with its error bar. For an array payoff the first three are arrays, and for a
+    book they are dicts.
+    """
 
     value: Any
     std_error: Any
@@ -39,6 +58,8 @@ class Result(Displayed):
     message: str  # why the run did not converge; if it did, a remark on the input or ""
     _replicates: int = 0
     _run: Any = None  # what `resume` continues from
+    _book: books.Contents = ()
+    _choices: Any = ()
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """(low, high): the sampling error's confidence interval, widened by the bias.
@@ -52,31 +73,31 @@ class Result(Displayed):
             from scipy.special import stdtrit
 
             quantile = float(stdtrit(self._replicates - 1, (1 + confidence) / 2))
-        half = quantile * self.std_error + self.bias
-        return self.value - half, self.value + half
+        value, error, bias = map(books.joined, (self.value, self.std_error, self.bias))
+        half = quantile * error + bias
+        return presented(value - half, self._book), presented(value + half, self._book)
 
     def plot(self) -> Any:
         """A Matplotlib figure of variance, mean, samples and kurtosis against the level."""
         return plots.four_panels(self.levels, self.rates, [self])
 
     def _blocks(self) -> list[Block]:
-        def cells(index: tuple[int, ...]) -> list[str]:
-            value, error, bias = (
-                np.asarray(x)[index] for x in (self.value, self.std_error, self.bias)
-            )
-            return [rounded(value, error), f"{error:.2g}", f"{bias:.2g}"]
-
-        headline: Block
-        if shape := np.shape(self.value):
-            rows = [[str(list(index)), *cells(index)] for index in np.ndindex(shape)]
+        numbers = [books.joined(x) for x in (self.value, self.std_error, self.bias)]
+        cells = [
+            [rounded(v, e), f"{e:.2g}", f"{b:.2g}"] for v, e, b in zip(*map(np.ravel, numbers))
+        ]
+        headline: Block = "value = {} +- {} (standard error), bias about {}".format(*cells[0])
+        if shape := numbers[0].shape:
+            rows = [[label, *row] for label, row in zip(books.labels(self._book, shape), cells)]
             headline = abridged(Grid(["entry", "value", "std error", "bias"], rows))
-        else:
-            headline = "value = {} +- {} (standard error), bias about {}".format(*cells(()))
+        tol = books.joined(self.tol).min()
+        exact = self._run is not None and self._run.traits.is_exact
         return [
             headline,
-            f"tol = {np.min(self.tol):g}: {status(self.converged, self.message, self.cost)}",
+            f"tol = {tol:g}: {status(self.converged, self.message, self.cost)}",
+            *chosen(self._choices),
             level_grid(self.levels),
-            level_caption(self.levels, self.rates),
+            EXACT if exact else level_caption(self.levels, self.rates),
         ]
 
 

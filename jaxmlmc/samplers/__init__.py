@@ -1,8 +1,9 @@
 """Hierarchies of coupled (fine, coarse) samples."""
 
 from jaxmlmc.samplers.adaptive.sampler import adaptive
+from jaxmlmc.samplers.auto import auto
 from jaxmlmc.samplers.branching import branching
 from jaxmlmc.samplers.custom import custom
 from jaxmlmc.samplers.uniform import uniform
 
-__all__ = ["adaptive", "branching", "custom", "uniform"]
+__all__ = ["adaptive", "auto", "branching", "custom", "uniform"]

@@ -2,14 +2,22 @@
 
 from typing import Any
 
-from jaxmlmc.mesh import MAX_STEPS, checked_times, mesh_through
+from jaxmlmc.mesh import MAX_STEPS, checked_times, holds, mesh_through
+from jaxmlmc.payoffs.combined import traced
 from jaxmlmc.payoffs.fold import Fold
-from jaxmlmc.payoffs.own import Own
+from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.scheme import scheme_of
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
+
+
+def traced_problem(sde: SDE, payoff: Payoff) -> tuple[SDE, Fold]:
+    checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
+    checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
+    sde = sde.traced()
+    return sde, traced(payoff, sde)
 
 
 def checked_paths(
@@ -22,18 +30,14 @@ def checked_paths(
     refinement: int = 2,
     mesh: Any = None,
 ) -> Paths:
-    checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
-    checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
+    sde, fold = traced_problem(sde, payoff)
     steps = checks.integer("steps", steps, 1, MAX_STEPS)
     times = None if mesh is None else checked_times("mesh", mesh, sde.t1)
-    sde = sde.traced()
-    paths = Paths(
-        sde,
-        payoff.traced(sde) if isinstance(payoff, Fold) else Own.of(payoff, sde),
-        scheme_of(scheme, sde, refinement),
-        mesh_through(sde.t1, steps, sde.breaks, times),
-        checks.choice("antithetic", antithetic, (False, True)),
-    )
+    first = mesh_through(sde.t1, steps, sde.breaks, fold.mesh_points(), times)
+    if isinstance(fold, Observed) and (mesh is not None or scheme == "exact"):
+        fold = fold.on_mesh_points() if holds(first, fold.times, sde.t1) else fold
+    twins = checks.choice("antithetic", antithetic, (False, True))
+    paths = Paths(sde, fold, scheme_of(scheme, sde, refinement), first, twins)
     if paths.scheme.shapes_bridges() and paths.payoff.follows_path():
         raise ValueError(
             "this scheme's coarsen reads the Brownian increments, so the path inside a step is no "

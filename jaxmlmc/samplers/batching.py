@@ -25,15 +25,19 @@ class Batching(NamedTuple):
     binary: bool = False  # whose size is a power of two
 
     @classmethod
-    def of(cls, width: int, entries: int) -> "Batching":
-        """Batches whose state stays in a CPU's cache.
+    def of(cls, width: int, entries: int, stored: int = 0) -> "Batching":
+        """Batches whose state stays in a CPU's cache, and whose `stored` floats stay near it.
 
         Larger ones are hardly faster, and make a look at a deep level dear.
         """
-        largest = max(1, MAX_BATCH_FLOATS // (width + entries))
+        largest = max(1, MAX_BATCH_FLOATS // (width + entries + stored // 8))
         usual = min(max(64, 16384 >> (width - 1).bit_length()), 1024)
+        usual = min(usual, max(256, 2**17 >> (4 * entries + stored // 2).bit_length()))
         usual *= 1 if jax.default_backend() == "cpu" else 32
-        return cls(width, min(usual, largest), largest, _WORK_PER_CALL / width, entries / width)
+        usual = min(usual, max(1, MAX_BATCH_FLOATS // (width + entries + stored)))
+        return cls(
+            width, usual, largest, _WORK_PER_CALL / width, (entries / 4 + stored / 8) / width
+        )
 
     def size(self, wanted: int | None = None) -> int:
         """The user's batch size, once checked and rounded up."""

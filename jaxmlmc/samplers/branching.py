@@ -23,6 +23,7 @@ from jaxmlmc.samplers.stepping import Pair, Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
+from jaxmlmc.support.books import Contents
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat
@@ -71,6 +72,7 @@ class Walk(NamedTuple):
 class Branching(Sampler, Kernel):
     paths: Paths
     eta: str  # the number's repr: it shapes the trees, so it must be static
+    book: Contents
 
     def trees(self) -> list[Tree]:
         return trees(self.paths.mesh.steps, float(self.eta))
@@ -129,7 +131,8 @@ class Branching(Sampler, Kernel):
         return fine / (1 << tree.depth), coarse / (1 << tree.depth)
 
     def traits(self) -> Traits:
-        return Traits(self.shape, self.paths.batching(self.shape), deepest=len(self.trees()))
+        batching = self.paths.batching(self.shape)
+        return Traits(self.shape, batching, deepest=len(self.trees()), book=self.book)
 
     def cost(self, level: int) -> float:
         if level == 0:
@@ -140,7 +143,7 @@ class Branching(Sampler, Kernel):
         return self
 
     def review(self) -> Review:
-        return PathsReview(self.paths, self.shape)
+        return PathsReview(self.paths, self.shape, self.book)
 
 
 @lenient
@@ -162,12 +165,13 @@ def branching(
     for non-commutative noise, with beta about 3/2.
     """
     paths = checked_paths(sde, payoff, scheme, steps, antithetic)
-    if not isinstance(payoff, European):
+    if not all(isinstance(part, European) for part in paths.payoff.parts()):
         raise ValueError(
             "branching needs payoffs.european: its forks crowd towards t1, which helps only a "
             "function of the final state. Use samplers.uniform for path-dependent payoffs."
         )
-    sampler = Branching(shape=paths.shape(), paths=paths, eta=repr(checks.positive("eta", eta)))
+    shape, book = paths.outline()
+    sampler = Branching(shape, paths, repr(checks.positive("eta", eta)), book)
     if not sampler.trees():
         raise ValueError(
             f"with eta={eta} and steps={steps}, level 1 would exceed 2^{MAX_DEPTH} leaves or "

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums
 from jaxmlmc.support.compiling import tuned, unseen
 
+_SHARED = 8
 NOT_PURE = (
     "samplers.adaptive chooses its meshes on the host, so it cannot be traced or differentiated. "
     "Use samplers.uniform."
@@ -40,16 +41,17 @@ class Kernel(Level):
         leaves, static = unseen(self), level if self.is_static() else None
         scaled = lambda by: tuned(power_sums, "size", "level")(leaves, key, job, by, size, static)
         scale = np.ones((2, math.prod(self.shape)))
-        pivot, sums = map(np.asarray, scaled(scale))
+        pivot, sums, shared = map(np.asarray, scaled(scale))
         # Fourth powers leave float32's range long before the values do. Then rescale and repeat.
         extent = np.abs(sums[0]).max(axis=-1).astype(np.float64)
         extreme = (extent > 1e-30) & (extent < 1e-8) | (extent > 1e8) & (extent < 1e37)
         if sums.dtype == np.float32 and extreme.any():
             scale = 1 / np.where(extreme, extent, 1)
-            sums = np.asarray(scaled(scale)[1])
-        with np.errstate(invalid="ignore"):
-            sums = sums * powers(1 / scale)[..., None]
-        return Sums(pivot.astype(np.float64), sums, len(batches), len(batches) * size)
+            with np.errstate(invalid="ignore"):
+                sums = np.asarray(scaled(scale)[1]) * powers(1 / scale)[..., None]
+        return Sums(
+            pivot.astype(np.float64), sums, len(batches), len(batches) * size, shared=int(shared)
+        )
 
 
 def kernel_of(sampler: Sampler, level: int) -> Kernel:
@@ -74,22 +76,43 @@ def _pivot(values: Array) -> Array:
 
 def power_sums(
     kernel: Kernel, key: Array, job: Array, scale: Array, size: int, level: Any
-) -> tuple[Array, Array]:
-    """`job` is (level, first batch, batches)."""
+) -> tuple[Array, Array, int]:
+    """(pivot, sums, columns added together in each). `job` is (level, first batch, batches)."""
     level = job[0].astype(jnp.int32) if level is None else level
 
     @jax.jit
-    def draw(batch: Array) -> Array:
-        fine, coarse = kernel.sample(key, level, batch, size)
-        both = jnp.where(np.array([True, False])[:, None], (fine - coarse).ravel(), fine.ravel())
-        return both.reshape(2, -1, fine.shape[-1])
+    def draw(batch: Array) -> tuple[Array, Array]:
+        fine, coarse = (x.reshape(-1, x.shape[-1]) for x in kernel.sample(key, level, batch, size))
+        return fine - coarse, fine
 
-    def add(batch: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        values = draw(batch)
-        pivot = jnp.where(batch == job[1], _pivot(values), carry[0])
-        return pivot, carry[1] + powers((values - pivot[..., None]) * scale[..., None])
+    entries, columns = jax.eval_shape(draw, job[1])[0].shape
+    # Many entries' sums would leave the cache, so neighbouring paths share a column.
+    shared = _SHARED if entries >= _SHARED and columns % (32 * _SHARED) == 0 else 1
+    blank = jnp.zeros((entries, columns // shared))
 
-    shape = jax.eval_shape(draw, job[1]).shape
-    return lax.fori_loop(
-        job[1], job[1] + job[2], add, (jnp.zeros(shape[:2]), jnp.zeros((4, *shape)))
-    )
+    def add(batch: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        values, sums = draw(batch), carry[1]
+        pivot = jnp.where(batch == job[1], _both(*map(_pivot, values)), carry[0])
+        if shared == 1:
+            return pivot, sums + powers((_both(*values) - pivot[..., None]) * scale[..., None])
+        added = lambda i: _with_shared_powers(sums[i], values[i], pivot[i], scale[i])
+        return pivot, (added(0), lax.cond(level == 0, lambda: sums[1], lambda: added(1)))
+
+    nothing = jnp.zeros((4, 2, *blank.shape)) if shared == 1 else ((blank,) * 4,) * 2
+    pivot, sums = lax.fori_loop(job[1], job[1] + job[2], add, (jnp.zeros((2, entries)), nothing))
+    if shared > 1:  # on level 0 the fine values are the corrections
+        correction, fine = map(jnp.stack, sums)
+        sums = jnp.stack([correction, jnp.where(level == 0, correction, fine)], axis=1)
+    return pivot, sums, shared
+
+
+def _both(correction: Array, fine: Array) -> Array:
+    """Unlike `stack`, this fuses."""
+    return jnp.where(np.arange(2).reshape(2, *[1] * fine.ndim) == 0, correction, fine)
+
+
+def _with_shared_powers(sums: Any, values: Array, pivot: Array, scale: Array) -> tuple[Array, ...]:
+    """One reduction with four results is the only form that XLA keeps in registers."""
+    first = ((values - pivot[:, None]) * scale[:, None]).reshape(len(values), -1, _SHARED)
+    terms, add = tuple(first**n for n in range(1, 5)), lambda a, b: tuple(map(jnp.add, a, b))
+    return add(sums, lax.reduce(terms, (jnp.zeros(()),) * 4, add, (2,)))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc.samplers.batching import Batching
-from jaxmlmc.samplers.review import Review
+from jaxmlmc.samplers.review import Choices, Review
 from jaxmlmc.support import checks
+from jaxmlmc.support.books import Contents
 from jaxmlmc.support.tree import Node
 
 MAX_LEVEL = 30
@@ -16,10 +17,16 @@ class Traits(NamedTuple):
     shape: tuple[int, ...]  # of one sample
     batching: Batching
     refinement: int = 2  # the step's ratio between levels
-    weak_order: float = 1.0  # what theory expects of alpha
+    weak_order: float = 1.0  # what theory expects of alpha; infinite if no level has any bias
     deepest: int = MAX_LEVEL
     replicates: int = 0  # independent randomisations in a batch; 0 if the samples are independent
     static_level: bool = False  # whether each level is compiled separately
+    book: Contents = ()  # the names of a sample's parts
+    choices: Choices = ()  # that `auto` made
+
+    @property
+    def is_exact(self) -> bool:
+        return self.weak_order == np.inf
 
 
 class Sums(NamedTuple):
@@ -34,6 +41,7 @@ class Sums(NamedTuple):
     samples: int
     cost: float | None = None  # if it was measured
     unfinished: int = 0  # samples that hit a limit of the sampler
+    shared: int = 1  # columns that were added together in each of those here
 
 
 class Level(Node):
@@ -68,3 +76,10 @@ class Sampler(Node):
 
 def check_sampler(name: str, value: Any) -> None:
     checks.instance(name, value, Sampler, "jaxmlmc.samplers, such as uniform(sde, payoff)")
+
+
+def following(sampler: Sampler, choices: Choices) -> Sampler:
+    """With those choices, if both it and they come from `auto`."""
+    own = sampler.traits().choices
+    change = sampler.review().following if own and choices and dict(own) != dict(choices) else None
+    return change(choices) if change else sampler

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxmlmc.support import books
 from jaxmlmc.tracing.structure import Structure
 
 
@@ -23,15 +24,17 @@ class Missed(NamedTuple):
 Reading = Callable[[Any, Any], Array]
 # The derivatives of a reading at `where`, in each of some directions in the parameters.
 Slopes = Callable[[Reading, Any], Iterable[np.ndarray]]
+Choices = tuple[tuple[str, Any], ...]  # options by name, as plain values
 
 
 class Review:
     unit = 1.0  # the cost of a path of one step, or of the cheapest sample if there are no paths
     always_x64 = False
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
+    following: Callable[[Choices], Any] | None = None  # the same sampler with other choices
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
+    def __init__(self, shape: tuple[int, ...], book: books.Contents = ()) -> None:
+        self.shape, self.book = shape, book
 
     # Of the error.
 
@@ -66,8 +69,8 @@ class Review:
 
     def name_entry(self, entry: int) -> str:
         """An entry of the flattened output, in the user's terms."""
-        index = list(map(int, np.unravel_index(entry, self.shape or (1,))))
-        return f"entry {index}" if self.shape else "the value"
+        label = books.labels(self.book, self.shape)[entry if self.shape else 0]
+        return f"entry {label}" if label else "the value"
 
     # Of derivatives.
 

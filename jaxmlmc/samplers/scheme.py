@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmlmc import schemes
 from jaxmlmc.noise.sources import Draw, Draws, Noise
+from jaxmlmc.samplers import exact
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
@@ -28,6 +29,10 @@ class Scheme(Node):
     def functions(self) -> dict[str, Structure]:
         return {}
 
+    def exact_law(self, sde: SDE) -> str | None:
+        """The SDE's, if this scheme's steps have no error."""
+        return None
+
     def shapes_bridges(self) -> bool:
         """Whether a step tells more of the Brownian path inside it than its two ends do."""
         return False
@@ -38,6 +43,29 @@ class Named(Scheme):
 
     def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
         return getattr(schemes, self.name)(sde, t, x, h, dw)
+
+
+class Special(Scheme):
+    name: str  # in `samplers.exact`
+
+    def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+        return getattr(exact, self.name)(sde, t, x, h, dw, noise)
+
+    def exact_law(self, sde: SDE) -> str | None:
+        return self.name if self.name in exact.LAWS and exact.is_autonomous(sde) else None
+
+
+def _by_name(name: str, sde: SDE) -> Scheme:
+    checks.choice("scheme", name, (*schemes.__all__, "exact", "log"))
+    if name == "log":
+        if not checks.is_traced(sde.x0) and np.any(sde.x0 <= 0):
+            raise ValueError(f'scheme="log" needs a positive state, but x0 is {sde.x0}')
+        return Special("logarithmic")
+    if name != "exact":
+        return Named(name)
+    if (law := exact.law_of(sde)) is None:
+        raise ValueError(f'scheme="exact" needs {"; or ".join(exact.LAWS.values())}')
+    return Special(law)
 
 
 class OwnScheme(Scheme):
@@ -70,7 +98,7 @@ class OwnScheme(Scheme):
 def scheme_of(scheme: Any, sde: SDE, refinement: int) -> Scheme:
     """From the user's argument, for a traced SDE."""
     if isinstance(scheme, str):
-        return Named(checks.choice("scheme", scheme, schemes.__all__))
+        return _by_name(scheme, sde)
     if any(scheme is getattr(schemes, name) for name in schemes.__all__):
         return Named(scheme.__name__)
     step, shapes = (

@@ -18,15 +18,18 @@ from jaxmlmc.payoffs.protocol import Point, Segment, Step
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.scheme import Scheme
 from jaxmlmc.sde import SDE
+from jaxmlmc.support import books
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat, unrolled
 from jaxmlmc.support.tree import Node
 
+MAX_ENTRIES = 250_000
+
 
 class Walker(NamedTuple):
     x: Array
-    fold: Any
+    folds: tuple[Any, ...]  # the state of each part of the payoff
 
 
 class Pair(NamedTuple):
@@ -46,28 +49,38 @@ class Paths(Node):
     antithetic: bool
 
     def draws(self) -> Draws:
-        return {**self.sde.draws(), **self.payoff.draws(self.sde), **self.scheme.draws()}
+        """Parts of the payoff share the noise of a segment, but not what is drawn once."""
+        found = {**self.sde.draws(), **self.scheme.draws()}
+        for n, part in enumerate(self.payoff.parts()):
+            own = part.draws(self.sde).items()
+            found |= {_name_for(n, name) if draw.once else name: draw for name, draw in own}
+        return found
 
     # One path.
 
     def start(self, once: Noise) -> Walker:
-        return Walker(jnp.asarray(self.sde.x0), self.payoff.init(self.sde, once.get("payoff")))
+        parts = enumerate(self.payoff.parts())
+        folds = (part.init(self.sde, once.get(_name_for(n, "payoff"))) for n, part in parts)
+        return Walker(jnp.asarray(self.sde.x0), tuple(folds))
 
-    def step(
+    def steps(
         self, t: Any, x: Array, h: Any, dw: Array, noise: Noise, until: Any = None
-    ) -> tuple[Step, Array]:
-        """A step of the scheme, and the monitored scalar's exposure to each Brownian motion.
+    ) -> list[Step]:
+        """A step of the scheme, as each part of the payoff sees it.
 
         `until` is t + h as the mesh gives it.
         """
-        sde, monitor = self.sde, self.payoff.monitor
+        sde, until = self.sde, t + h if until is None else until
         after, b = self.scheme.step(sde, t, x, h, dw, noise), sde.b(t, x)
-        exposure = sde.exposure(b, self.payoff.monitor_gradient(x))
-        pull = sde.correlation.times(exposure)
-        variance = jnp.maximum(jnp.sum(exposure * pull), 0)
-        start = Point(t, x, monitor(x))
-        end = Point(t + h if until is None else until, after, monitor(after))
-        return Step(start, end, b, variance, sde.apply(b, pull)), exposure
+
+        def seen(part: Fold) -> Step:
+            exposure = sde.exposure(b, part.monitor_gradient(x))
+            pull = sde.correlation.times(exposure)
+            variance = jnp.maximum(jnp.sum(exposure * pull), 0)
+            ends = Point(t, x, part.monitor(x)), Point(until, after, part.monitor(after))
+            return Step(*ends, b, variance, sde.apply(b, pull), exposure)
+
+        return list(map(seen, self.payoff.parts()))
 
     def advance(self, walker: Walker, t: Any, h: Any, noise: Noise, until: Any = None) -> Walker:
         """One step over all the fine steps of `noise`, each of length h.
@@ -80,39 +93,50 @@ class Paths(Node):
         increment = lambda j: jnp.sqrt(h) * self.sde.correlation.mix(noise["brownian"][j])
         still = jnp.zeros(self.sde.noise_shape)
         dw = unrolled(pieces, lambda j, total: total + increment(j), still)
-        step, exposure = self.step(t, walker.x, pieces * h, dw, noise, until)
+        steps = self.steps(t, walker.x, pieces * h, dw, noise, until)
 
-        def cut(j: Any, walked: Array) -> Point:
+        def cut(step: Step, j: Any, walked: Array) -> Point:
             if isinstance(j, int) and j in (0, pieces):
                 return step.end if j else step.start
             fraction = j / pieces
             gap = walked - fraction * dw
-            deviations = 0.0, self.sde.apply(step.b, gap), jnp.sum(exposure * gap)
+            deviations = 0.0, self.sde.apply(step.b, gap), jnp.sum(step.exposure * gap)
             ends = zip(step.start, step.end, deviations)
             return Point(*(bridge.interpolate(a, b, fraction, d) for a, b, d in ends))
 
         def visit(j: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            fold, walked = carry
+            folds, walked = carry
             further = walked + increment(j)
-            segment = Segment(
-                cut(j, walked),
-                cut(j + 1, further),
-                h,
-                step.variance * h,
-                step,
-                (jnp.asarray(j / pieces, float), jnp.asarray((j + 1) / pieces, float)),
-                walked,
-                *(noise[name][j] if name in noise else None for name in ("normal", "uniform")),
-            )
-            return self.payoff.update(fold, segment), further
+            fractions = jnp.asarray(j / pieces, float), jnp.asarray((j + 1) / pieces, float)
+            own = [noise[name][j] if name in noise else None for name in ("normal", "uniform")]
 
-        return Walker(step.end.x, unrolled(pieces, visit, (walker.fold, still))[0])
+            def update(part: Fold, fold: Any, step: Step) -> Any:
+                ends = cut(step, j, walked), cut(step, j + 1, further)
+                return part.update(
+                    fold, Segment(*ends, h, step.variance * h, step, fractions, walked, *own)
+                )
+
+            return tuple(map(update, self.payoff.parts(), folds, steps)), further
+
+        return Walker(steps[0].end.x, unrolled(pieces, visit, (walker.folds, still))[0])
+
+    def values(self, walker: Walker) -> Any:
+        """An array, or a book's dict of them."""
+
+        def finish(part: Fold, fold: Any) -> Array:
+            # An indicator would hide a path that has become NaN.
+            broken = ~jnp.isfinite(jnp.sum(walker.x)) & part.running(fold)
+            return jnp.where(
+                broken, jnp.nan, jnp.asarray(part.finish(self.sde, fold, walker.x), float)
+            )
+
+        return self.payoff.combine(map(finish, self.payoff.parts(), walker.folds))
 
     def value(self, walker: Walker) -> Array:
-        value = jnp.asarray(self.payoff.finish(self.sde, walker.fold, walker.x), float)
-        # An indicator would hide a path that has become NaN.
-        broken = ~jnp.isfinite(jnp.sum(walker.x)) & self.payoff.running(walker.fold)
-        return jnp.where(broken, jnp.nan, value)
+        values = self.values(walker)
+        if not isinstance(values, dict):
+            return values
+        return jnp.concatenate([value.ravel() for _, value in books.flattened(values)])
 
     # One coupled pair.
 
@@ -167,12 +191,35 @@ class Paths(Node):
 
     # On the host.
 
-    def shape(self) -> tuple[int, ...]:
-        """Of one path's value."""
+    def outline(self) -> tuple[tuple[int, ...], books.Contents]:
+        """The shape of one path's value, and its parts if it is a book."""
         once = {name: draw.shape for name, draw in self.draws().items() if draw.once}
-        blank = lambda paths: paths.value(paths.start({n: jnp.zeros(s) for n, s in once.items()}))
-        return jax.eval_shape(blank, unseen(self)).shape
+        blank = lambda paths: paths.values(paths.start({n: jnp.zeros(s) for n, s in once.items()}))
+        found = tuple(
+            (keys, x.shape) for keys, x in books.flattened(jax.eval_shape(blank, unseen(self)))
+        )
+        if (entries := sum(math.prod(shape) for _, shape in found)) > MAX_ENTRIES:
+            raise ValueError(f"a payoff may have at most {MAX_ENTRIES:,} entries, got {entries:,}")
+        return ((entries,), found) if found[0][0] else (found[0][1], ())
 
     def batching(self, shape: tuple[int, ...]) -> Batching:
-        drawn = (math.prod(draw.shape) for draw in self.draws().values())
-        return Batching.of(max(self.sde.x0.size, *drawn), math.prod(shape))
+        drawn = {
+            False: [self.sde.x0.size],
+            True: [part.stored(self.sde) for part in self.payoff.parts()],
+        }
+        for draw in self.draws().values():
+            drawn[draw.once].append(math.prod(draw.shape))
+        return Batching.of(max(drawn[False]), math.prod(shape), sum(drawn[True]))
+
+    def weak_order(self) -> float:
+        """It is infinite if no level has any bias."""
+        law = self.scheme.exact_law(self.sde)
+        return (
+            math.inf
+            if law and self.payoff.is_exact(law == "brownian")
+            else self.payoff.weak_order()
+        )
+
+
+def _name_for(part: int, draw: str) -> str:
+    return f"{draw} {part}" if part else draw

@@ -24,17 +24,19 @@ from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
+from jaxmlmc.support.books import Contents
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
 
 _SCRAMBLES = 32
-_MAX_SOBOL_MOTIONS = 20_000
+MAX_SOBOL_MOTIONS = 20_000
 
 
 class Uniform(Sampler, Kernel):
     paths: Paths
     refinement: int
     noise: str
+    book: Contents
 
     def splits(self) -> list[int]:
         """On each level, the fine steps in one step of level 0."""
@@ -66,12 +68,17 @@ class Uniform(Sampler, Kernel):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)
 
+    def is_static(self) -> bool:
+        return self.paths.weak_order() == math.inf  # then only level 0 is likely to be compiled
+
     def traits(self) -> Traits:
         batching, scrambles = self.paths.batching(self.shape), _SCRAMBLES * (self.noise == "sobol")
         if scrambles:
             batching = batching._replace(groups=scrambles, binary=True)
-        order, deepest = self.paths.payoff.weak_order(), len(self.splits()) - 1
-        return Traits(self.shape, batching, self.refinement, order, deepest, scrambles)
+        order, deepest = self.paths.weak_order(), len(self.splits()) - 1
+        return Traits(
+            self.shape, batching, self.refinement, order, deepest, scrambles, book=self.book
+        )
 
     def cost(self, level: int) -> float:
         twins = 2 if self.paths.antithetic and level else 1
@@ -81,7 +88,7 @@ class Uniform(Sampler, Kernel):
         return self
 
     def review(self) -> Review:
-        return PathsReview(self.paths, self.shape, self.refinement)
+        return PathsReview(self.paths, self.shape, self.book, self.refinement)
 
 
 def _aligned(paths: Paths) -> Paths:
@@ -89,7 +96,7 @@ def _aligned(paths: Paths) -> Paths:
     sde, x0 = paths.sde, jnp.asarray(paths.sde.x0)
     if math.prod(sde.noise_shape) == 1:
         return paths
-    exposure = sde.exposure(sde.b(jnp.zeros(()), x0), paths.payoff.monitor_gradient(x0))
+    exposure = sde.exposure(sde.b(jnp.zeros(()), x0), paths.payoff.parts()[0].monitor_gradient(x0))
     return paths.replace(sde=sde.replace(correlation=Aligned.along(sde.correlation, exposure)))
 
 
@@ -111,7 +118,9 @@ def uniform(
     equal steps of at most t1 / steps. Each further level splits every step in `refinement`.
 
     Args:
-        scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`.
+        scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`. "exact" is
+            the exact step of a linear SDE, and "log" is Milstein's in the logarithms of a positive
+            state.
         antithetic: average each fine path with a twin that takes the increments of every coarse
             step in reverse order (Giles and Haji-Ali, section 4). Under Milstein with
             non-commutative noise, it lifts beta from 1 to 2 for a smooth f and to 3/2 for a call.
@@ -125,6 +134,7 @@ def uniform(
     paths = checked_paths(sde, payoff, scheme, steps, antithetic, refinement=refinement, mesh=mesh)
     if (fine := paths.mesh.steps * refinement) > MAX_STEPS:
         raise ValueError(f"steps * refinement must be at most {MAX_STEPS:,}, got {fine:,}")
-    if noise == "sobol" and np.prod(sde.noise_shape) > _MAX_SOBOL_MOTIONS:
-        raise ValueError(f'noise="sobol" allows at most {_MAX_SOBOL_MOTIONS:,} Brownian motions')
-    return Uniform(shape=paths.shape(), paths=paths, refinement=refinement, noise=noise)
+    if noise == "sobol" and np.prod(sde.noise_shape) > MAX_SOBOL_MOTIONS:
+        raise ValueError(f'noise="sobol" allows at most {MAX_SOBOL_MOTIONS:,} Brownian motions')
+    shape, book = paths.outline()
+    return Uniform(shape, paths, refinement, noise, book)

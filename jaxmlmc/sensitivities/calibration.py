@@ -12,10 +12,10 @@ from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.noise.threefry import fold, to_key
 from jaxmlmc.report.greeks import Calibration
 from jaxmlmc.report.results import Result, shaped
-from jaxmlmc.sensitivities.expectation import checked_samples, expectation
+from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.guard import refuse_jumps
-from jaxmlmc.support import checks
+from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import compiler_options
 from jaxmlmc.support.settings import lenient
@@ -53,6 +53,11 @@ def calibrate(
 
     sampler, steps = differentiated(build, params), checks.integer("steps", steps, 1)
     words, shape, layout = concrete_key(sampler, key), sampler.base.traits().shape, sampler.layout
+    if book := sampler.base.traits().book:
+        targets, weights = (
+            books.packed(book, "targets", targets, _broadcast),
+            books.packed(book, "weights", weights, _broadcast),
+        )
     targets, weights = checks.floats("targets", targets), checks.floats("weights", weights)
     if targets.shape != shape or weights.shape not in ((), shape) or weights.min() < 0:
         raise ValueError(
@@ -75,7 +80,7 @@ def calibrate(
 
     def step(params: Any, state: Any, key: Array) -> tuple[Any, Any, Array, Any]:
         def product(params: Any) -> tuple[Array, Array]:
-            residual = lambda key: expectation(build(whole(params)), key, samples) - targets
+            residual = lambda key: flat_expectation(build(whole(params)), key, samples) - targets
             first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
             return jnp.mean(weights * first * second), jnp.mean(
                 weights * ((first + second) / 2) ** 2
@@ -109,10 +114,16 @@ def calibrate(
     return Calibration(whole(jax.tree.map(on_host, params)), np.array(losses))
 
 
+def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if (array := checks.floats(name, value)).shape not in ((), shape):
+        raise ValueError(f"{name} must have its payoff's shape {shape}, got {array.shape}")
+    return np.broadcast_to(array, shape)
+
+
 def _levels_needed(result: Result, tol: float) -> int:
     """Without those that only confirmed the bias, which every step would pay for again."""
     means = result.levels.mean.reshape(len(result.levels.mean), -1)
-    dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + np.ravel(result.bias)
+    dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + books.joined(result.bias).ravel()
     return 2 + int(np.flatnonzero(dropped.max(axis=1) > tol / 2).max(initial=-1))
 
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import kernel_of
-from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.samplers.review import Missed, Reading, Review
+from jaxmlmc.samplers.protocol import Sampler, Traits, following
+from jaxmlmc.samplers.review import Choices, Missed, Reading, Review
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tangents import GROUPS, Tangents
 from jaxmlmc.support.checks import Function
@@ -23,9 +23,11 @@ from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import PerLevel, Traced
 
 
-def _traced(build: Function, layout: Layout, params: np.ndarray, level: int) -> Traced:
+def _traced(
+    build: Function, layout: Layout, params: np.ndarray, choices: Choices, level: int
+) -> Traced:
     with explained("build"):
-        at = lambda flat: kernel_of(build(layout.unflatten(flat)), level)
+        at = lambda flat: kernel_of(following(build(layout.unflatten(flat)), choices), level)
         return Traced(at, params, tames=False)  # at a parameter's root of zero, no Greek exists
 
 
@@ -45,7 +47,9 @@ class Derivatives(Sampler):
 
     @classmethod
     def of(cls, build: Function, layout: Layout, params: Any, given: Sampler) -> "Derivatives":
-        levels = PerLevel("build", functools.partial(_traced, build, layout, params))
+        levels = PerLevel(
+            "build", functools.partial(_traced, build, layout, params, given.traits().choices)
+        )
         at = levels[0]
         base = given if given.traits().static_level else at(params)
         return cls(build, layout, params, given, base, levels)
@@ -54,6 +58,10 @@ class Derivatives(Sampler):
     def columns(self) -> int:
         count = len(self.params)
         return 1 + count + (0 if self.bumps is None else count**2)
+
+    def following(self, choices: Choices) -> "Derivatives":
+        other = Derivatives.of(self.build, self.layout, self.params, following(self.given, choices))
+        return other.replace(reverse=self.reverse, bumps=self.bumps)
 
     def is_reverse_only(self) -> bool:
         return any(f.uses("custom_vjp") for f in self.base.review().functions().values())
@@ -76,6 +84,10 @@ class Derivatives(Sampler):
             shape=(entries,),
             batching=own._replace(binary=base.batching.binary),
             static_level=self.reverse or base.static_level,
+            # The differences' windows have a bias even where the paths have none.
+            weak_order=1.0 if base.is_exact and self.bumps is not None else base.weak_order,
+            book=(),
+            choices=self.given.traits().choices,
         )
 
     def cost(self, level: int) -> float:
@@ -90,6 +102,7 @@ class Derivatives(Sampler):
             base.refinement,
             self.params,
             self.reverse,
+            self.traits().is_exact,
             self.bumps,
         )
 
@@ -107,6 +120,7 @@ class DerivativesReview(Review):
         super().__init__(sampler.traits().shape)
         self.sampler, self.base = sampler, sampler.base.review()
         self.unit = self.base.unit * sampler.cost(0) / sampler.base.cost(0)
+        self.following = sampler.following
 
     def missed(self, level: int) -> Missed:
         """A derivative misses what the value does, and what its own coefficients' slopes do.

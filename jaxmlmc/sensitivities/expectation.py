@@ -12,16 +12,14 @@ from jax import Array
 from jaxmlmc.noise.threefry import fold, to_words
 from jaxmlmc.samplers.kernel import Kernel, kernel_of
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
-from jaxmlmc.support import checks
+from jaxmlmc.support import books, checks
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.loops import repeat
 from jaxmlmc.support.settings import lenient
 
 
 @lenient
-def expectation(
-    sampler: Sampler, key: Any, samples: Any, *, batch_size: int | None = None
-) -> Array:
+def expectation(sampler: Sampler, key: Any, samples: Any, *, batch_size: int | None = None) -> Any:
     """The sum over levels of the mean correction, with `samples[l]` paths on level l.
 
     It is pure, so `jit`, `vmap`, `grad`, `jacfwd` and `jacrev` all apply, and its memory grows
@@ -33,6 +31,15 @@ def expectation(
     in the payoff, and second derivatives through a kink, are silently wrong.
     """
     check_sampler("sampler", sampler)
+    return books.unpacked(
+        sampler.traits().book, flat_expectation(sampler, key, samples, batch_size)
+    )
+
+
+def flat_expectation(
+    sampler: Sampler, key: Any, samples: Any, batch_size: int | None = None
+) -> Array:
+    """With a book's parts end to end."""
     words, counts = to_words(key), checked_samples(sampler, samples)
     traits, levels = sampler.traits(), range(len(counts))
     kernels = [kernel_of(sampler, level) for level in (levels if traits.static_level else [0])]

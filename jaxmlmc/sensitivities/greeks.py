@@ -1,8 +1,10 @@
 """The value and its derivatives, each to its own tolerance."""
 
+import functools
 import math
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +16,17 @@ from jaxmlmc.drivers.estimate import (
     Driver,
     Options,
     checked_tolerance,
+    for_each_entry,
 )
 from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.report.greeks import Greeks
-from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.report.results import Result, presented, shaped
 from jaxmlmc.samplers.kernel import kernel_of
-from jaxmlmc.samplers.protocol import check_sampler
+from jaxmlmc.samplers.protocol import Traits, check_sampler
 from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.sensitivities.guard import refuse_jumps
 from jaxmlmc.sensitivities.parameters import Layout
-from jaxmlmc.support import checks
+from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
 
@@ -48,17 +51,25 @@ def differentiated(build: Function, params: Any, mode: str | None = None) -> Der
     return sampler.replace(reverse=mode == "reverse" if mode else many or sampler.is_reverse_only())
 
 
-def _tolerances(name: str, tree: Any, layout: Layout, front: tuple[int, ...]) -> np.ndarray:
-    """(prod(front), P), from a pytree whose leaves broadcast to (*front, *leaf's shape)."""
+def _first_tolerances(layout: Layout, name: str, tree: Any, front: tuple[int, ...]) -> np.ndarray:
+    """(*front, P), from a pytree whose leaves broadcast to (*front, *leaf's shape)."""
     leaves = zip(layout.per_leaf(name, tree), layout.shapes)
     blocks = [checked_tolerance(name, tol, front + shape) for tol, shape in leaves]
-    return np.hstack([block.reshape(math.prod(front), -1) for block in blocks])
+    return np.concatenate([block.reshape(*front, -1) for block in blocks], axis=-1)
 
 
-def _hessian_tolerances(tree: Any, layout: Layout, shape: tuple[int, ...]) -> np.ndarray:
-    rows = zip(layout.per_leaf("hessian_tol", tree), layout.shapes)
-    blocks = [_tolerances("hessian_tol", row, layout, shape + leaf) for row, leaf in rows]
-    return np.hstack([block.reshape(math.prod(shape), -1) for block in blocks])
+def _second_tolerances(layout: Layout, name: str, tree: Any, front: tuple[int, ...]) -> np.ndarray:
+    rows = zip(layout.per_leaf(name, tree), layout.shapes)
+    blocks = [_first_tolerances(layout, name, row, front + leaf) for row, leaf in rows]
+    return np.concatenate([block.reshape(*front, -1) for block in blocks], axis=-1)
+
+
+def _tolerances(traits: Traits, layout: Layout, name: str, tree: Any, order: Any) -> np.ndarray:
+    """(entries, derivatives). For a book, `tree` may be a dict of its parts' trees."""
+    names = {keys[0] for keys, _ in traits.book}
+    if isinstance(tree, Mapping) and names and not names & set(tree):
+        return for_each_entry(traits, name, None, lambda *part: order(layout, name, tree, part[2]))
+    return for_each_entry(traits, name, tree, functools.partial(order, layout))
 
 
 @lenient
@@ -97,23 +108,24 @@ def greeks(
     The other arguments are those of `estimate`.
     """
     sampler = differentiated(build, params, mode)
-    layout, shape, count = sampler.layout, sampler.base.traits().shape, len(sampler.params)
+    layout, traits, count = sampler.layout, sampler.base.traits(), len(sampler.params)
     words = concrete_key(sampler, key)
-    value_tol = checked_tolerance("tol", tol, shape).reshape(-1, 1)
+    value_tol = for_each_entry(traits, "tol", tol, checked_tolerance)[:, None]
     first = value_tol.repeat(count, axis=1)
     if grad_tol is not None:
-        first = _tolerances("grad_tol", grad_tol, layout, shape)
+        first = _tolerances(traits, layout, "grad_tol", grad_tol, _first_tolerances)
     blocks = [value_tol, first]
     if hessian_tol is not None:
         if count > MAX_FORWARD or mode == "reverse":
             raise ValueError(
                 f"hessian_tol needs forward mode and at most {MAX_FORWARD} parameters, got {count}"
             )
-        blocks.append(_hessian_tolerances(hessian_tol, layout, shape))
+        blocks.append(_tolerances(traits, layout, "hessian_tol", hessian_tol, _second_tolerances))
         sampler = sampler.replace(bumps=np.zeros(count))
     earlier = getattr(resume, "_result", resume)
     options = Options(max_level, max_cost, batch_size, progress, earlier, checkpoint, executor)
     driver = Driver(sampler, words, np.hstack(blocks).ravel(), options)
+    sampler = cast(Derivatives, driver.sampler)  # with the choices of any earlier run
 
     # The pilot has a key of its own, so that a resumed run finds the same bumps.
     bumps = refuse_jumps(sampler, np.zeros(2, np.uint32), first)
@@ -125,22 +137,26 @@ def greeks(
                     "derivative. Leave it out of params, or leave out hessian_tol."
                 )
         sampler = sampler.replace(bumps=np.sum(bumps, axis=0))  # type: ignore[arg-type]
-    return _unpacked(driver.finish(sampler), layout, shape, count)
+    return _unpacked(driver.finish(sampler), layout, traits, count)
 
 
-def _unpacked(result: Result, layout: Layout, shape: tuple[int, ...], count: int) -> Greeks:
+def _unpacked(result: Result, layout: Layout, traits: Traits, count: int) -> Greeks:
+    scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
+
+    def second(columns: np.ndarray) -> Any:
+        front = columns.shape[:-1]
+        square = columns.reshape(*front, count, count)
+        parts = zip(layout.slices(), layout.shapes)
+        rows = (square[..., at, :].reshape(*front, *leaf, count) for at, leaf in parts)
+        return scalars(layout.filled(map(layout.alone, rows)))
+
     def split(flat: np.ndarray) -> tuple[Any, Any, Any]:
-        columns = flat.reshape(*shape, -1)
-        scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
-        value, grad, hessian = columns[..., 0], layout.alone(columns[..., 1 : 1 + count]), None
-        if columns.shape[-1] > 1 + count:
-            square = columns[..., 1 + count :].reshape(*shape, count, count)
-            rows = (
-                square[..., at, :].reshape(*shape, *leaf, count)
-                for at, leaf in zip(layout.slices(), layout.shapes)
-            )
-            hessian = layout.filled(map(layout.alone, rows))
-        return scalars((value, grad, hessian))
+        value, slopes, rest = np.split(flat.reshape(*traits.shape, -1), [1, 1 + count], axis=-1)
+        return (
+            presented(value[..., 0], traits.book),
+            books.unpacked(traits.book, slopes, lambda part: scalars(layout.alone(part))),
+            books.unpacked(traits.book, rest, second) if rest.size else None,
+        )
 
     value, grad, hessian = split(result.value)
     errors, biases = split(result.std_error), split(result.bias)
@@ -160,4 +176,5 @@ def _unpacked(result: Result, layout: Layout, shape: tuple[int, ...], count: int
         samples=result.levels.samples,
         _result=result,
         _names=tuple(layout.entry_names()),
+        _entries=tuple(books.labels(traits.book, traits.shape)),
     )

@@ -20,10 +20,11 @@ class Tangents(Kernel):
     refinement: int
     params: Any  # (P,)
     reverse: bool
+    exact: bool  # so that only level 0 is likely to be compiled
     bumps: Any  # (P,), or None
 
     def is_static(self) -> bool:
-        return self.reverse
+        return self.reverse or self.exact
 
     def sample(
         self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None

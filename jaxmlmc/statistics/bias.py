@@ -77,6 +77,9 @@ def _misfit_tail(mean: np.ndarray, error: np.ndarray, ratio: np.ndarray) -> np.n
 
 
 def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
+    if weak_order == np.inf:
+        none = np.zeros(table.mean.shape[1])
+        return Bias(none, none, none, none, none > 0)
     levels = _informative(table)
     mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
     if not len(mean):

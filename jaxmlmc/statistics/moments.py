@@ -23,16 +23,18 @@ class Moments(NamedTuple):
     def from_sums(cls, sums: Sums, replicates: int, cost: float = 0.0) -> "Moments":
         """`cost` is that of one sample, for sums that did not measure theirs."""
         cost = sums.samples * cost if sums.cost is None else sums.cost
-        observations = sums.batches * sums.powers.shape[-1]
+        observations = sums.batches * sums.powers.shape[-1] * sums.shared
         with np.errstate(invalid="ignore", over="ignore"):
-            first, *higher = sums.powers.sum(axis=-1)
+            first, *higher = sums.powers.sum(axis=-1, dtype=float)
             shift = first / observations
             centred = _recentre(observations, first, np.array(higher), shift)
             centred[::2] = np.maximum(centred[::2], 0)
             means = np.zeros((0, first.shape[1]))
             if replicates:
                 grouped = sums.powers[0, 0].reshape(first.shape[1], replicates, -1)
-                means = sums.pivot[0] + grouped.mean(axis=-1).T / sums.batches
+                means = sums.pivot[0] + grouped.mean(axis=-1, dtype=float).T / (
+                    sums.batches * sums.shared
+                )
             counts = sums.batches, sums.samples, observations, float(cost), sums.unfinished
             return cls(*counts, sums.pivot + shift, centred, means)
 

@@ -34,3 +34,14 @@ def interpret(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], rule: 
             results = rule(equation, operands)
         values.update(zip(equation.outvars, results))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried.
+
+    What is scanned has one more axis outside than inside. JAX's own counts vary by release.
+    """
+    body = equation.params["jaxpr"]
+    stacked = lambda outer, inner: sum(x.aval.ndim > y.ndim for x, y in zip(outer, inner))
+    carried = len(equation.outvars) - stacked(equation.outvars, body.out_avals)
+    return len(equation.invars) - carried - stacked(equation.invars, body.in_avals), carried

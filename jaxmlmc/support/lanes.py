@@ -2,13 +2,13 @@
 
 `jax.vmap` moves the mapped axis to the front whenever operands differ in shape, so the
 compiler ends up vectorising over a handful of assets. Here the paths, one to a lane, stay on
-the last axis through the common primitives, and short sums are written out. Any other
+the last axis through the common primitives, and short reductions are written out. Any other
 primitive goes through `jax.vmap`.
 """
 
 import functools
+import itertools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,15 +17,30 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxmlmc.support.jaxprs import ELEMENTWISE, bind, interpret
+from jaxmlmc.support.jaxprs import ELEMENTWISE, bind, interpret, scan_layout
 
-_SHORT = 8
+_SHORT = 16
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_min": lax.min,
+    "reduce_max": lax.max,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummin": lax.min, "cummax": lax.max}
 
 
 class _Mapped(NamedTuple):
     """An array with one more axis, the last, than the jaxpr knows of."""
 
     array: jax.Array
+
+
+class Shared(NamedTuple):
+    """Marks a pytree that is the same on every path, so that it needs no axis of lanes."""
+
+    value: Any
 
 
 def _spread(operand: Any, shape: tuple[int, ...], lanes: int) -> jax.Array:
@@ -38,11 +53,52 @@ def _spread(operand: Any, shape: tuple[int, ...], lanes: int) -> jax.Array:
     return lax.broadcast_in_dim(array, (*shape, lanes), axes)
 
 
-def _short_sum(array: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+def _written_out(join: Any, array: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     for axis in sorted(axes, reverse=True):
         terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
-        array = functools.reduce(operator.add, terms)
+        array = functools.reduce(join, terms)
     return array
+
+
+def _running(join: Any, array: jax.Array, axis: int, reverse: bool) -> jax.Array:
+    order = slice(None, None, -1 if reverse else 1)
+    return jnp.stack(
+        [*itertools.accumulate(jnp.unstack(array, axis=axis)[order], join)][order], axis
+    )
+
+
+def _first_extreme(name: str, array: jax.Array, axis: int) -> jax.Array:
+    """As two plain reductions, which unlike XLA's own are vectorised. A NaN is an extreme."""
+
+    def reduced(join: Any, whole: Any, array: jax.Array) -> jax.Array:
+        return (
+            _written_out(join, array, (axis,))
+            if array.shape[axis] <= _SHORT
+            else whole(array, axis)
+        )
+
+    array = array.astype(jnp.int32) if array.dtype == bool else array
+    best = reduced(*((lax.max, jnp.max) if name == "argmax" else (lax.min, jnp.min)), array)
+    found = (array == jnp.expand_dims(best, axis)) | (array != array)
+    places = lax.broadcasted_iota(jnp.int32, array.shape, axis)
+    return reduced(lax.min, jnp.min, jnp.where(found, places, array.shape[axis]))
+
+
+def _scanned(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    (constants, carried), body = scan_layout(equation), equation.params["jaxpr"]
+    rows, kinds = operands[constants + carried :], body.out_avals
+    spread = lambda values: [_spread(x, kind.shape, lanes) for x, kind in zip(values, kinds)]
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        inputs = [*operands[:constants], *map(_Mapped, carry), *row]
+        found = spread(interpret(body.jaxpr, body.consts, inputs, functools.partial(_apply, lanes)))
+        return found[:carried], found[carried:]
+
+    options = (equation.params[name] for name in ("length", "reverse", "unroll"))
+    carry, outputs = lax.scan(
+        step, spread(operands[constants : constants + carried]), rows, *options
+    )
+    return [*carry, *outputs]
 
 
 def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -66,21 +122,44 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         results = [lax.concatenate(pieces, params["dimension"])]
     elif name == "stack":
         results = [jnp.stack([_spread(x, shapes[0], lanes) for x in operands], params["axis"])]
-    elif name == "reduce_sum" and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
-        results = [_short_sum(arrays[0], params["axes"])]
+    elif name in _REDUCTIONS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
+        results = [_written_out(_REDUCTIONS[name], arrays[0], params["axes"])]
+    elif name in _RUNNING and 0 < shapes[0][params["axis"]] <= _SHORT:
+        results = [_running(_RUNNING[name], arrays[0], **params)]
+    elif name in ("argmax", "argmin"):
+        results = [_first_extreme(name, arrays[0], params["axes"][0]).astype(params["index_dtype"])]
+    elif name == "dynamic_slice" and not any(mapped[1:]):
+        sizes = {"slice_sizes": (*shapes[-1], lanes)}
+        results = [lax.dynamic_slice_p.bind(*arrays, jnp.zeros_like(arrays[1]), **sizes)]
+    elif name == "scan":
+        results = _scanned(lanes, equation, operands)
+    elif name == "dynamic_update_slice" and not any(mapped[2:]):  # in place, unlike a scatter
+        whole, part = (_spread(x, shape, lanes) for x, shape in zip(operands[:2], shapes))
+        results = [
+            lax.dynamic_update_slice_p.bind(whole, part, *arrays[2:], jnp.zeros_like(arrays[2]))
+        ]
     else:
         in_axes = [-1 if is_mapped else None for is_mapped in mapped]
         results = jax.vmap(lambda *xs: bind(equation, xs), in_axes, -1)(*arrays)
     return [_Mapped(result) for result in results]
 
 
+def _marked(tree: Any) -> tuple[list[Any], list[bool]]:
+    """Its leaves, and whether each is shared."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Shared))
+    return jax.tree.leaves(tree), [isinstance(x, Shared) for x in nodes for _ in jax.tree.leaves(x)]
+
+
 def across(lanes: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function` of one path, applied to pytrees whose leaves end in an axis of `lanes` paths."""
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-    inputs = [_Mapped(leaf) for leaf in jax.tree.leaves(arguments)]
-    results = interpret(traced.jaxpr, traced.consts, inputs, functools.partial(_apply, lanes))
-    leaves, structure = jax.tree.flatten(shapes)
-    return jax.tree.unflatten(
-        structure, [_spread(x, a.shape, lanes) for x, a in zip(results, leaves)]
+    given = list(zip(*_marked(arguments)))
+    one = (
+        jax.ShapeDtypeStruct(x.shape if shared else x.shape[:-1], x.dtype) for x, shared in given
     )
+    blanks = jax.tree.unflatten(jax.tree.structure(arguments), one)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*blanks)
+    inputs = [x if shared else _Mapped(x) for x, shared in given]
+    results = interpret(traced.jaxpr, traced.consts, inputs, functools.partial(_apply, lanes))
+    found = zip(results, *_marked(shapes))
+    leaves = (x if shared else _spread(x, blank.shape, lanes) for x, blank, shared in found)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -56,6 +56,8 @@ class Call(NamedTuple):
     usage: str = ""  # how to write it, for when it fails
 
     def traced(self) -> Traced:
+        if isinstance(self.function, Traced):
+            return self.function
         on = f" on arguments of shape {', '.join(map(str, self.shapes))}" if self.shapes else ""
         usage = f" Write it as {self.usage}." if self.usage else ""
         with explained(self.name, on, f"{usage} It must return a number or an array."):

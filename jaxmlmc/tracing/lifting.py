@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmlmc.support.digests import without_addresses
-from jaxmlmc.support.jaxprs import bind
+from jaxmlmc.support.jaxprs import bind, scan_layout
 from jaxmlmc.tracing import program
 from jaxmlmc.tracing.program import Atom, Constant, Equation, Number, Operation, Program, Type
 
@@ -118,7 +118,8 @@ def _operation(equation: JaxprEqn, lifter: Lifter) -> Operation:
     if name == "while":
         return program.While(*(lifter.program(params[f"{n}_jaxpr"]) for n in ("cond", "body")))
     if name == "scan":
-        return _scan(equation, lifter)
+        options = (params[name] for name in ("length", "reverse", "unroll"))
+        return program.Scan(lifter.program(params["jaxpr"]), *scan_layout(equation), *options)
     if name in ("custom_jvp_call", "custom_vjp_call"):
         return _custom(equation, lifter)
     frozen = ((key, _frozen(value)) for key, value in sorted(params.items()))
@@ -131,15 +132,6 @@ def _frozen(value: Any) -> Any:
             Lifter(tames=False, lifts=False).program(value), isinstance(value, ClosedJaxpr)
         )
     return program.map_tuple(_frozen, value) if isinstance(value, tuple) else value
-
-
-def _scan(equation: JaxprEqn, lifter: Lifter) -> Operation:
-    """What is scanned has one more axis outside than inside. JAX's own counts vary by release."""
-    body, *options = (equation.params[name] for name in ("jaxpr", "length", "reverse", "unroll"))
-    stacked = lambda outer, inner: sum(x.aval.ndim > y.ndim for x, y in zip(outer, inner))
-    carried = len(equation.outvars) - stacked(equation.outvars, body.out_avals)
-    constants = len(equation.invars) - carried - stacked(equation.invars, body.in_avals)
-    return program.Scan(lifter.program(body), constants, carried, *options)
 
 
 def _custom(equation: JaxprEqn, lifter: Lifter) -> Operation:

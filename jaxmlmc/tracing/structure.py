@@ -1,5 +1,6 @@
 """A program with the shape of its arguments and results, and what can be proved about it."""
 
+import enum
 import functools
 import threading
 import weakref
@@ -7,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmlmc.support.digests import digest, without_addresses
 from jaxmlmc.support.jaxprs import ELEMENTWISE
@@ -19,10 +21,38 @@ _TOTAL = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type cos dot_general exp integer_pow max
     min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
 )
-_NONE, _OWN, _MIXED = range(3)  # on which entries of one input an entry of a value depends
+_STEPS = _JUMPS - {"atan2", "pure_callback", "rem"}
+_REALS = np.dtype("float32"), np.dtype("float64")
 
 _existing: weakref.WeakValueDictionary[Any, "Structure"] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
+
+
+class Dependence(enum.IntEnum):
+    """Of entry i of a value on one argument. Each proves more than those after it."""
+
+    NONE = 0
+    PROPORTIONAL = 1  # to the argument's entry i
+    LINEAR = 2  # in it, with a constant term
+    OWN = 3  # on that entry alone
+    MIXED = 4
+
+
+def _dependence(operation: Operation, marks: list[Dependence]) -> Dependence:
+    worst, moving = max(marks, default=Dependence.NONE), sum(map(bool, marks))
+    if not worst or operation.name not in ELEMENTWISE:
+        return worst and Dependence.MIXED
+    if operation.name in ("add", "add_any", "sub"):
+        return worst if all(marks) else max(worst, Dependence.LINEAR)
+    scales = operation.name in ("mul", "neg", "copy") or (operation.name == "div" and marks[0])
+    if (scales and moving == 1) or _is_smooth_cast(operation):
+        return worst
+    return max(worst, Dependence.OWN)
+
+
+def _is_smooth_cast(operation: Operation) -> bool:
+    params = dict(operation.params) if isinstance(operation, Primitive) else {}
+    return operation.name == "convert_element_type" and params["new_dtype"] in _REALS
 
 
 class Structure:
@@ -73,23 +103,29 @@ class Structure:
         divides = min(self._params("y"), default=0) < 0  # the exponent of integer_pow
         return divides or any(operation.name not in _TOTAL for operation in self._operations)
 
+    def dependence(self, argument: int) -> Dependence:
+        """The least that can be proved of the result."""
+        return self._followed(argument, _dependence)
+
     def reads(self, argument: int) -> bool:
         """False proves that the result ignores this argument."""
-        return self._dependence(argument) != _NONE
+        return bool(self.dependence(argument))
 
     def is_elementwise(self, argument: int) -> bool:
-        """True proves that entry i of the result depends on entry i alone of this argument."""
-        return self._dependence(argument) != _MIXED
+        return self.dependence(argument) <= Dependence.OWN
 
-    def _dependence(self, argument: int) -> int:
-        marks = [_OWN if i == argument else _NONE for i in range(len(self.program.inputs))]
-        worst: Callable[[Any], int] = lambda atoms: max(
-            (marks[atom] for atom in atoms if isinstance(atom, int)), default=_NONE
-        )
+    def is_piecewise_constant(self, argument: int) -> bool:
+        """True proves that the result sees the argument only through comparisons and rounding."""
+        smooth = lambda op, marks: max([Dependence.NONE, *(() if op.name in _STEPS else marks)])
+        return self.reads(argument) and not self._followed(argument, smooth)
+
+    def _followed(self, argument: int, rule: Callable[..., Dependence]) -> Dependence:
+        marks = [Dependence.NONE] * len(self.program.inputs)
+        marks[argument] = Dependence.PROPORTIONAL
+        read = lambda atoms: [marks[x] if isinstance(x, int) else Dependence.NONE for x in atoms]
         for operation, operands, _, results in self.program.equations:
-            mark = worst(operands)
-            marks += [mark if not mark or operation.name in ELEMENTWISE else _MIXED] * results
-        return worst(self.program.outputs)
+            marks += [rule(operation, read(operands))] * results
+        return max(read(self.program.outputs))
 
 
 def _operations(program: Program) -> Any:

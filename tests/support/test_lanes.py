@@ -16,6 +16,11 @@ FUNCTIONS = [
     lambda x, m: (m @ x, m.T * x[:, None], m.sum(0), m.sum(), jnp.ones(3)),
     lambda x, m: (jnp.sort(x), x.max(), x.at[0].set(1), m[jnp.argmax(x)], jnp.clip(x, 0, m[0, 0])),
     lambda x, m: jax.lax.fori_loop(0, 2, lambda i, y: jax.nn.relu(y) + x[0] ** 2, m),
+    lambda x, m: (jnp.argmax(m > 0, 1), jnp.argmin(jnp.sqrt(x)), (m > 0).any(0), m.prod(1)),
+    lambda x, m: (jnp.cumsum(m, 1), jax.lax.cummax(x, reverse=True), jnp.argmax(jnp.tile(x, 9))),
+    lambda x, m: jax.lax.scan(
+        lambda y, i: (y.at[i[0]].set(i[1]), m[i[0]] * y), x, (jnp.arange(len(x)), -x), reverse=True
+    ),
 ]
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.noise.draws import normals
-from jaxmlmc.payoffs.boundaries import Boundary
+from jaxmlmc.payoffs.boundaries import Boundary, weigh
 from jaxmlmc.payoffs.stopped import Exit, Stopped
 from jaxmlmc.samplers.adaptive.density import Field, generator, half_covariance
 from jaxmlmc.samplers.stepping import Paths, Walker
@@ -115,12 +115,12 @@ def _restarts(paths: Paths, key: Array, side: int) -> tuple[Array, ...]:
         # The martingale part of g has mean zero, and is most of the quotient's noise.
         kick = sde.apply(sde.b(t0, walker.x), jnp.sqrt(t1 - t0) * sde.correlation.mix(z[0]))
         martingale = jax.jvp(lambda x: g(t0, x), (walker.x,), (kick,))[1]
-        control += jnp.where(walker.fold.alive > 0, walker.fold.alive * martingale, 0)
+        control += weigh(walker.folds[0].alive, martingale)
         return paths.advance(walker, t0, t1 - t0, {"brownian": z}), control
 
     def begin(t: Array, x: Array) -> tuple[Walker, Array]:
-        fold = Exit(jnp.ones(()), jnp.zeros(paths.shape()), jnp.zeros(()))
-        return Walker(x.reshape(shape), fold), g(t, x)
+        fold = Exit(jnp.ones(()), jnp.zeros(paths.outline()[0]), jnp.zeros(()))
+        return Walker(x.reshape(shape), (fold,)), g(t, x)
 
     def quotient(
         walker: Walker, control: Array, t: Array, edge: Array, depth: Array, precision: Array

@@ -276,7 +276,7 @@ def adaptive(
         )
     if checks.is_traced(paths):
         raise TypeError(NOT_PURE)
-    shape = paths.shape()
+    shape = paths.outline()[0]
     if (floats := math.prod(shape) * sde.x0.size**3) > _MAX_DUAL_FLOATS:
         raise ValueError(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "

@@ -46,7 +46,7 @@ class Detail(NamedTuple):
 
 def _step(paths: Paths, x: Array, steps: Steps) -> Step:
     dw = paths.sde.correlation.mix(steps.dw.reshape(paths.sde.noise_shape))
-    return paths.step(steps.t, x, steps.dt, dw, {})[0]
+    return paths.steps(steps.t, x, steps.dt, dw, {})[0]
 
 
 def _exits(payoff: Stopped, step: Step) -> tuple[Array, ...]:

@@ -96,7 +96,7 @@ def missed(grid: Grid, mesh: Steps) -> Missed:
 
 
 def missed_by_slopes(grid: Grid, mesh: Steps, slopes: Slopes) -> list[float]:
-    return [_own_shares(losses).max() for losses in slopes(_losses, Blocks.of(grid, mesh))]
+    return [_own_shares(losses).max() for losses in slopes(_losses, Blocks.of(grid, mesh), 0)]
 
 
 def missed_in_blocks(grid: Grid, mesh: Steps) -> np.ndarray:

@@ -38,17 +38,17 @@ def _monitored(sde: SDE, payoff: Payoff, states: Array) -> Array:
     return jax.vmap(jax.vmap(payoff.monitor))(states)
 
 
-def missed_of_boundaries(grid: Grid, mesh: Steps) -> float:
+def missed_of_boundaries(grid: Grid, part: int, mesh: Steps) -> float:
     """The area that chords lose, and what lies beyond both their ends, in the scalar's spreads.
 
     A boundary takes a path's whole value, so this is a share of the payoff's size. A mesh has not
     seen a window between two jumps until its steps fit inside.
     """
-    y, times = grid.read(_monitored, grid.states), np.stack([grid.times, *mesh(grid.times)])
+    y, times = grid.read(_monitored, grid.states, part), np.stack([grid.times, *mesh(grid.times)])
     centre, spread = y.mean(axis=1), grid.spread(y)
     unit = np.where(spread > 0, spread, np.ptp(centre) or 1.0)
     centre, unit = (np.repeat(array, len(grid.times) // BLOCKS) for array in (centre, unit))
-    positions = grid.read(_positions, times)
+    positions = grid.read(_positions, times, part)
     now, first, last = np.clip((positions - centre) / unit, -_FAR, _FAR)
     beyond = np.abs(now - np.clip(now, np.minimum(first, last), np.maximum(first, last))).max()
     change = np.minimum(np.abs(np.diff(now)), np.abs(np.diff(positions[0])) / unit[1:])
@@ -57,11 +57,11 @@ def missed_of_boundaries(grid: Grid, mesh: Steps) -> float:
     return np.abs(now - chord(times, first, last)).mean(axis=1).sum() + beyond
 
 
-def missed_by_slopes(grid: Grid, mesh: Steps, slopes: Slopes) -> list[float]:
+def missed_by_slopes(grid: Grid, part: int, mesh: Steps, slopes: Slopes) -> list[float]:
     times = np.stack([grid.times, *mesh(grid.times)])
     return [
         np.abs(now - chord(times, first, last)).sum() / (np.abs(now).sum() or np.inf)
-        for now, first, last in slopes(_positions, times)
+        for now, first, last in slopes(_positions, times, part)
     ]
 
 
@@ -69,11 +69,13 @@ def _exit_values(sde: SDE, payoff: Stopped, times: Array) -> Array:
     return jax.vmap(lambda t: payoff.value(t, jnp.asarray(sde.x0)).ravel())(times)
 
 
-def early_date(grid: Grid) -> float:
+def early_date(grid: Grid, part: int) -> float:
     """When an entry of g has made half of all its change.
 
     An exit is dated anywhere in its step. Only the first step's can crowd into a small part of it.
     """
     times = grid.t1 * np.append(0, 2.0 ** np.linspace(-16, 0, 128, endpoint=False))
-    made = np.abs(np.diff(np.nan_to_num(grid.read(_exit_values, times)), axis=0)).cumsum(axis=0)
+    made = np.abs(np.diff(np.nan_to_num(grid.read(_exit_values, times, part)), axis=0)).cumsum(
+        axis=0
+    )
     return times[1:][(made > made[-1] / 2).any(axis=1)].min(initial=grid.t1)

@@ -1,7 +1,7 @@
 """The times and the states at which a scan reads the user's functions."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -18,10 +18,10 @@ from jaxmlmc.support.compiling import tuned, unseen
 
 # For some times, the start and the end of the step that holds each.
 Steps = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-# A JAX function of (sde, payoff, where).
+# A JAX function of (sde, a part of the payoff, where).
 Reading = Callable[[SDE, Any, Any], Array]
-# The derivatives of a reading at `where`, in each of some directions in the parameters.
-Slopes = Callable[[Reading, Any], Iterable[np.ndarray]]
+# The derivatives of a reading at `where`, for a numbered part, in some directions.
+Slopes = Callable[[Reading, Any, int], Iterable[np.ndarray]]
 
 BLOCKS = 2**10  # of the grid. Each has its own pilot states.
 UNSEEN = 0.25  # of a function's effect: a mesh that misses more has not seen it at all
@@ -83,12 +83,12 @@ def _read(sde: SDE, payoff: Payoff, where: Any, reading: Reading) -> Array:
 class Grid:
     """Nothing is computed until it is asked for. `first_look` is the payoff's earliest date."""
 
-    def __init__(self, sde: SDE, payoff: Payoff, steps: int, first_look: float) -> None:
-        self.sde, self.payoff, self.t1 = sde, payoff, float(sde.t1)
+    def __init__(self, sde: SDE, parts: Sequence[Payoff], steps: int, first_look: float) -> None:
+        self.sde, self.parts, self.t1 = sde, parts, float(sde.t1)
         self.steps, self.first_look = steps, first_look
 
-    def read(self, reading: Reading, where: Any) -> np.ndarray:
-        arguments = unseen((self.sde, self.payoff, where))
+    def read(self, reading: Reading, where: Any, part: int = 0) -> np.ndarray:
+        arguments = unseen((self.sde, self.parts[part], where))
         found = tuned(_read, "reading")(*arguments, reading)
         return np.asarray(found, float)
 

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 
 from jaxmlmc.payoffs.boundaries import Bounded
+from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.observed import Observed
-from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers.exact import is_autonomous
 from jaxmlmc.samplers.review import Missed
 from jaxmlmc.samplers.scan import coefficients, contracts
 from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, mesh_of
@@ -18,28 +19,35 @@ from jaxmlmc.tracing.calls import structure_of
 class Scan:
     """A function whose jaxpr ignores t is never evaluated."""
 
-    def __init__(self, sde: SDE, payoff: Payoff, steps: int) -> None:
-        self.has_coefficients = any(structure_of(f).reads(0) for f in (sde.drift, sde.diffusion))
-        self.has_boundaries = isinstance(payoff, Bounded) and payoff.moves
-        self.dates = (
-            np.asarray(payoff.times, float) if isinstance(payoff, Observed) else np.zeros(0)
-        )
-        first_look = self.dates[self.dates > 0].min(initial=float(sde.t1))
-        self.grid = Grid(sde, payoff, steps, first_look)
+    def __init__(self, sde: SDE, payoff: Fold, steps: int) -> None:
+        parts = payoff.parts()
+        self.has_coefficients = not is_autonomous(sde)
+        self.moving = [
+            n for n, part in enumerate(parts) if isinstance(part, Bounded) and part.moves
+        ]
+        dated = [part for part in parts if isinstance(part, Observed)]
+        self.dates = [np.asarray(part.times, float) for part in dated if part.mesh_points() is None]
+        looks = np.concatenate([[sde.t1], *(part.times for part in dated)])
+        self.grid = Grid(sde, parts, steps, looks[looks > 0].min())
 
     @functools.cached_property
     def _early_date(self) -> float:
-        payoff = self.grid.payoff
-        g = structure_of(payoff.g) if isinstance(payoff, Stopped) else None
-        return contracts.early_date(self.grid) if g and g.can_jump and g.reads(0) else np.inf
+        exits = {
+            n: structure_of(x.g) for n, x in enumerate(self.grid.parts) if isinstance(x, Stopped)
+        }
+        dates = (
+            contracts.early_date(self.grid, n)
+            for n, g in exits.items()
+            if g.can_jump and g.reads(0)
+        )
+        return min(dates, default=np.inf)
 
     def missed(self, mesh: Steps, *, exit_value: bool = True) -> Missed:
-        """The sum over everything that depends on time."""
-        spread, size = coefficients.missed(self.grid, mesh) if self.has_coefficients else Missed()
-        if len(self.dates):
-            spread += contracts.crowding(self.dates, mesh, self.grid.t1)
-        if self.has_boundaries:
-            size += contracts.missed_of_boundaries(self.grid, mesh)
+        """The sum over everything that depends on time, for the worst part of a book."""
+        grid = self.grid
+        spread, size = coefficients.missed(grid, mesh) if self.has_coefficients else Missed()
+        spread += max((contracts.crowding(dates, mesh, grid.t1) for dates in self.dates), default=0)
+        size += max((contracts.missed_of_boundaries(grid, n, mesh) for n in self.moving), default=0)
         if exit_value and mesh(np.zeros(1))[1][0] > self._early_date:
             spread = np.inf
         return Missed(spread, size)
@@ -53,8 +61,8 @@ class Scan:
         shares = np.zeros(())
         if self.has_coefficients:
             shares = shares + coefficients.missed_by_slopes(self.grid, mesh, slopes)
-        if self.has_boundaries:
-            shares = shares + contracts.missed_by_slopes(self.grid, mesh, slopes)
+        for part in self.moving:
+            shares = shares + contracts.missed_by_slopes(self.grid, part, mesh, slopes)
         return np.where(shares > UNSEEN, np.inf, 2 * shares)
 
     def graded(self, times: np.ndarray, share: float, most: int) -> np.ndarray:

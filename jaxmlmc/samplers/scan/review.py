@@ -18,6 +18,7 @@ from jaxmlmc.samplers.review import Missed, Reading, Review, Slopes
 from jaxmlmc.samplers.scan import grid
 from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.support.books import Contents
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.settings import x64_enabled
 from jaxmlmc.tracing.calls import structure_of
@@ -30,19 +31,22 @@ _scanned: weakref.WeakKeyDictionary[Paths, dict[Any, Missed]] = weakref.WeakKeyD
 @dataclasses.dataclass(frozen=True)
 class _OfSampler:
     reading: grid.Reading
+    part: int
 
     def __call__(self, sampler: Any, where: Any) -> Array:
-        return self.reading(sampler.paths.sde, sampler.paths.payoff, where)
+        return self.reading(sampler.paths.sde, sampler.paths.payoff.parts()[self.part], where)
 
 
-def _dates_in_mesh(sampler: Any, where: Any) -> Array:
+def _dates_in_mesh(part: int, sampler: Any, where: Any) -> Array:
     mesh = sampler.paths.mesh
-    return mesh.place(sampler.paths.payoff.times) / mesh.steps
+    return mesh.place(sampler.paths.payoff.parts()[part].times) / mesh.steps
 
 
 class PathsReview(Review):
-    def __init__(self, paths: Paths, shape: tuple[int, ...], refinement: int = 2) -> None:
-        super().__init__(shape)
+    def __init__(
+        self, paths: Paths, shape: tuple[int, ...], book: Contents = (), refinement: int = 2
+    ) -> None:
+        super().__init__(shape, book)
         self.paths, self.refinement, self.jump_remedy = paths, refinement, paths.payoff.jump_remedy
 
     @functools.cached_property
@@ -77,7 +81,8 @@ class PathsReview(Review):
 
     def remark(self) -> str:
         sde, payoff = unseen((self.paths.sde, self.paths.payoff))
-        return payoff.remark_on_start(sde) if isinstance(payoff, Bounded) else ""
+        remarks = (x.remark_on_start(sde) for x in payoff.parts() if isinstance(x, Bounded))
+        return next(filter(None, remarks), "")
 
     def functions(self) -> dict[str, Structure]:
         sde = self.paths.sde
@@ -88,19 +93,20 @@ class PathsReview(Review):
         return self.scan.directions()
 
     def missed_by_slopes(self, level: int, slopes: Slopes) -> Any:
-        of_paths = lambda reading, where: slopes(_OfSampler(reading), where)
+        of_paths = lambda reading, where, part: slopes(_OfSampler(reading, part), where)
         return self.scan.missed_by_slopes(self._steps(level), of_paths)
 
     def check_derivatives(self, mover: Callable[[Reading], str | None]) -> None:
-        payoff = self.paths.payoff
-        if isinstance(payoff, Stopped) and payoff.method != "probability":
-            raise ValueError(
-                f'method="{payoff.method}" makes each path jump when a parameter moves, which '
-                'autodiff cannot see. Use method="probability".'
-            )
-        if isinstance(payoff, Observed) and (name := mover(_dates_in_mesh)):
-            raise ValueError(
-                f"{name} moves the observation times across the mesh, and a Brownian path has no "
-                "derivative in time. Pass the times as mesh= too, make them fixed fractions of "
-                "t1, or leave it out of params."
-            )
+        for n, part in enumerate(self.paths.payoff.parts()):
+            if isinstance(part, Stopped) and part.method != "probability":
+                raise ValueError(
+                    f'method="{part.method}" makes each path jump when a parameter moves, which '
+                    'autodiff cannot see. Use method="probability".'
+                )
+            interpolated = isinstance(part, Observed) and part.mesh_points() is None
+            if interpolated and (name := mover(functools.partial(_dates_in_mesh, n))):
+                raise ValueError(
+                    f"{name} moves the observation times across the mesh, and a Brownian path has "
+                    "no derivative in time. Use samplers.auto, which steps to them, or make them "
+                    "fixed fractions of t1."
+                )
