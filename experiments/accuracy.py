@@ -84,7 +84,7 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
     for number in range(options.problems):
         draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 2]
-        if options.auto:
+        if options.auto or draw.needs_auto:
             sampler, noise = jm.samplers.auto(draw.sde, draw.payoff), "auto"
         else:
             sampler = jm.samplers.uniform(draw.sde, draw.payoff, noise=noise)

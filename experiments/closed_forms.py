@@ -61,21 +61,35 @@ def mean_exit_time(
 
 
 def heston_call(
-    strike: float, v0: float, kappa: float, theta: float, xi: float, rho: float
+    strike: float,
+    v0: float,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+    rate: float = 0.05,
+    t1: float = 1.0,
 ) -> float:
-    """Spot 100, rate 0.05, one year, by Lewis's Fourier integral."""
+    """Spot 100, by Lewis's Fourier integral."""
 
     def integrand(u: float) -> float:
         z = u - 0.5j
         b = kappa - 1j * rho * xi * z
         root = np.sqrt(b**2 + xi**2 * (z**2 + 1j * z))
-        ratio, decay = (b - root) / (b + root), np.exp(-root)
-        level = kappa * theta * (b - root - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        ratio, decay = (b - root) / (b + root), np.exp(-root * t1)
+        level = kappa * theta * ((b - root) * t1 - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
         exponent = (level + v0 * (b - root) * (1 - decay) / (1 - ratio * decay)) / xi**2
-        return np.exp(1j * u * (np.log(100 / strike) + 0.05) + exponent).real / (u**2 + 0.25)
+        return np.exp(1j * u * (np.log(100 / strike) + rate * t1) + exponent).real / (u**2 + 0.25)
 
     integral = integrate.quad(integrand, 0, np.inf, limit=500)[0]
-    return 100 - np.sqrt(100 * strike) * np.exp(-0.025) / np.pi * integral
+    return 100 - np.sqrt(100 * strike) * np.exp(-rate * t1 / 2) / np.pi * integral
+
+
+def cir_bond(x0: float, kappa: float, theta: float, sigma: float, t1: float) -> float:
+    root = np.sqrt(kappa**2 + 2 * sigma**2)
+    below = (root + kappa) * np.expm1(root * t1) + 2 * root
+    level = (2 * root * np.exp((kappa + root) * t1 / 2) / below) ** (2 * kappa * theta / sigma**2)
+    return level * np.exp(-2 * x0 * np.expm1(root * t1) / below)
 
 
 def asian_call(sigma: float = 0.2, rate: float = 0.05, points: int = 4000) -> float:

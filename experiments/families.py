@@ -21,6 +21,7 @@ class Draw(NamedTuple):
     payoff: jm.payoffs.Payoff
     truth: Any
     tol: Any
+    needs_auto: bool = False
 
 
 def between(rng: Generator, low: float, high: float, size: int | None = None) -> Any:
@@ -205,6 +206,37 @@ def dates(rng: Generator) -> Draw:
     )
 
 
+def _call_on_the_price(strike, x):
+    return _calls(strike, x[0])
+
+
+def _discount(t1, mean, x):
+    return jnp.exp(-t1 * mean)
+
+
+def square_root(rng: Generator) -> Draw:
+    """A Heston call or a CIR bond, with 2 kappa theta / xi^2 from 0.03 to 1."""
+    kappa, theta, t1 = between(rng, 0.2, 5), between(rng, 0.02, 0.2), between(rng, 0.25, 10)
+    feller, v0 = between(rng, 0.03, 1), theta * between(rng, 0.3, 3)
+    xi, share = min(2.5, (2 * kappa * theta / feller) ** 0.5), between(rng, 4e-3, 3e-2)
+    terms = f"kappa {kappa:.2g}, theta {theta:.2g}, xi {xi:.2g}, t1 {t1:.2g}"
+    if rng.random() < 0.3:
+        truth = closed_forms.cir_bond(v0, kappa, theta, xi, t1)
+        sde, bond = jm.models.cir(v0, kappa, theta, xi, t1), Partial(_discount, t1)
+        return Draw(
+            f"bond, {terms}", sde, jm.payoffs.asian(bond), truth, share * truth * (1 - truth), True
+        )
+    rho, strike = rng.uniform(-0.95, 0.3), 100 * np.exp(rng.uniform(-1, 1) * (theta * t1) ** 0.5)
+    return Draw(
+        f"call at {strike:.4g}, {terms}, rho {rho:.2f}",
+        jm.models.heston(100, v0, 0, kappa, theta, xi, rho, t1),
+        jm.payoffs.european(Partial(_call_on_the_price, strike)),
+        closed_forms.heston_call(strike, v0, kappa, theta, xi, rho, 0, t1),
+        share * closed_forms.heston_call(100, v0, kappa, theta, xi, rho, 0, t1),
+        needs_auto=True,
+    )
+
+
 FAMILIES: dict[str, Callable[[Generator], Draw]] = {
     "one-touches": one_touch,
     "barriers": barrier,
@@ -213,4 +245,5 @@ FAMILIES: dict[str, Callable[[Generator], Draw]] = {
     "far ladders": ladder,
     "moments": moment,
     "several dates": dates,
+    "Feller broken": square_root,
 }

@@ -95,7 +95,7 @@ def cir(x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: An
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
     _check_not_negative(x0=x0, theta=theta)
     drift, diffusion = Partial(_reverting, kappa, theta), Partial(_square_root, sigma)
-    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+    return SDE(drift, diffusion, x0, t1, correlation=correlation).replace(model="cir")
 
 
 def _heston_drift(mu: Array, kappa: Array, theta: Array, t: Array, x: Array) -> Array:
@@ -119,7 +119,7 @@ def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any,
     if not checks.is_traced(rho) and abs(rho) > 1:
         raise ValueError(f"rho is a correlation and must lie in [-1, 1], got {rho}")
     drift, diffusion = Partial(_heston_drift, mu, kappa, theta), Partial(_heston_diffusion, xi)
-    return SDE(drift, diffusion, [s0, v0], t1, correlation=rho)
+    return SDE(drift, diffusion, [s0, v0], t1, correlation=rho).replace(model="heston")
 
 
 def _clark_cameron_diffusion(t: Array, x: Array) -> Array:

@@ -15,13 +15,9 @@ from jaxmlmc.sde import SDE
 __all__ = ["euler", "milstein"]
 
 
-def _euler_move(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
-    return sde.a(t, x) * h + sde.apply(sde.b(t, x), dw)
-
-
 def euler(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
     """The Euler-Maruyama step: weak order 1, strong order 1/2."""
-    return x + _euler_move(sde, t, x, h, dw)
+    return x + (sde.a(t, x) * h + sde.apply(sde.b(t, x), dw))
 
 
 def milstein(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
@@ -31,6 +27,12 @@ def milstein(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
     scalar is equation (4) of Giles, Debrabant and Rößler. The strong order is 1 for
     commutative noise. Otherwise it is 1/2, and `antithetic=True` restores the variance rate.
     """
+    # Summing the small terms first lets the noise dither the drift, which float32 could drop.
+    return x + (sde.a(t, x) * h + noise_move(sde, t, x, h, dw))
+
+
+def noise_move(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
+    """Milstein's move without the drift."""
     b = sde.b(t, x)
     slope = lambda direction: jax.jvp(lambda x: sde.b(t, x), (x,), (direction,))[1]
     if sde.structure == "elementwise":
@@ -40,5 +42,4 @@ def milstein(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
         units = jnp.eye(dw.size)
         mean = sum(map(expected, units)) if dw.size <= 3 else jax.vmap(expected)(units).sum(0)
         correction = sde.apply(slope(sde.apply(b, dw)), dw) - mean * h
-    # Summing the small terms first lets the noise dither the drift, which float32 could drop.
-    return x + (_euler_move(sde, t, x, h, dw) + correction / 2)
+    return sde.apply(b, dw) + correction / 2

@@ -45,6 +45,7 @@ class SDE(Node):
     breaks: Any  # a vector, or None
     noise_shape: tuple[int, ...]  # of one Brownian increment: () or (k,)
     structure: str  # of the diffusion: "elementwise" (entry i sees only x[i]), "diagonal", "matrix"
+    model: str | None = None  # the name of a model that has a step of its own
 
     @lenient
     def __init__(

@@ -1,4 +1,10 @@
 import os
+from pathlib import Path
+
+# Tests spend most of their time compiling, and workers and scripts compile much the same.
+CACHE = Path(__file__).parent.parent / ".pytest_cache" / "jax"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
 import pytest

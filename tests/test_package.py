@@ -13,6 +13,7 @@ LAYERS = [
     "sde",
     "models",
     "schemes",
+    "steps",
     "payoffs",
     "samplers",
     "statistics",

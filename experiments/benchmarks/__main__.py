@@ -13,6 +13,7 @@ PARTS = {
     "tolerance": "tolerance.run",
     "scaling": "scaling.run",
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
+    "heston": "heston.price",
     **{name: f"features.{name}" for name in ("branching", "adaptive", "gradient", "cluster")},
 }
 

@@ -11,7 +11,9 @@ from jaxmlmc.statistics.variance import doubtful_entry, support
 
 _HIGH_KURTOSIS = 50
 _NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper"}
-_RAISE_STEPS = "Raise steps until a step is shorter than the SDE's fastest time scale."
+_RAISE_STEPS = (
+    "Raise steps until a step is shorter than the SDE's fastest time scale, or use samplers.auto."
+)
 
 
 def warn(message: str) -> None:
@@ -38,7 +40,12 @@ def jumps(table: Table, review: Review) -> str:
         )
     # A jump in time or a heavy tail explains them too, and the error bar allows for those.
     parted = np.any(table.variance[1] > table.fine_variance[1] / 10)
-    if broken or not parted or np.any(table.fine_kurtosis[last] > _HIGH_KURTOSIS):
+    if (
+        broken
+        or review.is_stable
+        or not parted
+        or np.any(table.fine_kurtosis[last] > _HIGH_KURTOSIS)
+    ):
         return ""
     return (
         f"{opening}, though the payoff is continuous: a few coarse paths end far from their fine "
@@ -62,14 +69,17 @@ def non_finite(review: Review, names: list[str], level: int) -> FloatingPointErr
 
 
 def instability(table: Table) -> str:
-    variance = np.vstack([table.fine_variance, table.variance])
-    calmest = np.where(table.fine_variance > 0, table.fine_variance, np.inf).min(axis=0)
-    if not np.any(
-        (variance.max(axis=0) > 1000 * calmest) & (table.fine_kurtosis.max(axis=0) < 100)
-    ):
+    """A rare event or a heavy tail makes variances differ too, and must not be taken for it."""
+    spread, mean = table.fine_variance, table.fine_mean
+    calmest = np.where(spread > 0, spread, np.inf).min(axis=0)
+    wildest = np.maximum(spread, table.variance).max(axis=0)
+    throughout = (wildest > 1000 * calmest) & (table.fine_kurtosis.max(axis=0) < 100)
+    gap, noise = np.abs(mean - mean[-1]), spread / table.samples
+    astray = (gap > np.abs(mean[-1])) & (gap**2 > 100 * (noise + noise[-1]))
+    if not np.any(throughout | (astray & (spread > 100 * spread[-1]) & (spread[-1] > 0))):
         return ""
     return (
-        "The variance differs a thousandfold between levels, so the scheme is probably unstable "
+        "The variance differs a hundredfold between levels, so the scheme is probably unstable "
         f"on the coarse ones. {_RAISE_STEPS}"
     )
 

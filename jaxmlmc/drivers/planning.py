@@ -37,6 +37,7 @@ _SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second 
 _HOPELESS_SUPPORT = 4.0
 _LOOK_AHEAD_SHARE = 0.15  # of the run, for each level
 _LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
+_DEAR = 2.5  # the growth of variance times cost over two levels
 _STALLED_STEPS = 2**15  # for each step of level 0
 
 
@@ -131,7 +132,9 @@ class Planner:
             return Plan(None, advice.too_many_batches(foreseen))
         wanted = zip(map(self.run.batches_for, samples), self.done)
         targets = [min(batches, _MAX_GROWTH * now) for batches, now in wanted]
-        if np.any(self.bias.at_least > self.allowed) or self._is_too_coarse():
+        # Early corrections are noisy, and where levels hardly couple a needless one costs dearly.
+        biased = np.any(self.bias.at_least > self.allowed) and not self._is_dear()
+        if biased or self._is_too_coarse():
             targets = self._deeper(targets, self._levels_for_bias())
         return self._order(targets, foreseen)
 
@@ -156,7 +159,8 @@ class Planner:
         if excess[worst] > 1 and self._has_stalled(worst):
             return Plan(None, advice.stalled(name, size, self.finest))
         if not deepest:
-            return self._order(self._deeper(self.done, self._levels_for_bias()))
+            deeper = self._deeper(self.done, self._levels_for_bias())
+            return self._order(self._second_look(worst) or deeper)
         if excess[worst] <= 1:
             return Plan(None, advice.too_coarse(self.finest))
         tol = self.run.tol[worst]
@@ -180,6 +184,21 @@ class Planner:
         # A precaution must not be what takes a run over its limit.
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
 
+    def _is_dear(self) -> bool:
+        """Whether levels hardly couple, so that each costs more than the one before."""
+        work = (self.table.variance * self.table.cost)[1:][-3:] @ (1 / self.budget)
+        return bool(len(work) > 2 and work[-1] > _DEAR * work[0])
+
+    def _second_look(self, entry: int) -> list[int] | None:
+        """A dear level is no less noisy than the last, so first make sure that it is needed."""
+        if not (self.bias.unsure[entry] and self._is_dear()) or self._is_too_coarse():
+            return None
+        targets = self.done[:-3] + [2 * batches for batches in self.done[-3:]]
+        most = 2 * (
+            least_cost(self.table, self.budget) + price_of_next_level(self.table, self.budget)
+        )
+        return targets if self._cost(targets) <= most else None
+
     def _is_too_coarse(self) -> bool:
         return self.review.is_too_coarse(self.finest, self.table.cost[-1, 0], self.allowed.min())
 
@@ -193,6 +212,8 @@ class Planner:
         return deep and bool(self.bias.stalled[entry])
 
     def _levels_for_bias(self) -> int:
+        if self.bias.unsure.any() and self._is_dear():
+            return 1
         excess = np.max(self.bias.at_least / self.allowed)
         return self._levels_lacking(excess, self.run.traits.weak_order)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.drivers.advice import non_finite
+from jaxmlmc.drivers.advice import instability, non_finite
 from jaxmlmc.drivers.execution import execute
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.noise.threefry import to_words
@@ -57,7 +57,8 @@ class Run:
         return Table.of(self.levels)
 
     def bias(self, table: Table) -> Bias:
-        return remaining_bias(table, self.traits.refinement, self.traits.weak_order)
+        eps = np.finfo(np.float32).eps if self.identity and not self.identity.x64 else 0
+        return remaining_bias(table, self.traits.refinement, self.traits.weak_order, float(eps))
 
     def missed_bias(self, table: Table) -> np.ndarray:
         """`missed` in the payoff's units, which the best sampled of the finest levels gives."""
@@ -101,6 +102,7 @@ class Run:
             _run=self.copy(),
             _book=book,
             _choices=self.traits.choices,
+            _unstable=bool(self.message and instability(table)),
         )
 
     def copy(self) -> "Run":

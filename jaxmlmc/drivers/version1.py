@@ -21,7 +21,7 @@ from jaxmlmc.support.tree import Node, fields_of, is_static
 from jaxmlmc.tracing.calls import original
 from jaxmlmc.tracing.traced import Traced
 
-_DERIVED = ("ordered", "places")  # from other fields
+_DERIVED = ("model", "ordered", "places")  # from other fields
 _ADAPTIVE = ("constants", "halvings", "max_steps", "key", "tol0", "reporting")
 
 
@@ -55,6 +55,7 @@ def _then(value: Any) -> Any:
             return node
         case "Uniform":
             own = {"refinement": node.refinement, "noise": node.noise}
+            own |= {} if node.first is None else {"first": node.first}
             return _record(kind, **_paths(node), **own, replicates=node.traits().replicates)
         case "Branching":
             return _record(kind, **_paths(node), eta=node.eta)

@@ -70,7 +70,7 @@ class Tabulated(NamedTuple):
         motions = math.prod(wanted["brownian"].shape)
         brownian = normals[:, :motions].reshape(steps, -1)
         if steps > 1:
-            mixed = lambda normals: sum(
+            mixed: Any = lambda normals: sum(
                 w[:, None] * normals[i] for i, w in zip(*_increments(steps))
             )
             brownian = materialise(points.key, mixed, brownian)
@@ -108,7 +108,8 @@ class Quasirandom(NamedTuple):
     ) -> Source:
         """The source for paths of `meshes[which]` steps, where `which` may be traced."""
         motions, rows = math.prod(filler.wanted["brownian"].shape), _total(filler.wanted, False)
-        count = max(1, min(MAX_NODES, MAX_NODE_DIMENSIONS // rows, max(meshes)))
+        most = meshes[which] if isinstance(which, int) else max(meshes)
+        count = max(1, min(MAX_NODES, MAX_NODE_DIMENSIONS // rows, most))
         extra = min(_total(filler.wanted, True), MAX_PATH_DIMENSIONS)
         points = points._replace(dimensions=count * rows + extra)
         if isinstance(which, int) and meshes[which] <= count:

@@ -35,6 +35,9 @@ class Combined(Fold):
     def on_mesh_points(self) -> Self:
         return self._mapped(lambda member: member.on_mesh_points())
 
+    def unsmoothed(self, sde: SDE) -> Self:
+        return self._mapped(lambda member: member.unsmoothed(sde))
+
     def mesh_points(self) -> Any:
         found = [times for part in self.parts() if (times := part.mesh_points()) is not None]
         return (jnp if checks.is_traced(found) else np).concatenate(found) if found else None

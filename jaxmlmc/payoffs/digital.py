@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Payoff, Segment
 from jaxmlmc.sde import SDE
@@ -44,6 +46,12 @@ class Digital(Fold):
         certain = variance <= 0
         smooth = jax.lax.erfc(-gap / jnp.sqrt(2 * jnp.where(certain, 1, variance))) / 2
         return self.amount * jnp.where(certain, gap > 0, smooth)
+
+    def unsmoothed(self, sde: SDE) -> Fold:
+        return European(Partial(Digital.paid, self)).traced(sde)
+
+    def paid(self, x: Array) -> Array:
+        return self.amount * (self.sign * (self.monitor(x) - self.strike) > 0)
 
 
 @lenient

@@ -37,6 +37,10 @@ class Fold(Payoff):
         """The same contract, but it looks at mesh points only, and needs its dates among them."""
         return self
 
+    def unsmoothed(self, sde: SDE) -> "Fold":
+        """The same contract as a `European`, if it is a function of the final state."""
+        return self
+
     def mesh_points(self) -> Any:
         """The times that every mesh must hold, if any."""
         return None

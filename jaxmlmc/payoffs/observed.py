@@ -110,7 +110,7 @@ class Observed(Fold):
                 f"dates x components may be at most {most:,}, got {times.size:,} x {sde.x0.size}"
             )
         xp = jnp if checks.is_traced(times, sde.t1) else np
-        order = xp.argsort(times, stable=True)
+        order = (jnp if checks.is_traced(times) else np).argsort(times, stable=True)
         ordered, counted = times[order], np.arange(len(order))
         # Of equal dates, only the first has its slot filled.
         is_new = xp.diff(ordered, prepend=-sde.t1) > SAME * sde.t1

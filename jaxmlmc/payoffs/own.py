@@ -64,10 +64,11 @@ class Own(Fold):
         return self.first(normals)
 
     def update(self, state: list[Array], segment: Segment) -> list[Array]:
-        own = zip(("normal", "uniform"), self.wanted)  # a book's other parts may have drawn more
-        return self.later(
-            state, segment._replace(**{name: None for name, wanted in own if not wanted})
-        )
+        # A book's other parts may have drawn more.
+        unwanted: Any = {
+            x: None for x, wanted in zip(("normal", "uniform"), self.wanted) if not wanted
+        }
+        return self.later(state, segment._replace(**unwanted))
 
     def finish(self, sde: SDE, state: list[Array], x: Array) -> Array:
         value, running = self.last(state, x)

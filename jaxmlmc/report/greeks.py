@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, rounded
-from jaxmlmc.report.results import Result, chosen, status
+from jaxmlmc.report.results import NO_ESTIMATE, Result, chosen, status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,7 +52,7 @@ class Greeks(Displayed):
         grid = Grid(["", "estimate", "std error", "bias", "tol"], rows)
         levels = f"levels 0-{len(self.samples) - 1}: "
         return [
-            abridged(grid),
+            NO_ESTIMATE if flat._unstable else abridged(grid),
             levels + status(self.converged, self.message, self.cost),
             *chosen(flat._choices),
         ]

@@ -14,6 +14,7 @@ from jaxmlmc.statistics.rates import Rates
 from jaxmlmc.support import books, checks
 
 EXACT = "The steps are exact, so one level has no bias."
+NO_ESTIMATE = "no estimate: the coarse levels are unstable, so the sum over levels means nothing"
 
 
 def shaped(flat: np.ndarray, shape: tuple[int, ...]) -> Any:
@@ -30,10 +31,11 @@ def chosen(choices: Any) -> list[str]:
     """A line on what `auto` chose, if it did."""
     options = dict(choices)
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
+    split = options.pop("split", 1)
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
-    return [f"auto chose {name}({listed})" + ", with a step to every date" * bool(dates)] * bool(
-        name
-    )
+    steps = [", with a step to every date", f", with {split} steps between dates"][split > 1]
+    steps = steps if dates else f", from {split} steps" * (split > 1)
+    return [f"auto chose {name}({listed}){steps}"] if name else []
 
 
 def status(converged: bool, message: str, cost: float) -> str:
@@ -60,6 +62,7 @@ class Result(Displayed):
     _run: Any = None  # what `resume` continues from
     _book: books.Contents = ()
     _choices: Any = ()
+    _unstable: bool = False
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """(low, high): the sampling error's confidence interval, widened by the bias.
@@ -93,7 +96,7 @@ class Result(Displayed):
         tol = books.joined(self.tol).min()
         exact = self._run is not None and self._run.traits.is_exact
         return [
-            headline,
+            NO_ESTIMATE if self._unstable else headline,
             f"tol = {tol:g}: {status(self.converged, self.message, self.cost)}",
             *chosen(self._choices),
             level_grid(self.levels),

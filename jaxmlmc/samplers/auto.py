@@ -1,22 +1,28 @@
-"""The sampler that docs/choosing.md leads to. Its choices rest on structure, not on numbers."""
+"""The sampler that docs/choosing.md leads to."""
 
 import math
 from typing import Any
 
+from jaxmlmc.payoffs.digital import Digital
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers import exact
 from jaxmlmc.samplers.arguments import traced_problem
 from jaxmlmc.samplers.branching import branching
+from jaxmlmc.samplers.mixing import given_the_variance
+from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Level, Sampler, Traits
 from jaxmlmc.samplers.review import Choices, Review
 from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, uniform
 from jaxmlmc.sde import SDE
+from jaxmlmc.steps import linear
+from jaxmlmc.support import checks
 from jaxmlmc.support.settings import lenient
 from jaxmlmc.tracing.calls import structure_of
 
-_SAMPLERS: dict[str, Any] = {"uniform": uniform, "branching": branching}
+_MOST_STEPS, _STIFF_STEPS = 2**12, 2**8  # on level 0: at all, and before implicit steps are tried
+_IMPLICIT_COMPONENTS = 32
+_BLIND_STEPS = 8  # on level 0, when tracers leave nothing to run a pilot on
 
 
 class Auto(Sampler):
@@ -28,10 +34,15 @@ class Auto(Sampler):
     @classmethod
     def of(cls, sde: SDE, payoff: Fold, choices: Choices) -> "Auto":
         options = dict(choices)
-        make, dates = _SAMPLERS[options.pop("sampler")], options.pop("mesh", None) == "dates"
-        return cls(
-            sde, payoff, choices, make(sde, payoff.on_mesh_points() if dates else payoff, **options)
-        )
+        family, split = options.pop("sampler"), options.pop("split", None)
+        dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
+        problem = given_the_variance(sde, dated) if options.pop("given", None) else (sde, dated)
+        if family == "branching":
+            return cls(
+                sde, payoff, choices, branching(sde, dated, steps=max(2, split or 1), **options)
+            )
+        chosen = uniform(*problem, **options)
+        return cls(sde, payoff, choices, chosen.replace(first=split and split.bit_length() - 1))
 
     def traits(self) -> Traits:
         return self.chosen.traits()._replace(choices=self.choices)
@@ -58,33 +69,74 @@ def _is_indicator(part: Fold) -> bool:
     return isinstance(part, European) and structure_of(part.f).is_piecewise_constant(0)
 
 
-def _choose(sde: SDE, payoff: Fold) -> dict[str, Any]:
-    law, parts, pinned = exact.law_of(sde), payoff.parts(), payoff.on_mesh_points()
-    one_level = law and exact.is_autonomous(sde) and pinned.is_exact(law == "brownian")
+def _scheme(sde: SDE, one_level: bool) -> str:
+    law = linear.law_of(sde)
     # That step makes its own noise, which a bridge would follow poorly.
     apart = law == "reverting" and not sde.correlation.is_identity
-    options: dict[str, Any] = {
-        "scheme": "exact" if one_level or (law and not apart) else "milstein"
-    }
-    if not _commutes(sde) and all(part.gains_from_twin for part in parts):
+    if one_level or (law and not apart):
+        return "exact"
+    if sde.model:
+        return "quadratic"
+    return "tamed" if structure_of(sde.drift).may_outgrow(1) else "milstein"
+
+
+def _by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
+    """The choices, and whether they need a pilot."""
+    law, parts, pinned = linear.law_of(sde), payoff.parts(), payoff.on_mesh_points()
+    one_level = bool(law) and linear.is_autonomous(sde) and pinned.is_exact(law == "brownian")
+    options: dict[str, Any] = {"scheme": _scheme(sde, one_level)}
+    if not _commutes(sde) and not sde.model and all(part.gains_from_twin for part in parts):
         options["antithetic"] = True
+    needs_pilot = not one_level and law not in ("brownian", "lognormal")
     final = all(isinstance(part, European) for part in parts)
-    if final and not one_level and any(map(_is_indicator, parts)):
-        return {"sampler": "branching", **options}
+    if sde.model == "heston" and all(isinstance(x, European | Digital) for x in parts):
+        options["given"] = "variance"
+    elif final and not one_level and any(map(_is_indicator, parts)):
+        return {"sampler": "branching", **options}, needs_pilot
     if pinned.mesh_points() is not None:
         options["mesh"] = "dates"
     noise = "sobol" if math.prod(sde.noise_shape) <= MAX_SOBOL_MOTIONS else "fast"
-    return {"sampler": "uniform", **options, "noise": noise}
+    return {"sampler": "uniform", **options, "noise": noise}, needs_pilot
+
+
+def _by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]:
+    """With `split`: the steps of level 0 in each step of the mesh."""
+
+    def tried(scheme: str) -> Auto:
+        trial = choices | {"sampler": "uniform", "scheme": scheme, "split": 1}
+        return Auto.of(sde, payoff, tuple(trial.items()))
+
+    sampler = tried(scheme := choices["scheme"])
+    levels_to = lambda steps: max(0, int(math.log2(steps / sampler.cost(0))))
+    if checks.is_traced(sampler):
+        return choices | {"split": 2 ** levels_to(_BLIND_STEPS)}
+    first, stiff = first_level(sampler, _MOST_STEPS), levels_to(_STIFF_STEPS)
+    explicit = scheme in ("milstein", "tamed") and sde.x0.size <= _IMPLICIT_COMPONENTS
+    if explicit and (first is None or first > stiff or sampler.review().is_too_coarse(stiff, 0, 0)):
+        other = first_level(tried("implicit"), _MOST_STEPS)
+        # Its steps cost several times as much.
+        if other is not None and (first is None or scheme == "tamed" or other + 2 < first):
+            scheme, first = "implicit", other
+    first = levels_to(_MOST_STEPS) if first is None else first
+    return choices | {"scheme": scheme, "split": 2**first}
+
+
+def _choose(sde: SDE, payoff: Fold) -> dict[str, Any]:
+    choices, needs_pilot = _by_structure(sde, payoff)
+    return _by_pilot(sde, payoff, choices) if needs_pilot else choices
 
 
 @lenient
 def auto(sde: SDE, payoff: Payoff) -> Sampler:
     """The best scheme, mesh, coupling and noise that we have for this problem.
 
-    It steps to every date and break; exactly, if the SDE is linear; with Sobol noise; with the
-    antithetic twin where noise may not commute; and with branching for an indicator, unless one
-    exact level will do. A result prints what was chosen. The choices may improve in later
-    releases, but a checkpoint continues with those that it began with.
+    It steps to every date and break, with the model's own step or a stable one; with Sobol noise;
+    with the antithetic twin where noise may not commute; and with branching for an indicator,
+    unless one exact level will do. For an SDE that may be stiff, a pilot run picks level 0.
+
+    A result prints what was chosen. The choices may improve in later releases, but a checkpoint
+    continues with those that it began with. Under your own `jit` or `grad` there is no pilot, and
+    level 0 has about 8 steps.
     """
     sde, payoff = traced_problem(sde, payoff)
     return Auto.of(sde, payoff, tuple(_choose(sde, payoff).items()))

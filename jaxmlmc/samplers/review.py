@@ -30,6 +30,7 @@ Choices = tuple[tuple[str, Any], ...]  # options by name, as plain values
 class Review:
     unit = 1.0  # the cost of a path of one step, or of the cheapest sample if there are no paths
     always_x64 = False
+    is_stable = False  # on steps of any length
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
     following: Callable[[Choices], Any] | None = None  # the same sampler with other choices
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxmlmc import schemes
 from jaxmlmc.noise.sources import Draw, Draws, Noise
-from jaxmlmc.samplers import exact
 from jaxmlmc.sde import SDE
+from jaxmlmc.steps import linear, square_root, stable
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.tree import Node
@@ -33,6 +33,14 @@ class Scheme(Node):
         """The SDE's, if this scheme's steps have no error."""
         return None
 
+    def rate(self) -> Function | None:
+        """Of (sde, t, x): one over the longest step on which corrections show this one's error."""
+        return None
+
+    def is_stable(self) -> bool:
+        """On steps of any length."""
+        return False
+
     def shapes_bridges(self) -> bool:
         """Whether a step tells more of the Brownian path inside it than its two ends do."""
         return False
@@ -45,27 +53,49 @@ class Named(Scheme):
         return getattr(schemes, self.name)(sde, t, x, h, dw)
 
 
+_STEPS = {
+    "brownian": linear.brownian,
+    "lognormal": linear.lognormal,
+    "reverting": linear.reverting,
+    "log": linear.logarithmic,
+    "cir": square_root.cir,
+    "heston": square_root.heston,
+    "heston given its variance": square_root.heston_given_variance,
+    "tamed": stable.tamed,
+    "implicit": stable.implicit,
+}
+_RATES = {"tamed": stable.tamed_rate, "implicit": stable.implicit_rate}
+
+
 class Special(Scheme):
-    name: str  # in `samplers.exact`
+    name: str  # in `_STEPS`
 
     def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
-        return getattr(exact, self.name)(sde, t, x, h, dw, noise)
+        return _STEPS[self.name](sde, t, x, h, dw, noise)
 
     def exact_law(self, sde: SDE) -> str | None:
-        return self.name if self.name in exact.LAWS and exact.is_autonomous(sde) else None
+        return self.name if self.name in linear.LAWS and linear.is_autonomous(sde) else None
+
+    def rate(self) -> Function | None:
+        return _RATES.get(self.name)
+
+    def is_stable(self) -> bool:
+        return self.name != "log"
 
 
 def _by_name(name: str, sde: SDE) -> Scheme:
-    checks.choice("scheme", name, (*schemes.__all__, "exact", "log"))
-    if name == "log":
-        if not checks.is_traced(sde.x0) and np.any(sde.x0 <= 0):
-            raise ValueError(f'scheme="log" needs a positive state, but x0 is {sde.x0}')
-        return Special("logarithmic")
-    if name != "exact":
-        return Named(name)
-    if (law := exact.law_of(sde)) is None:
-        raise ValueError(f'scheme="exact" needs {"; or ".join(exact.LAWS.values())}')
-    return Special(law)
+    checks.choice("scheme", name, (*schemes.__all__, "exact", "log", "quadratic", *_RATES))
+    if name == "log" and not checks.is_traced(sde.x0) and np.any(sde.x0 <= 0):
+        raise ValueError(f'scheme="log" needs a positive state, but x0 is {sde.x0}')
+    if name == "exact":
+        if (law := linear.law_of(sde)) is None:
+            raise ValueError(f'scheme="exact" needs {"; or ".join(linear.LAWS.values())}')
+        return Special(law)
+    if name == "quadratic":
+        if sde.model is None:
+            raise ValueError('scheme="quadratic" needs models.cir or models.heston')
+        return Special(sde.model)
+    return Named(name) if name in schemes.__all__ else Special(name)
 
 
 class OwnScheme(Scheme):

@@ -17,7 +17,7 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.kernel import Kernel
-from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.protocol import Sampler, Sums, Traits
 from jaxmlmc.samplers.review import Review
 from jaxmlmc.samplers.scan.review import PathsReview
 from jaxmlmc.samplers.stepping import Paths
@@ -37,33 +37,31 @@ class Uniform(Sampler, Kernel):
     refinement: int
     noise: str
     book: Contents
+    # The levels to leave out at the coarse end, if a pilot chose them.
+    first: Any = None
 
     def splits(self) -> list[int]:
-        """On each level, the fine steps in one step of level 0."""
+        """For any level that may be the first, the fine steps in each step of the mesh."""
         splits = (self.refinement**level for level in range(25))
         return [split for split in splits if split * self.paths.mesh.steps <= MAX_STEPS]
 
     def sample(
         self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
-        paths = _aligned(self.paths) if self.noise == "sobol" else self.paths
+        paths, splits = _aligned(self.paths) if self.noise == "sobol" else self.paths, self.splits()
         filler = Pseudorandom(fold(key, batch), paths.draws(), size, self.noise != "jax")
+        first = 0 if self.first is None else self.first
 
-        def source(splits: list[int], which: Any) -> Source:
-            if self.noise != "sobol":
-                return filler
-            scrambles, steps = replicates or _SCRAMBLES, [paths.mesh.steps * n for n in splits]
-            points = Points(key, batch, size // scrambles, scrambles, 0)
-            return Quasirandom.build(filler, points, steps, which)
+        def walk(finest: Any, refinement: int) -> tuple[Array, Array]:
+            source: Source = filler
+            if self.noise == "sobol":
+                scrambles, steps = replicates or _SCRAMBLES, [paths.mesh.steps * n for n in splits]
+                points = Points(key, batch, size // scrambles, scrambles, 0)
+                source = Quasirandom.build(filler, points, steps, finest)
+            split = splits[finest] if isinstance(finest, int) else jnp.asarray(splits)[finest]
+            return paths.walk(source, size, split // refinement, refinement)
 
-        def coarsest() -> tuple[Array, Array]:
-            return paths.walk(source([1], 0), size)
-
-        def correction() -> tuple[Array, Array]:
-            splits = self.splits()
-            split = splits[level - 1] if isinstance(level, int) else jnp.asarray(splits)[level - 1]
-            return paths.walk(source(splits, level), size, split, self.refinement)
-
+        coarsest, correction = lambda: walk(first, 1), lambda: walk(first + level, self.refinement)
         if isinstance(level, int):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)
@@ -71,24 +69,29 @@ class Uniform(Sampler, Kernel):
     def is_static(self) -> bool:
         return self.paths.weak_order() == math.inf  # then only level 0 is likely to be compiled
 
+    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
+        """Here the first level is a number, so that the pilot's compilation serves the run."""
+        moving = self if self.first is None else self.replace(first=np.array(self.first, np.int32))
+        return Kernel.run(moving, key, level, batches, size)
+
     def traits(self) -> Traits:
         batching, scrambles = self.paths.batching(self.shape), _SCRAMBLES * (self.noise == "sobol")
         if scrambles:
             batching = batching._replace(groups=scrambles, binary=True)
-        order, deepest = self.paths.weak_order(), len(self.splits()) - 1
+        order, deepest = self.paths.weak_order(), len(self.splits()) - 1 - (self.first or 0)
         return Traits(
             self.shape, batching, self.refinement, order, deepest, scrambles, book=self.book
         )
 
     def cost(self, level: int) -> float:
         twins = 2 if self.paths.antithetic and level else 1
-        return self.paths.mesh.steps * self.refinement**level * twins
+        return self.paths.mesh.steps * self.refinement ** (level + (self.first or 0)) * twins
 
     def on(self, level: int) -> Kernel:
         return self
 
     def review(self) -> Review:
-        return PathsReview(self.paths, self.shape, self.book, self.refinement)
+        return PathsReview(self.paths, self.shape, self.book, self.refinement, self.first or 0)
 
 
 def _aligned(paths: Paths) -> Paths:
@@ -118,9 +121,9 @@ def uniform(
     equal steps of at most t1 / steps. Each further level splits every step in `refinement`.
 
     Args:
-        scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`. "exact" is
-            the exact step of a linear SDE, and "log" is Milstein's in the logarithms of a positive
-            state.
+        scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`. Or "exact" for
+            a linear SDE, "log" for a positive state, "quadratic" for `models.cir` and
+            `models.heston`, "tamed" for a drift that grows fast, "implicit" for a stiff one.
         antithetic: average each fine path with a twin that takes the increments of every coarse
             step in reverse order (Giles and Haji-Ali, section 4). Under Milstein with
             non-commutative noise, it lifts beta from 1 to 2 for a smooth f and to 3/2 for a call.

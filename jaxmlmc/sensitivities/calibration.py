@@ -12,6 +12,7 @@ from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.noise.threefry import fold, to_key
 from jaxmlmc.report.greeks import Calibration
 from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.protocol import following
 from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.guard import refuse_jumps
@@ -77,10 +78,11 @@ def calibrate(
     optimizer = optax.with_extra_args_support(optimizer)
 
     whole = lambda params: layout.filled(jax.tree.leaves(params), others=True)
+    made = lambda params: following(build(whole(params)), sampler.traits().choices)
 
     def step(params: Any, state: Any, key: Array) -> tuple[Any, Any, Array, Any]:
         def product(params: Any) -> tuple[Array, Array]:
-            residual = lambda key: flat_expectation(build(whole(params)), key, samples) - targets
+            residual = lambda key: flat_expectation(made(params), key, samples) - targets
             first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
             return jnp.mean(weights * first * second), jnp.mean(
                 weights * ((first + second) / 2) ** 2

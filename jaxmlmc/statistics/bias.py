@@ -17,6 +17,7 @@ _VIEWS = 3  # the last levels, from each of which the tail is seen
 _FITS = (2, 4, 6)  # the last levels, over which the order is fitted
 _STALLED = 0.3  # an order that is too low to wait for
 _SLOWEST = 0.1  # the order given to corrections that do not fall at all
+_ROUNDINGS = 128
 
 
 class Bias(NamedTuple):
@@ -27,6 +28,7 @@ class Bias(NamedTuple):
     at_most: np.ndarray  # what the samples cannot rule out
     reported: np.ndarray  # the geometric tail, its standard error, and its misfit
     stalled: np.ndarray  # whether the corrections have all but stopped falling
+    unsure: np.ndarray  # whether they seem to fall slowly, but the last are near their noise
 
 
 def _informative(table: Table) -> list[int]:
@@ -76,16 +78,18 @@ def _misfit_tail(mean: np.ndarray, error: np.ndarray, ratio: np.ndarray) -> np.n
     return _slow_tail(misfits[1 - _VIEWS :], ratio) / (1 - ratio)
 
 
-def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
+def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float = 0.0) -> Bias:
+    """`eps` is the paths' precision. Corrections that rounding explains refute no order."""
     if weak_order == np.inf:
         none = np.zeros(table.mean.shape[1])
-        return Bias(none, none, none, none, none > 0)
+        return Bias(none, none, none, none, none > 0, none > 0)
     levels = _informative(table)
     mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
     if not len(mean):
         unknown = np.full(table.mean.shape[1], np.inf)
-        return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown < 0)
-    order = _order(mean, error, refinement, weak_order)
+        return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown < 0, unknown < 0)
+    rounding = _ROUNDINGS * eps * np.sqrt(table.fine_mean**2 + table.fine_variance)[levels]
+    order = _order(mean * (np.abs(mean) > rounding), error, refinement, weak_order)
     ratio, seen_error = float(refinement) ** -order, np.sqrt(table.error_variance[levels])
     likely, likely_error = _pooled(_tails(mean, ratio), _tails(error, ratio))
     reported = np.abs(likely) + likely_error + _misfit_tail(mean, seen_error, ratio)
@@ -96,4 +100,5 @@ def remaining_bias(table: Table, refinement: int, weak_order: float) -> Bias:
     slow, sizes = _STALLED * min(weak_order, 1), np.abs(mean)
     flat = sizes[-2:].sum(axis=0) > refinement ** (-2 * slow) * sizes[-4:-2].sum(axis=0)
     estimate = np.maximum(np.abs(likely), at_least)
-    return Bias(at_least, estimate, at_most, reported, flat & (order < slow))
+    unsure = (order < weak_order) & np.any(sizes[-2:] < 3 * error[-2:], axis=0)
+    return Bias(at_least, estimate, at_most, reported, flat & (order < slow), unsure)

@@ -75,8 +75,16 @@ class Moments(NamedTuple):
         """Of the mean correction."""
         if len(self.replicates):
             spread = self.replicates.var(axis=0, ddof=1) / len(self.replicates)
-            return np.where(self.centred[0, 0] > 0, spread, 0)
+            # Skewed means have too small a spread just when their average falls short.
+            return np.where(
+                self.centred[0, 0] > 0, spread * (1 + _skew(self.replicates) ** 2 / 2), 0
+            )
         return self.variance[0] / self.samples
+
+
+def _skew(rows: np.ndarray) -> np.ndarray:
+    spread = rows.std(axis=0)
+    return np.mean(((rows - rows.mean(axis=0)) / np.where(spread > 0, spread, 1)) ** 3, axis=0)
 
 
 def _recentre(

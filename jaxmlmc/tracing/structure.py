@@ -22,6 +22,7 @@ _TOTAL = frozenset(
     min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
 )
 _STEPS = _JUMPS - {"atan2", "pure_callback", "rem"}
+_FAST = frozenset(["cosh", "exp", "exp2", "expm1", "integer_pow", "pow", "sinh", "square"])
 _REALS = np.dtype("float32"), np.dtype("float64")
 
 _existing: weakref.WeakValueDictionary[Any, "Structure"] = weakref.WeakValueDictionary()
@@ -118,6 +119,17 @@ class Structure:
         """True proves that the result sees the argument only through comparisons and rounding."""
         smooth = lambda op, marks: max([Dependence.NONE, *(() if op.name in _STEPS else marks)])
         return self.reads(argument) and not self._followed(argument, smooth)
+
+    def may_outgrow(self, argument: int) -> bool:
+        """Whether it multiplies or raises what depends on the argument, and so may grow fast."""
+
+        def rule(operation: Operation, marks: list[Dependence]) -> Dependence:
+            moving = sum(map(bool, marks))
+            product = moving > 1 and operation.name in ("mul", "dot_general")
+            fast = product or (moving and operation.name in _FAST)
+            return Dependence.MIXED if fast else max([Dependence.NONE, *marks])
+
+        return self._followed(argument, rule) == Dependence.MIXED
 
     def _followed(self, argument: int, rule: Callable[..., Dependence]) -> Dependence:
         marks = [Dependence.NONE] * len(self.program.inputs)

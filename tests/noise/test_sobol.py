@@ -12,7 +12,7 @@ KEY = jnp.array([0, 7], jnp.uint32)
 
 
 def test_unscrambled_points_are_scipys():
-    words = np.hstack([Points(KEY, batch, 256, 1, 200).words(0, 200) for batch in range(8)])
+    words = np.hstack([Points(KEY, batch, 256, 1, 200).words(jnp.asarray) for batch in range(8)])
     index = np.arange(2048)
     in_gray_order = (reverse_bits(words) / 2**32).T[index ^ index >> 1]
     np.testing.assert_array_equal(in_gray_order, stats.qmc.Sobol(200, scramble=False).random(2048))

@@ -76,7 +76,7 @@ def test_a_start_beyond_the_barrier_is_settled_and_says_so(knock, f, truth):
             lambda: uniform(
                 jm.models.clark_cameron(), P.barrier(lambda x: x[0], lower=-1, underlying=jnp.sum)
             ),
-            "underlying=.*whole state, use payoffs.stopped",
+            "underlying=.*whole state, pass payoffs.european",
         ),
     ],
 )

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 import jaxmlmc as jm
 from experiments.contracts import CONTRACTS
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.samplers.exact import law_of
+from jaxmlmc.steps.linear import law_of
 from tests.helpers import (
     BROWNIAN,
     GBM,
@@ -109,7 +109,7 @@ def test_logarithmic_steps_stay_positive_and_converge(matrix):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("heston", {"scheme": "milstein", "antithetic": True, "noise": "sobol"}),
+        ("heston", {"scheme": "quadratic", "given": "variance", "noise": "sobol"}),
         ("clark-cameron-min", {"sampler": "branching", "antithetic": True}),
         ("probability-3d", {"sampler": "uniform", "scheme": "exact"}),
     ],

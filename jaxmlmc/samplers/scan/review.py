@@ -19,13 +19,15 @@ from jaxmlmc.samplers.scan import grid
 from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.support.books import Contents
-from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.settings import x64_enabled
 from jaxmlmc.tracing.calls import structure_of
 from jaxmlmc.tracing.structure import Structure
 
+_RATE_STEPS = 256
+
 # Findings are kept, since one sampler often serves many keys and tolerances.
-_scanned: weakref.WeakKeyDictionary[Paths, dict[Any, Missed]] = weakref.WeakKeyDictionary()
+_scanned: weakref.WeakKeyDictionary[Paths, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,25 +44,60 @@ def _dates_in_mesh(part: int, sampler: Any, where: Any) -> Array:
     return mesh.place(sampler.paths.payoff.parts()[part].times) / mesh.steps
 
 
+def _typical_rate(paths: Paths) -> Array:
+    """The scheme's, over a few of its paths. A short transient does not count."""
+    sde, h, rate = paths.sde, paths.sde.t1 / _RATE_STEPS, paths.scheme.rate()
+    assert rate is not None
+
+    def step(x: Array, inputs: Any) -> tuple[Array, Array]:
+        t, dw = inputs[0] * h, jnp.sqrt(h) * sde.correlation.mix(inputs[1])
+        return paths.scheme.step(sde, t, x, h, dw, {}), rate(sde, t, x)
+
+    path = lambda normals: jax.lax.scan(
+        step, jnp.asarray(sde.x0), (np.arange(_RATE_STEPS), normals)
+    )[1]
+    normals = np.random.default_rng(0).standard_normal((8, _RATE_STEPS, *sde.noise_shape))
+    return jnp.nanquantile(jax.vmap(path)(normals), 0.9)
+
+
 class PathsReview(Review):
     def __init__(
-        self, paths: Paths, shape: tuple[int, ...], book: Contents = (), refinement: int = 2
+        self,
+        paths: Paths,
+        shape: tuple[int, ...],
+        book: Contents = (),
+        refinement: int = 2,
+        first: int = 0,
     ) -> None:
         super().__init__(shape, book)
         self.paths, self.refinement, self.jump_remedy = paths, refinement, paths.payoff.jump_remedy
+        self.first, self.is_stable = first, paths.scheme.is_stable()
 
     @functools.cached_property
     def scan(self) -> Scan:
         return Scan(self.paths.sde, self.paths.payoff, self.paths.mesh.steps)
 
     def _steps(self, level: int) -> grid.Steps:
-        return functools.partial(self.paths.mesh.around, split=self.refinement**level)
+        return functools.partial(
+            self.paths.mesh.around, split=self.refinement ** (self.first + level)
+        )
 
     def missed(self, level: int) -> Missed:
         found = _scanned.setdefault(self.paths, {})
-        if (key := (level, x64_enabled())) not in found:
+        if (key := (self.first + level, x64_enabled())) not in found:
             found[key] = self.scan.missed(self._steps(level))
         return found[key]
+
+    def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
+        """A stabilised scheme on long steps is wrong in much the same way on each level."""
+        if self.paths.scheme.rate() is None:
+            return False
+        found = _scanned.setdefault(self.paths, {})
+        if "rate" not in found:
+            with jax.ensure_compile_time_eval():
+                found["rate"] = float(tuned(_typical_rate)(unseen(self.paths)))
+        longest = np.diff(self.paths.mesh.points()).max() / self.refinement ** (self.first + level)
+        return bool(longest * found["rate"] > 1)
 
     def is_settled(self) -> bool:
         sde, payoff = unseen((self.paths.sde, self.paths.payoff))

@@ -39,13 +39,18 @@ def is_autonomous(sde: SDE) -> bool:
     return not any(structure_of(f).reads(0) for f in (sde.drift, sde.diffusion))
 
 
+def summed_normals(noise: Noise) -> Array:
+    """The independent standard normals behind a step's `dw`."""
+    return noise["brownian"].sum(axis=0) / len(noise["brownian"]) ** 0.5
+
+
 def lognormal(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
     ones = jnp.ones(x.shape)
     mu, sigma = sde.a(t, ones), sde.b(t, ones)
     return x * jnp.exp((mu - sigma**2 / 2) * h + sigma * dw)
 
 
-def _mean_growth(rate: Array) -> Array:
+def mean_growth(rate: Array) -> Array:
     """(exp(rate) - 1) / rate, with its derivatives at zero."""
     small = jnp.abs(rate) < 1e-3
     safe = jnp.where(small, 1, rate)
@@ -56,14 +61,13 @@ def reverting(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Ar
     zeros = jnp.zeros(x.shape)
     rate = h * jax.jvp(lambda x: sde.a(t, x), (zeros,), (jnp.ones(x.shape),))[1]
     if sde.correlation.is_identity:
-        kick = jnp.sqrt(_mean_growth(2 * rate)) * dw
+        kick = jnp.sqrt(mean_growth(2 * rate)) * dw
     else:  # components that revert at different rates are less correlated than their noise
-        own = jnp.sqrt(_mean_growth(2 * rate))
-        shared = _mean_growth(rate + rate[:, None]) / own / own[:, None]
+        own = jnp.sqrt(mean_growth(2 * rate))
+        shared = mean_growth(rate + rate[:, None]) / own / own[:, None]
         root = cholesky(jax.vmap(sde.correlation.times)(jnp.eye(x.size)) * shared)
-        normals = noise["brownian"].sum(axis=0) / len(noise["brownian"]) ** 0.5
-        kick = own * jnp.sqrt(h) * product(root, normals)
-    return x + (sde.a(t, x) * h * _mean_growth(rate) + sde.b(t, zeros) * kick)
+        kick = own * jnp.sqrt(h) * product(root, summed_normals(noise))
+    return x + (sde.a(t, x) * h * mean_growth(rate) + sde.b(t, zeros) * kick)
 
 
 def brownian(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:

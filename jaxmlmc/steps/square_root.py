@@ -1,0 +1,146 @@
+"""Steps for the square-root process of Cox, Ingersoll and Ross, and for Heston's model.
+
+As in Andersen, *Efficient simulation of the Heston stochastic volatility model*, the next variance
+has the true conditional mean and variance. But in place of his two laws it has one,
+
+    v' = mean * y^2 / E[y^2],    y = max(B + q z, 0),    q = deviation / mean,
+
+for the step's own normal z. So it is never negative, levels can share z, and it is continuously
+differentiable in z and in every parameter. Its exponential moments are known, which makes the
+price an exact martingale. Far from zero it is Milstein's step.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmlmc.noise.draws import horner
+from jaxmlmc.noise.sources import Noise
+from jaxmlmc.sde import SDE
+from jaxmlmc.steps.linear import mean_growth, summed_normals
+from jaxmlmc.support.roots import safe_sqrt
+
+_LARGEST_Q = 300.0  # beyond it, fewer than one step in 30,000 leaves zero
+_SMALLEST_Q = 0.1  # below it, zero is 20 deviations away
+
+
+def _cdf(x: Array) -> Array:
+    return lax.erfc(-x / 2**0.5) / 2
+
+
+@functools.cache
+def _centre_coefficients() -> np.ndarray:
+    """A fit of B to the q that it gives. The variance is right to 1e-3, and exact as q -> 0."""
+    b = np.r_[np.linspace(-4.2, 4, 400), np.geomspace(4, 100, 50)]
+    cdf, density = np.vectorize(math.erfc)(-b / 2**0.5) / 2, np.exp(-(b**2) / 2) / math.tau**0.5
+    second = (1 + b**2) * cdf + b * density
+    square = ((3 + 6 * b**2 + b**4) * cdf + (5 * b + b**3) * density) / second**2 - 1
+    s = 1 / (1 + np.log1p(square))
+    scaled = b * np.sqrt(square * s / (1 + square))
+    return np.polynomial.polynomial.polyfit(2 * s - 1, (scaled - 2) / (1 - s), 11)
+
+
+def _centre(q: Array) -> Array:
+    s = 1 / (1 + jnp.log(1 + q * q))
+    return (2 + (1 - s) * horner(_centre_coefficients(), 2 * s - 1)) * jnp.sqrt((1 + q * q) / s)
+
+
+class Law(NamedTuple):
+    """Of the next variance."""
+
+    mean: Array
+    spread: Array  # its standard deviation, over xi
+    q: Array
+    centre: Array  # B
+    distance: Array  # B / q: how far z may fall before y is zero
+    norm: Array  # E[y^2]
+
+    @classmethod
+    def after(cls, v: Array, h: Any, inflow: Array, kappa: Array, xi: Array) -> "Law":
+        """For dv = (inflow - kappa v) dt + xi sqrt(v) dW."""
+        span, kept = h * mean_growth(-kappa * h), v * jnp.exp(-kappa * h)
+        mean, spread = kept + inflow * span, safe_sqrt(span * (kept + inflow * span / 2))
+        q = jnp.minimum(xi * spread / jnp.where(mean > 0, mean, 1), _LARGEST_Q)
+        centre = _centre(q)
+        distance = centre / jnp.maximum(q, _SMALLEST_Q)
+        density = jnp.exp(-(distance**2) / 2) / math.tau**0.5
+        norm = (centre**2 + q**2) * _cdf(distance) + centre * q * density
+        return cls(mean, spread, q, centre, distance, norm)
+
+    def sample(self, z: Array) -> Array:
+        return self.mean * jnp.maximum(self.centre + self.q * z, 0) ** 2 / self.norm
+
+    def martingale(self, weight: Array, z: Array) -> Array:
+        """weight * (v' - mean) / xi, less the constant that makes its exponential's mean 1."""
+        weight = weight * self.spread / self.norm
+        # On a long step with a positive correlation, that mean could be infinite.
+        weight = weight / jnp.maximum(1, 6 * weight * self.q)
+        linear, square, z = weight * self.centre, weight * self.q, jnp.maximum(z, -self.distance)
+        width = lax.rsqrt(1 - 2 * square)
+        at_zero = _cdf(-self.distance) * jnp.exp(jnp.minimum(-linear * self.distance, 60))
+        above = width * jnp.exp(2 * (linear * width) ** 2) * _cdf(self.distance * width)
+        return z * (2 * linear + square * z) - jnp.log(at_zero + above)
+
+
+def _rates(sde: SDE, t: Any, at_zero: Array) -> tuple[Array, Array, Array]:
+    """The drift where the variance is zero; minus its slope, and the diffusion, where it is one."""
+    ones = jnp.ones(at_zero.shape)
+    slope = jax.jvp(lambda x: sde.a(t, x), (ones,), (ones,))[1]
+    return sde.a(t, at_zero), -slope, sde.b(t, ones)
+
+
+def cir(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+    inflow, kappa, xi = _rates(sde, t, jnp.zeros(x.shape))
+    z = jnp.where(xi < 0, -dw, dw) / jnp.sqrt(h)
+    return Law.after(x, h, inflow, kappa, jnp.where(xi < 0, -xi, xi)).sample(z)
+
+
+def correlation_of(heston: SDE) -> Array:
+    return heston.correlation.times(jnp.array([1.0, 0]))[1]
+
+
+def _heston(rates: Any, rho: Array, v: Array, h: Any, z: Array) -> tuple[Array, Array, Array]:
+    """Given v's normal: the log of the price's mean growth, v', and the log-price's variance."""
+    mu, inflow, kappa, xi = rates
+    z, rho, xi = (jnp.where(xi < 0, -value, value) for value in (z, rho, xi))
+    law = Law.after(v, h, inflow, kappa, xi)
+    after = law.sample(z)
+    # The variance's integral is linear in its two ends, as under Ornstein-Uhlenbeck dynamics.
+    end = h * mean_growth(-kappa * h) / (1 + jnp.exp(-kappa * h))  # tanh(kappa h / 2) / kappa
+    area = lambda after: inflow * h * h * _lag(kappa * h) + end * (v + after)
+    # By the SDE, the integral of sqrt(v) dW is this multiple of (v' - mean) / xi, and a remainder.
+    multiple = 1 + kappa * end
+    remainder = jnp.maximum(area(law.mean) - (multiple * law.spread) ** 2, 0)
+    tied = law.martingale(rho * (multiple - rho * end * xi / 2), z)
+    return mu * h + tied, after, (1 - rho**2) * area(after) + rho**2 * remainder
+
+
+def heston(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+    (mu, inflow), (_, kappa), (_, xi) = _rates(sde, t, jnp.array([1.0, 0]))
+    # The price's own normal is at right angles to the variance's, even if rho is 1.
+    root, normals = jax.vmap(sde.correlation.mix, 1, 1)(jnp.eye(2)), summed_normals(noise)
+    across = jnp.stack([root[1, 1], -root[1, 0]])
+    own = jnp.sum(across * normals) * jnp.where(jnp.sum(across * root[0]) < 0, -1, 1)
+    z = jnp.sum(root[1] * normals)
+    growth, variance, free = _heston((mu, inflow, kappa, xi), correlation_of(sde), x[1], h, z)
+    return jnp.stack([x[0] * jnp.exp(growth + safe_sqrt(free) * own - free / 2), variance])
+
+
+def heston_given_variance(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+    """For the SDE of `samplers.mixing`."""
+    (mu, inflow, _), (_, kappa, _), ((rho,), (xi,), _) = _rates(sde, t, jnp.array([1.0, 0, 0]))
+    growth, variance, free = _heston((mu, inflow, kappa, xi), rho, x[1], h, dw[0] / jnp.sqrt(h))
+    return jnp.stack([x[0] * jnp.exp(growth), variance, x[2] + free])
+
+
+def _lag(x: Array) -> Array:
+    """(x - 2 tanh(x / 2)) / x^2."""
+    small = jnp.abs(x) < 0.3
+    safe = jnp.where(small, 1, x)
+    series = x / 12 * horner([1, -1 / 10, 17 / 1680], x * x)
+    return jnp.where(small, series, (safe - 2 * jnp.tanh(safe / 2)) / safe**2)

@@ -1,0 +1,120 @@
+"""Square-root processes that reach zero, and stiff or fast-growing drifts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, linalg, stats
+
+import jaxmlmc as jm
+from experiments.closed_forms import cir_bond, heston_call
+from jaxmlmc.steps.square_root import Law
+from tests.helpers import GBM, KEY, assert_meets, assert_telescopes
+
+auto, uniform, P, slow = jm.samplers.auto, jm.samplers.uniform, jm.payoffs, pytest.mark.slow
+USUAL = jm.models.heston(100, 0.04, 0.03, 1.5, 0.04, 0.5, -0.7, 1)
+CASE_1 = jm.models.heston(100, 0.04, 0, 0.5, 0.04, 1, -0.9, 10)
+SQUARE, price = P.european(jnp.square), lambda x: x[0]
+struck = lambda strike, discount=1.0: P.european(lambda x: discount * jnp.maximum(x[0] - strike, 0))
+Z = np.linspace(-9, 9, 18001)
+
+
+@jax.jit
+def one_step(v, h, kappa, xi, weight):
+    law = Law.after(v, h, kappa * 0.04, kappa, xi)
+    return law.sample(Z), jnp.exp(law.martingale(weight, Z))
+
+
+@given(*(st.floats(*ends) for ends in [(1e-3, 1), (1e-3, 2), (0, 5), (0, 2), (-1, 1)]))
+def test_the_variances_step_has_the_true_moments(v, h, kappa, xi, weight):
+    after, growth = one_step(v, h, kappa, xi, weight)
+    mean = lambda values: np.average(values, weights=stats.norm.pdf(Z))
+    expected = lambda t: 0.04 + (v - 0.04) * np.exp(-kappa * t)
+    variance = integrate.quad(lambda t: xi**2 * expected(t) * np.exp(2 * kappa * (t - h)), 0, h)[0]
+    assert after.min() >= 0 and mean(after) == pytest.approx(expected(h), rel=1e-3)
+    assert mean((after - mean(after)) ** 2) == pytest.approx(variance, rel=5e-3, abs=1e-9)
+    assert mean(growth) == pytest.approx(1, abs=1e-3)
+
+
+@slow
+def test_heston_calls_with_no_hints():
+    """Andersen's cases I and II, Kahl and Jäckel's, and the edges of the parameters' range."""
+    cases = [(0.5, 0.04, 1, -0.9, 10, strike) for strike in (70, 140)]
+    cases += [(0.3, 0.04, 0.9, -0.5, 15, strike) for strike in (70, 100, 140)]
+    cases += [(1, 0.16, 2, -0.8, 10, 200), (0, 0.04, 0.5, -0.5, 1, 100)]
+    cases += [(1.5, 0.04, 0.3, rho, 1, 100) for rho in (-1, 1)]
+    for kappa, theta, xi, rho, t1, strike in cases:
+        sde = jm.models.heston(100, theta, 0, kappa, theta, xi, rho, t1)
+        truth = heston_call(strike, theta, kappa, theta, xi, rho, 0, t1)
+        assert_meets(auto(sde, struck(strike)), truth, 0.05, max_cost=1e9)
+    # These corrections are nothing but rounding.
+    flat = jm.models.heston(100, 0.04, 0.05, 0, 0.04, 0, 0, 1)
+    assert assert_meets(auto(flat, struck(100, np.exp(-0.05))), 10.450584, 1e-3).cost < 1e6
+
+
+@slow
+def test_heston_along_the_path():
+    """The barrier is QuantLib's `FdHestonBarrierEngine` on a grid of 400 x 800 x 200."""
+    call = lambda s: np.exp(-0.03) * jnp.maximum(s - 100, 0)
+    book = {
+        "barrier": P.barrier(call, lower=90, underlying=price),
+        "mean": P.asian(lambda mean, s: mean, underlying=price),
+        "digital": P.digital(100, amount=10 * np.exp(-0.03), underlying=price),
+        "martingale": P.european(price),
+    }
+    sampler = uniform(USUAL, P.book(book), scheme="quadratic")
+    result = jm.estimate(sampler, key=KEY, tol=0.02)
+    truths = 7.025125, 100 * np.expm1(0.03) / 0.03, 6.1434, 100 * np.exp(0.03)
+    assert result.value == pytest.approx(dict(zip(book, truths)), abs=0.06)
+    levels = assert_telescopes(sampler).levels
+    errors = (levels.fine_mean[:, 3] - truths[3]) / np.sqrt(levels.fine_variance[:, 3] / 400_000)
+    assert np.abs(errors).max() < 4
+
+
+@slow
+def test_a_cir_bond():
+    sampler = auto(jm.models.cir(0.05, 0.1, 0.1, 0.5, 5), P.asian(lambda r, _: jnp.exp(-5 * r)))
+    assert_meets(sampler, cir_bond(0.05, 0.1, 0.1, 0.5, 5), 2e-4, max_cost=1e9)
+
+
+def test_fast_reversion(either_precision):
+    assert_meets(auto(jm.models.ornstein_uhlenbeck(1, 1000, 0, 1, 1), SQUARE), 1 / 2000, 1e-6)
+
+
+@slow
+@pytest.mark.parametrize(("well", "x0", "t1"), [(1.0, 1, 20), (0.0, 30, 10)])
+def test_cubic_drifts_reach_their_stationary_law(well, x0, t1):
+    """Far out, plain steps overflow."""
+    sde, x = jm.SDE(lambda t, x: well * x - x**3, lambda t, x: 1.0, x0, t1), Z
+    truth = np.average(x**2, weights=np.exp(well * x**2 - x**4 / 2))
+    assert "'tamed'" in str(assert_meets(auto(sde, SQUARE), truth, 0.005))
+
+
+@slow
+def test_a_stiff_system_takes_implicit_steps():
+    matrix = np.array([[-1.0, 0], [2000, -2000]])
+    sde = jm.SDE(lambda t, x: matrix @ x, lambda t, x: jnp.array([1.0, 0]), [1, 0], 1)
+    settled, flow = linalg.solve_lyapunov(matrix, -np.diag([1.0, 0])), linalg.expm(matrix)
+    truth = np.diag(settled - flow @ settled @ flow.T) + flow[:, 0] ** 2
+    result = assert_meets(auto(sde, SQUARE), truth, 0.005)
+    assert "'implicit'" in str(result) and result.levels.cost[0] < 64
+
+
+@pytest.mark.parametrize("scheme", ["tamed", "implicit"])
+def test_stable_steps_do_not_pass_before_they_resolve_the_drift(scheme):
+    """On long steps the implicit scheme has almost no variance, and almost no corrections."""
+    sampler = uniform(jm.models.ornstein_uhlenbeck(0, 60, 0, 1, 1), SQUARE, scheme=scheme, steps=4)
+    assert_meets(sampler, 1 / 120, 1e-3)
+
+
+def test_unstable_levels_print_no_estimate():
+    with pytest.warns(UserWarning, match="unstable on the coarse ones.*samplers.auto"):
+        result = jm.estimate(uniform(CASE_1, struck(100)), key=KEY, tol=0.05)
+    assert str(result).startswith("no estimate") and "+-" not in str(result)
+
+
+def test_the_quadratic_step_needs_its_model():
+    with pytest.raises(ValueError, match="models.cir or models.heston"):
+        uniform(GBM, SQUARE, scheme="quadratic")
