@@ -26,10 +26,8 @@ KEY_SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4}  # they are slower
 QUICK = {
     ("basket-barrier", "fast"),
     ("survival", "fast"),
-    ("asian", "sobol"),
     ("probability-1d", "auto"),
     ("probability-2d", "branching"),
-    ("stopped", "adaptive"),
 }
 CAUSES = ("float32", "unstable", "heavy tail", "too slowly", "same value")
 LIMITS = ("max_cost", "max_level", "max_steps")
@@ -133,7 +131,7 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
         if skipped or options.only not in f"{case.name} {case.method} cases":
             continue
         seeds = range(math.ceil(options.keys * KEY_SHARES.get(case.method, 1)))
-        for tol in case.tols:
+        for tol in case.tols[: 1 if options.quick else 2]:
             run = lambda seed, case=case, tol=tol: case.run(seed, tol, options.batch_size)
             outcome = attempt(f"{case.name}, tol {tol:.2g}", run, case.truth, seeds)
             groups[case.name if hard else f"the papers' problems, {case.method}"].append(outcome)
@@ -158,7 +156,7 @@ def main() -> int:
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")
     options, failures = parser.parse_args(), []
     if options.quick:
-        options.problems, options.runs, options.keys = 10, 1, 16
+        options.problems, options.runs, options.keys = 6, 1, 12
     header = ["family", "converged runs", "unconverged", "RMSE / tol", "coverage", "worst problem"]
     common.table("Random problems", header, audit_families(options, failures))
     header = ["fixed cases", "cells", "unconverged runs", "worst RMSE / tol", "worst coverage"]

@@ -32,7 +32,11 @@ def contracts(quick: bool) -> None:
 
     header = ["contract", "auto, s", "Numba, s", "gain", "auto's RMSE / tol", "Numba's"]
     paths = loops.asian, loops.barrier, loops.autocallable
-    common.table(f"Dated contracts at tol = {tol}, warm", header, map(row, CONTRACTS, paths))
+    common.table(
+        f"Dated contracts at tol = {tol}, warm",
+        header,
+        map(row, CONTRACTS, paths[: 1 if quick else 3]),
+    )
 
 
 def average(count: int):

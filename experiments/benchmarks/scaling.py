@@ -13,7 +13,7 @@ basket = jm.models.gbm([100] * {assets}, 0.05, 0.3, 1, correlation=0.25)
 option = jm.payoffs.barrier(lambda s: jnp.maximum(s - 100, 0), lower=85, underlying=jnp.mean)
 sampler = jm.samplers.uniform(basket, option, steps={steps})
 work = lambda n: lambda: jm.diagnose(sampler, key=jax.random.key(0), levels=1, samples=n)
-work(sampler.batch_size())()
+work({samples})()
 found = min(seconds(work({samples})) for _ in range(3))
 """
 

@@ -84,20 +84,38 @@ def _first_extreme(name: str, array: jax.Array, axis: int) -> jax.Array:
     return reduced(lax.min, jnp.min, jnp.where(found, places, array.shape[axis]))
 
 
+def _reach(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    mapped = (operand for operand in operands if isinstance(operand, _Mapped))
+    return [next(mapped, None)] * len(equation.outvars)
+
+
 def _scanned(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """What no path touches, such as a loop's counter, stays without lanes."""
     (constants, carried), body = scan_layout(equation), equation.params["jaxpr"]
-    rows, kinds = operands[constants + carried :], body.out_avals
-    spread = lambda values: [_spread(x, kind.shape, lanes) for x, kind in zip(values, kinds)]
+    fixed, carry, rows = (
+        operands[:constants],
+        operands[constants:][:carried],
+        operands[constants:][carried:],
+    )
+    while True:
+        reached = interpret(body.jaxpr, body.consts, [*fixed, *carry, *rows], _reach)
+        mapped = [isinstance(x, _Mapped) for x in carry] + [False] * (len(reached) - carried)
+        wanted = [was or isinstance(x, _Mapped) for was, x in zip(mapped, reached)]
+        spread = lambda values, wanted=wanted: [
+            _Mapped(_spread(x, kind.shape, lanes)) if want else x
+            for x, kind, want in zip(values, body.out_avals, wanted)
+        ]
+        carry = spread(carry)
+        if wanted[:carried] == mapped[:carried]:
+            break
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        inputs = [*operands[:constants], *map(_Mapped, carry), *row]
-        found = spread(interpret(body.jaxpr, body.consts, inputs, functools.partial(_apply, lanes)))
+        rule = functools.partial(_apply, lanes)
+        found = spread(interpret(body.jaxpr, body.consts, [*fixed, *carry, *row], rule))
         return found[:carried], found[carried:]
 
     options = (equation.params[name] for name in ("length", "reverse", "unroll"))
-    carry, outputs = lax.scan(
-        step, spread(operands[constants : constants + carried]), rows, *options
-    )
+    carry, outputs = lax.scan(step, carry, rows, *options)
     return [*carry, *outputs]
 
 
@@ -132,7 +150,7 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         sizes = {"slice_sizes": (*shapes[-1], lanes)}
         results = [lax.dynamic_slice_p.bind(*arrays, jnp.zeros_like(arrays[1]), **sizes)]
     elif name == "scan":
-        results = _scanned(lanes, equation, operands)
+        return _scanned(lanes, equation, operands)
     elif name == "dynamic_update_slice" and not any(mapped[2:]):  # in place, unlike a scatter
         whole, part = (_spread(x, shape, lanes) for x, shape in zip(operands[:2], shapes))
         results = [

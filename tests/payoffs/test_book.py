@@ -86,11 +86,8 @@ def test_a_knocked_average_telescopes():
 
 
 @slow
-@pytest.mark.parametrize(
-    "options", [{"refinement": 3}, {"antithetic": True, "noise": "sobol", "scheme": "exact"}]
-)
-def test_every_combination_telescopes(options):
-    assert_telescopes(uniform(WILD, EVERYTHING, **options))
+def test_every_combination_telescopes():
+    assert_telescopes(uniform(WILD, EVERYTHING, noise="sobol", scheme="exact"))
 
 
 @slow

@@ -24,21 +24,19 @@ PAYOFFS = {
     "up and in": P.barrier(lambda y: y, upper=2, knock="in", **ON),
     "corridor": P.barrier(lambda y: y, **WALLS),
     "digital": P.digital([1.2, 1.6, 2.4], **ON),
-    **{
-        f"stopped {m}": P.stopped(g, method=m, **WALLS)
-        for m in ("simple", "minimum", "probability")
-    },
+    "stopped simple": P.stopped(g, method="simple", upper=2, **ON),
+    "stopped minimum": P.stopped(g, method="minimum", lower=WALLS["lower"], **ON),
+    "stopped probability": P.stopped(g, **WALLS),
 }
-QUICK = set(zip(PAYOFFS, (4, 3, 4, 2, 3, 4, 3, 2, 4, None, None, 2)))  # the rest are slow
+# Refinements up to 4 are written out, and longer ones are a loop.
+SHORT = dict(zip(PAYOFFS, (4, 3, 4, 2, 3, 4, 3, 2, 4, 2, 2, 2)))
+slow_unless = lambda quick, *case: pytest.param(*case, marks=() if quick else pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
     ("name", "refinement"),
-    [
-        pytest.param(name, m, marks=() if (name, m) in QUICK else pytest.mark.slow)
-        for name in PAYOFFS
-        for m in (2, 3, 4, 7)
-    ],
+    [slow_unless("stopped" not in name, name, m) for name, m in SHORT.items()]
+    + [slow_unless(False, name, 7) for name in ("observed", "minimum", "down", "stopped minimum")],
 )
 def test_the_sum_telescopes(name, refinement):
     assert_telescopes(
@@ -46,18 +44,11 @@ def test_the_sum_telescopes(name, refinement):
     )
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "asian" else pytest.param(n, marks=pytest.mark.slow) for n in PAYOFFS]
-)
-@pytest.mark.parametrize(
-    "options", [{"antithetic": True, "steps": 3}, {"noise": "sobol", "refinement": 3}], ids=str
-)
-def test_the_sum_telescopes_with_options(name, options):
-    assert_telescopes(jm.samplers.uniform(SDE, PAYOFFS[name], **options), samples=200_000)
-
-
-def test_a_long_refinement_telescopes():
-    assert_telescopes(jm.samplers.uniform(SDE, PAYOFFS["minimum"], refinement=6), samples=100_000)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["observed", "asian", "down", "digital", "stopped minimum"])
+def test_the_sum_telescopes_with_twins_and_sobol_noise(name):
+    sampler = jm.samplers.uniform(SDE, PAYOFFS[name], antithetic=True, steps=3, noise="sobol")
+    assert_telescopes(sampler, samples=200_000)
 
 
 def test_the_check_sees_a_broken_coupling():

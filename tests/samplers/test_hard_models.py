@@ -51,7 +51,8 @@ def test_heston_calls_with_no_hints():
         assert_meets(auto(sde, struck(strike)), truth, 0.05, max_cost=1e9)
     # These corrections are nothing but rounding.
     flat = jm.models.heston(100, 0.04, 0.05, 0, 0.04, 0, 0, 1)
-    assert assert_meets(auto(flat, struck(100, np.exp(-0.05))), 10.450584, 1e-3).cost < 1e6
+    result = assert_meets(auto(flat, struck(100, np.exp(-0.05))), 10.450584, 1e-3)
+    assert result.cost < 1e6 and "scheme='quadratic', given='variance'" in str(result)
 
 
 @slow

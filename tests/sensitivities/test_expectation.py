@@ -85,7 +85,7 @@ def test_a_parameter_that_only_the_payoff_closes_over():
             pytest.param(payoff, marks=pytest.mark.slow)
             for payoff in (
                 jm.payoffs.barrier(call, lower=85, upper=130, knock="in"),
-                jm.payoffs.stopped(lambda t, x: t * x, lower=lambda t: 85 + t, upper=120),
+                jm.payoffs.stopped(lambda t, x: t * x, lower=lambda t: 85 + t),
                 jm.payoffs.lookback(jnp.subtract),
                 jm.payoffs.digital(100),
             )
