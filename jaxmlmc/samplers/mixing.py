@@ -5,6 +5,7 @@ stochastic volatility model*). So paths need one Brownian motion, and the price'
 once, at the end. That couples levels more closely, and gives a call a finite variance.
 """
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
 
 from jaxmlmc.correlation import Correlation
+from jaxmlmc.noise.sobol import normal_quantile
 from jaxmlmc.payoffs.combined import Combined
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import Fold
@@ -43,16 +44,21 @@ class Mixed(European):
         return Needs(per_path=())
 
     def init(self, sde: SDE, normal: Array) -> Array:
-        return normal
+        """Stratified normals."""
+        middles = (2 * np.arange(_STRATA) + 1) / _STRATA - 1
+        spread = middles + jax.lax.erf(normal / 2**0.5) / _STRATA
+        return normal_quantile(jnp.clip(spread, 2**-24 - 1, 1 - 2**-24))
 
-    def finish(self, sde: SDE, normal: Array, x: Array) -> Array:
-        """Stratified points, half of them shifted to where the price's mean comes from."""
-        mean, variance, free = x
-        shares = (np.arange(_STRATA) + jnp.clip(ndtr(normal), 1e-7, 1 - 1e-6)) / _STRATA
-        moves = safe_sqrt(free) * ndtri(shares)
-        growths = jnp.exp(jnp.concatenate([moves - free / 2, jnp.minimum(moves + free / 2, 30)]))
-        weighted = lambda growth: self.f(jnp.stack([mean * growth, variance])) / (1 + growth)
-        return jax.vmap(weighted)(growths).sum(axis=0) / _STRATA
+    def finish(self, sde: SDE, normals: Array, x: Array) -> Array:
+        """Each normal serves twice, once shifted to where the price's mean comes from."""
+        spread, total = safe_sqrt(x[2]), jnp.zeros(())
+        for normal, side in itertools.product(normals, (-1, 1)):
+            growth = jnp.exp(jnp.minimum(spread * normal + side * x[2] / 2, 30))
+            total += self.share(sde, x, growth)
+        return total / _STRATA
+
+    def share(self, sde: SDE, x: Array, growth: Array) -> Array:
+        return self.f(jnp.stack([x[0] * growth, x[1]])) / (1 + growth)
 
     def calls(self, sde: SDE) -> list[Any]:
         return []
