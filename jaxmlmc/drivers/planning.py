@@ -37,7 +37,7 @@ _SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second 
 _HOPELESS_SUPPORT = 4.0
 _LOOK_AHEAD_SHARE = 0.15  # of the run, for each level
 _LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
-_DEAR = 2.5  # the growth of variance times cost over two levels
+_DEAR = 2.2  # the growth of variance times cost over two levels
 _STALLED_STEPS = 2**15  # for each step of level 0
 
 
@@ -133,7 +133,7 @@ class Planner:
         wanted = zip(map(self.run.batches_for, samples), self.done)
         targets = [min(batches, _MAX_GROWTH * now) for batches, now in wanted]
         # Early corrections are noisy, and where levels hardly couple a needless one costs dearly.
-        biased = np.any(self.bias.at_least > self.allowed) and not self._is_dear()
+        biased = np.any(self.bias.certain > self.allowed) and not self._is_dear()
         if biased or self._is_too_coarse():
             targets = self._deeper(targets, self._levels_for_bias())
         return self._order(targets, foreseen)
@@ -214,7 +214,7 @@ class Planner:
     def _levels_for_bias(self) -> int:
         if self.bias.unsure.any() and self._is_dear():
             return 1
-        excess = np.max(self.bias.at_least / self.allowed)
+        excess = np.max(self.bias.certain / self.allowed)
         return self._levels_lacking(excess, self.run.traits.weak_order)
 
     def _levels_lacking(self, excess: float, order: float) -> int:

@@ -21,8 +21,9 @@ _ROUNDINGS = 128
 
 
 class Bias(NamedTuple):
-    """For each entry. The first three are tests, to be set against the bias that is allowed."""
+    """For each entry. The first four are tests, to be set against the bias that is allowed."""
 
+    certain: np.ndarray  # what noise cannot explain, even on a level's first batch
     at_least: np.ndarray  # what more samples would not explain away
     estimate: np.ndarray
     at_most: np.ndarray  # what the samples cannot rule out
@@ -82,23 +83,24 @@ def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float 
     """`eps` is the paths' precision. Corrections that rounding explains refute no order."""
     if weak_order == np.inf:
         none = np.zeros(table.mean.shape[1])
-        return Bias(none, none, none, none, none > 0, none > 0)
+        return Bias(none, none, none, none, none, none > 0, none > 0)
     levels = _informative(table)
     mean, error = table.mean[levels], np.sqrt(guarded_error_variance(table)[levels])
     if not len(mean):
-        unknown = np.full(table.mean.shape[1], np.inf)
-        return Bias(np.zeros_like(unknown), unknown, unknown, unknown, unknown < 0, unknown < 0)
+        unknown, none = np.full(table.mean.shape[1], np.inf), np.zeros(table.mean.shape[1])
+        return Bias(none, none, unknown, unknown, unknown, none > 0, none > 0)
     rounding = _ROUNDINGS * eps * np.sqrt(table.fine_mean**2 + table.fine_variance)[levels]
     order = _order(mean * (np.abs(mean) > rounding), error, refinement, weak_order)
     ratio, seen_error = float(refinement) ** -order, np.sqrt(table.error_variance[levels])
     likely, likely_error = _pooled(_tails(mean, ratio), _tails(error, ratio))
     reported = np.abs(likely) + likely_error + _misfit_tail(mean, seen_error, ratio)
     # The slow tail is a precaution, so it may be twice as large as the bias is allowed to be.
-    at_least = _slow_tail(np.abs(mean) - 1.5 * error, ratio) / 2
-    at_least = np.maximum(at_least, _misfit_tail(mean, 3 * error, ratio))
+    beyond = lambda errors: _slow_tail(np.abs(mean) - errors * error, ratio) / 2
+    certain = np.maximum(beyond(3), _misfit_tail(mean, 3 * error, ratio))
+    at_least = np.maximum(certain, beyond(1.5))
     at_most = np.maximum(_slow_tail(np.abs(mean) + 3 * seen_error, ratio) / 2, reported)
     slow, sizes = _STALLED * min(weak_order, 1), np.abs(mean)
     flat = sizes[-2:].sum(axis=0) > refinement ** (-2 * slow) * sizes[-4:-2].sum(axis=0)
     estimate = np.maximum(np.abs(likely), at_least)
     unsure = (order < weak_order) & np.any(sizes[-2:] < 3 * error[-2:], axis=0)
-    return Bias(at_least, estimate, at_most, reported, flat & (order < slow), unsure)
+    return Bias(certain, at_least, estimate, at_most, reported, flat & (order < slow), unsure)
