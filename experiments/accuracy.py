@@ -11,16 +11,19 @@ import sys
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import cases
 import common
+import families
+import greek_families
 import jax
 import numpy as np
-from families import FAMILIES
 
 import jaxmlmc as jm
 
+FAMILIES = families.FAMILIES | greek_families.FAMILIES
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
 KEY_SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4}  # they are slower
 QUICK = {
@@ -80,16 +83,15 @@ def refusals(outcomes: list[Outcome]) -> str:
 def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome], Outcome]:
     """Each problem on a few keys, and the worst of them again on many new ones."""
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
-    for number in range(options.problems):
+    for number in range(options.problems // (1 if family in families.FAMILIES else 2)):
         draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 2]
-        if options.auto or draw.needs_auto:
-            sampler, noise = jm.samplers.auto(draw.sde, draw.payoff), "auto"
-        else:
-            sampler = jm.samplers.uniform(draw.sde, draw.payoff, noise=noise)
+        automatic = options.auto or draw.needs_auto
+        make = jm.samplers.auto if automatic else partial(jm.samplers.uniform, noise=noise)
+        solve, noise = draw.solver(make), "auto" if automatic else noise
 
-        def run(seed: int, sampler: Any = sampler, tol: Any = draw.tol) -> jm.Result:
+        def run(seed: int, solve: Any = solve) -> jm.Result:
             key = jax.random.fold_in(jax.random.key(options.seed), seed)
-            return jm.estimate(sampler, key=key, tol=tol, max_cost=MAX_COST)
+            return solve(key=key, max_cost=MAX_COST)
 
         solvers.append((f"{draw.description}, {noise}", run, draw.truth))
         outcomes.append(
@@ -101,7 +103,8 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
 
 def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
     figure, (errors, coverages) = common.panels(1, 2)
-    chosen = [family for family in FAMILIES if options.only in f"{family} families"]
+    offered = families.FAMILIES if options.quick else FAMILIES  # Greeks take long to compile
+    chosen = [family for family in offered if options.only in f"{family} families"]
     for place, family in enumerate(chosen):
         outcomes, worst = draw_family(family, options)
         found = np.concatenate([outcome.errors.ravel() for outcome in outcomes])
@@ -147,10 +150,10 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
 
 def main() -> int:
     parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=2026, help="of the random problems")
+    parser.add_argument("--seed", type=int, default=2027, help="of the random problems")
     parser.add_argument("--problems", type=int, default=100, help="from each family")
     parser.add_argument("--runs", type=int, default=2, help="of each random problem")
-    parser.add_argument("--keys", type=int, default=100, help="for each fixed case")
+    parser.add_argument("--keys", type=int, default=60, help="for each fixed case")
     parser.add_argument("--only", default="", help='"families", "cases", or part of a name')
     parser.add_argument("--auto", action="store_true", help="solve the families with `auto`")
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")

@@ -85,6 +85,15 @@ def heston_call(
     return 100 - np.sqrt(100 * strike) * np.exp(-rate * t1 / 2) / np.pi * integral
 
 
+def root_diffusion(spot: float, strike: float, sigma: float, rate: float, t1: float) -> np.ndarray:
+    """A call and a digital, undiscounted, under dS = rate S dt + sigma sqrt(100 S) dW."""
+    from scipy.stats import ncx2
+
+    scale, forward = 25 * sigma**2 * np.expm1(rate * t1) / rate, spot * np.exp(rate * t1)
+    above = ncx2.cdf(forward / scale, 2, strike / scale)
+    return np.array([forward * ncx2.sf(strike / scale, 4, forward / scale) - strike * above, above])
+
+
 def cir_bond(x0: float, kappa: float, theta: float, sigma: float, t1: float) -> float:
     root = np.sqrt(kappa**2 + 2 * sigma**2)
     below = (root + kappa) * np.expm1(root * t1) + 2 * root

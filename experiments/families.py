@@ -4,6 +4,7 @@ Numbers are bound with `Partial`, so a family compiles once for each noise.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import closed_forms
@@ -22,6 +23,9 @@ class Draw(NamedTuple):
     truth: Any
     tol: Any
     needs_auto: bool = False
+
+    def solver(self, make: Callable[..., Any]) -> Callable[..., jm.Result]:
+        return partial(jm.estimate, make(self.sde, self.payoff), tol=self.tol)
 
 
 def between(rng: Generator, low: float, high: float, size: int | None = None) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
 from jaxmlmc.sensitivities.greeks import differentiated
+from jaxmlmc.sensitivities.methods import Chooser
 
 KEY, BUMP = jax.random.key(0), 0.01
 EXACT = {
@@ -61,11 +62,11 @@ def row(name: str, parameter: str, value: float, order: int, share: float):
     greeks = jm.greeks(sampler_at, value, key=KEY, tol=1e3, **wanted)
     found = greeks.grad if order == 1 else greeks.hessian
     # A run's finest levels have too few samples for a rate, so it gets a diagnosis of its own.
-    sampler = differentiated(sampler_at, value)
-    if order == 2:
-        sampler = sampler.replace(bumps=np.array([0.05 * value]))
+    chooser, pairs = Chooser(differentiated(sampler_at, value)), ((0, 0),) * (order - 1)
+    sampler = chooser.with_methods(greeks.method, greeks.hessian_method, pairs)
     variance = jm.diagnose(sampler, key=KEY, levels=7, samples=100_000).levels.variance[3:, order]
-    beta = -common.slope(2.0 ** np.arange(len(variance)), variance)
+    exact_steps = len(greeks.samples) == 1
+    beta = "-" if exact_steps else -common.slope(2.0 ** np.arange(len(variance)), variance)
     costs = bumped_cost(sampler_at, value, order, tol, len(greeks.samples))
     label = ("d / d " if order == 1 else "d2 / d ") + parameter + "2" * (order - 1)
     return (

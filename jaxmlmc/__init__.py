@@ -14,7 +14,7 @@ from jaxmlmc.drivers.estimate import estimate
 from jaxmlmc.report.greeks import Calibration, Greeks
 from jaxmlmc.report.results import Diagnosis, Result
 from jaxmlmc.sde import SDE
-from jaxmlmc.sensitivities.calibration import calibrate
+from jaxmlmc.sensitivities.calibration import calibrate, squared_error
 from jaxmlmc.sensitivities.expectation import expectation
 from jaxmlmc.sensitivities.greeks import greeks
 
@@ -37,6 +37,7 @@ __all__ = [
     "problems",
     "samplers",
     "schemes",
+    "squared_error",
 ]
 
 

@@ -30,7 +30,16 @@ def test_the_public_names():
     assert set(dir(jm)) == {
         *("SDE", "models", "schemes", "payoffs", "samplers", "problems", "load"),
         *("estimate", "estimate_adaptive", "adaptive_path", "diagnose"),
-        *("expectation", "greeks", "calibrate", "Result", "Diagnosis", "Greeks", "Calibration"),
+        *(
+            "expectation",
+            "greeks",
+            "calibrate",
+            "squared_error",
+            "Result",
+            "Diagnosis",
+            "Greeks",
+            "Calibration",
+        ),
     }
     modules = (jm.models, jm.schemes, jm.payoffs, jm.samplers, jm.problems)
     reference = (ROOT / "docs" / "reference.md").read_text()

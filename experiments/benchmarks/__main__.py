@@ -14,6 +14,7 @@ PARTS = {
     "scaling": "scaling.run",
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
     "heston": "heston.price",
+    "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "adaptive", "gradient", "cluster")},
 }
 

@@ -138,6 +138,10 @@ def too_costly(tol: float, projected: float, max_cost: float, spent: float) -> s
     )
 
 
+def near_zero(name: str) -> str:
+    return f"So far {name} cannot be told from zero, so rtol alone cannot be met: give tol too."
+
+
 def too_many_batches(projected: float) -> str:
     return (
         f"The projected cost of {projected:.3g} steps needs more than 2^32 batches on one level. "

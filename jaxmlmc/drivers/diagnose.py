@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmlmc.drivers import advice
-from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST
 from jaxmlmc.drivers.execution import check_executor
+from jaxmlmc.drivers.options import DEFAULT_MAX_COST
 from jaxmlmc.drivers.run import Run, concrete_key
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Diagnosis
@@ -53,7 +53,7 @@ def diagnose(
                 f"{cost:.3g} steps, beyond max_cost = {max_cost:.3g}"
             )
     with Progress(progress) as bar:
-        run.advance(sampler, executor, lambda: bar.update(run.cost, cost, levels + 1))
+        run.advance(sampler, executor, lambda: bar.update(run.cost, cost, f"levels 0-{levels}"))
 
     table, result = run.table(), run.result()
     consistency = table.consistency()

@@ -4,28 +4,26 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxmlmc.drivers import advice, version1
 from jaxmlmc.drivers import checkpoint as checkpoints
-from jaxmlmc.drivers.execution import check_executor
 from jaxmlmc.drivers.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
+from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
 from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels, plan
 from jaxmlmc.drivers.run import INTERRUPTED, Run, concrete_key
+from jaxmlmc.drivers.tolerances import Tolerance, of_the_value
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result
 from jaxmlmc.samplers.auto import auto
-from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler, Traits, following
+from jaxmlmc.samplers.protocol import Sampler, following
 from jaxmlmc.sde import SDE
-from jaxmlmc.support import books, checks
+from jaxmlmc.statistics.moments import Table
 from jaxmlmc.support.settings import lenient, x64_enabled
 
-DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -35,7 +33,8 @@ def estimate(
     payoff: Payoff | None = None,
     *,
     key: Any,
-    tol: Any,
+    tol: Any = None,
+    rtol: Any = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
     batch_size: int | None = None,
@@ -52,10 +51,11 @@ def estimate(
     Args:
         key: a JAX key. It alone, with `batch_size`, decides the samples.
         tol: a number, or an array with one for each entry of the payoff, or a dict like its book.
+        rtol: the same, as a share of the value. With both, the larger error is allowed.
         max_level: the finest level allowed, at most 30. A sampler's own limit may be lower.
         max_cost: in fine steps. The run stops as soon as its projected cost is higher.
         batch_size: paths simulated together, and the least number on a level.
-        progress: show a bar. By default one appears after two seconds on a terminal.
+        progress: show a bar. By default one appears after a second on a terminal.
         resume: an earlier result of the same sampler, whose samples are kept.
         checkpoint: a file that holds the state as the run goes. The same call continues from it.
         executor: a `concurrent.futures.Executor` or a Dask `Client`. By default all local cores
@@ -64,71 +64,34 @@ def estimate(
     if isinstance(sampler, SDE) or payoff is not None:
         sampler = auto(sampler, payoff)  # type: ignore[arg-type]
     words = concrete_key(sampler, key)
-    tolerances = for_each_entry(sampler.traits(), "tol", tol, checked_tolerance)
-    options = Options(max_level, max_cost, batch_size, progress, resume, checkpoint, executor)
-    return Driver(sampler, words, tolerances, options).finish()
-
-
-def for_each_entry(
-    traits: Traits, name: str, given: Any, each: Callable[..., np.ndarray]
-) -> np.ndarray:
-    """`each(name, value, shape)` of the payoff or a book's parts, with entries on axis 0."""
-    return books.packed(traits.book or (((), traits.shape),), name, given, each)
-
-
-def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = checks.floats(name, tol)
-    checks.positive(name, array.min() if array.ndim else tol)
-    try:
-        return np.broadcast_to(array, shape)
-    except ValueError:
-        raise ValueError(
-            f"{name} must be a number or have shape {shape}, got {array.shape}"
-        ) from None
-
-
-class Options(NamedTuple):
-    """The keyword arguments that `estimate` and `greeks` share, as the user gave them."""
-
-    max_level: int
-    max_cost: float
-    batch_size: int | None
-    progress: bool | None
-    resume: Any
-    checkpoint: Any
-    executor: Any
+    traits = sampler.traits()
+    tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
+    options = Options.checked(words, max_level, max_cost, batch_size, resume, checkpoint, executor)
+    with Progress(progress) as bar:
+        return Driver(following(sampler, options.choices), words, tolerance, options).finish(bar)
 
 
 class Driver:
-    """One call of `estimate`. Making it checks the arguments, and `finish` does the work."""
+    """One call of `estimate`. `finish` does the work."""
 
     def __init__(
-        self, sampler: Sampler, key: np.ndarray, tol: np.ndarray, options: Options
+        self, sampler: Sampler, key: np.ndarray, tolerance: Tolerance, options: Options
     ) -> None:
-        self.executor = options.executor
-        self.progress = checks.choice("progress", options.progress, (None, False, True))
-        check_executor(options.executor)
-        self.path: Path | None = None
+        self.sampler, self.review, self.tolerance = sampler, sampler.review(), tolerance.checked()
+        self.executor, self.path, self.source = options.executor, options.path, options.source
         self.has_warned = False  # of a failed save
-        if options.checkpoint is not None:
-            self.path = checkpoints.as_path("checkpoint", options.checkpoint)
-            checks.writable("checkpoint", self.path)
-
-        self.source, earlier = self._earlier_run(key, options.resume)
-        self.sampler = sampler = following(sampler, earlier.traits.choices) if earlier else sampler
-        traits = sampler.traits()
-        self.limits = Limits(
-            min(checks.integer("max_level", options.max_level, 0, MAX_LEVEL), traits.deepest),
-            checks.positive("max_cost", options.max_cost, allow_infinite=True),
-        )
+        traits, earlier = sampler.traits(), options.earlier
+        self.limits = Limits(min(options.max_level, traits.deepest), options.max_cost)
         size = None if options.batch_size is None else traits.batching.size(options.batch_size)
+        tol = tolerance.absolute
         if earlier is None:
             self.run = Run(key, self._pilot_batch_size(size), traits, tol)
             return
         if size not in (None, earlier.batch_size):
             raise ValueError(f"{self.source} has batch_size={earlier.batch_size}, not {size}")
         self.run = Run(key, earlier.batch_size, traits, tol, earlier.identity, list(earlier.levels))
-        if earlier.message == INTERRUPTED and np.array_equal(earlier.tol, tol):
+        same = tolerance.relative.any() or np.array_equal(earlier.tol, tol)
+        if earlier.message == INTERRUPTED and same:
             # The round under way is finished first, as an uninterrupted run would have.
             self.run.targets = list(earlier.targets)
 
@@ -149,20 +112,6 @@ class Driver:
                 raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
         identity = identity.covering(sampler, len(self.run.levels))
         self.run.identity = identity._replace(probe=probe() if self.path or unsure else None)
-
-    def _earlier_run(self, key: np.ndarray, resume: Result | None) -> tuple[str, Run | None]:
-        if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
-            raise TypeError(
-                f"resume must come from estimate, greeks or load; got {type(resume).__name__}"
-            )
-        if self.path is None or not self.path.exists():
-            return "resume", None if resume is None else resume._run
-        source, stored = f"the checkpoint {self.path}", checkpoints.read(self.path)
-        if not np.array_equal(stored.key, key):
-            raise ValueError(f"{source} comes from another key. It was left as it is.")
-        if resume is not None and resume.cost > stored.cost:
-            raise ValueError(f"{source} holds fewer samples than resume. Pass only one of them.")
-        return source, stored
 
     def _pilot_batch_size(self, wanted: int | None) -> int:
         """The batch size, made smaller if the default's first round would exceed `max_cost`."""
@@ -208,7 +157,7 @@ class Driver:
 
         def after_each() -> None:
             nonlocal next_save
-            bar.update(run.cost, foreseen, len(run.targets))
+            bar.update(run.cost, foreseen, f"levels 0-{len(run.targets) - 1}")
             if self.path is not None and time.monotonic() >= next_save:
                 self._save()
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
@@ -216,24 +165,27 @@ class Driver:
         while True:
             run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
             run.advance(self.sampler, self.executor, after_each)
-            run.missed = missed(len(run.levels) - 1) if run.levels else run.missed
+            if run.levels:
+                run.missed, run.tol = missed(len(run.levels) - 1), self.tolerance.at(run.table())
             targets, message, foreseen = plan(run, self.sampler, self.limits)
             if targets is None:
                 return message
             run.targets = targets
 
-    def finish(self, sampler: Sampler | None = None) -> Result:
-        """Run to the end. `sampler` replaces the first one, from which only its numbers differ."""
-        run, self.sampler = self.run, sampler or self.sampler
-        self.review = self.sampler.review()
+    def _near_zero(self, table: Table) -> str:
+        entries = self.tolerance.near_zero(table)
+        return advice.near_zero(self.review.name_entry(entries[0])) if len(entries) else ""
+
+    def finish(self, bar: Progress) -> Result:
+        run = self.run
         self._identify()
         try:
-            with Progress(self.progress) as bar:
-                message = self._sample(bar)
+            message = self._sample(bar)
+            bar.close()
             table = run.table()
-            unstable = advice.instability(table) if message else ""
+            cause = (advice.instability(table) or self._near_zero(table)) if message else ""
             coarse = advice.precision(table, run.tol, x64_enabled() or self.review.always_x64)
-            run.message = " ".join(filter(None, [message, unstable or coarse]))
+            run.message = " ".join(filter(None, [message, cause or coarse]))
             run.remark = self.review.remark() if table.is_constant() else ""
         except KeyboardInterrupt as interrupt:
             if run.levels:

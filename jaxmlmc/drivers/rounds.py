@@ -123,7 +123,9 @@ class Rounds:
     def _sample(self, samples: np.ndarray) -> None:
         run, foreseen = self.samples, self._cost(samples)
         run.targets = [run.batches_for(n) for n in samples]
-        show = lambda: self.bar.update(self.discarded + run.cost, foreseen, len(samples))
+        show = lambda: self.bar.update(
+            self.discarded + run.cost, foreseen, f"levels 0-{len(samples) - 1}"
+        )
         run.advance(self._sampler(), self.executor, show)
 
     def run(self, initial_samples: int | None, reuse: bool) -> Result:

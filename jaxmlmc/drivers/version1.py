@@ -68,7 +68,8 @@ def _then(value: Any) -> Any:
                 kind, **own, weak_order=float(node.weak_order), shape=node.traits().shape
             )
         case "Derivatives":
-            own = {name: getattr(node, name) for name in ("build", "bumps", "layout", "params")}
+            own = {name: getattr(node, name) for name in ("build", "layout", "params")}
+            own["bumps"] = node.widths
             return _record(kind, **own, reverse=node.reverse, settings=_text(_then(node.given)))
         case "Named":
             return getattr(schemes, node.name)

@@ -32,6 +32,7 @@ def chosen(choices: Any) -> list[str]:
     options = dict(choices)
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
     split = options.pop("split", 1)
+    options = {k: value for k, value in options.items() if k not in ("gradient", "hessian")}
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
     steps = [", with a step to every date", f", with {split} steps between dates"][split > 1]
     steps = steps if dates else f", from {split} steps" * (split > 1)

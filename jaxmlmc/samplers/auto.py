@@ -1,6 +1,9 @@
 """The sampler that docs/choosing.md leads to."""
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from jaxmlmc.payoffs.digital import Digital
@@ -23,6 +26,18 @@ from jaxmlmc.tracing.calls import structure_of
 _MOST_STEPS, _STIFF_STEPS = 2**12, 2**8  # on level 0: at all, and before implicit steps are tried
 _IMPLICIT_COMPONENTS = 32
 _BLIND_STEPS = 8  # on level 0, when tracers leave nothing to run a pilot on
+
+_blind = contextvars.ContextVar("blind", default=False)
+
+
+@contextlib.contextmanager
+def without_pilots() -> Iterator[None]:
+    """For samplers that are made only to check their arguments."""
+    token = _blind.set(True)
+    try:
+        yield
+    finally:
+        _blind.reset(token)
 
 
 class Auto(Sampler):
@@ -108,7 +123,7 @@ def _by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]
 
     sampler = tried(scheme := choices["scheme"])
     levels_to = lambda steps: max(0, int(math.log2(steps / sampler.cost(0))))
-    if checks.is_traced(sampler):
+    if _blind.get() or checks.is_traced(sampler):
         return choices | {"split": 2 ** levels_to(_BLIND_STEPS)}
     first, stiff = first_level(sampler, _MOST_STEPS), levels_to(_STIFF_STEPS)
     explicit = scheme in ("milstein", "tamed") and sde.x0.size <= _IMPLICIT_COMPONENTS

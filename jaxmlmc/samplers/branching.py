@@ -20,6 +20,7 @@ from jaxmlmc.samplers.protocol import Sampler, Traits
 from jaxmlmc.samplers.review import Review
 from jaxmlmc.samplers.scan.review import PathsReview
 from jaxmlmc.samplers.stepping import Pair, Paths
+from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
@@ -143,7 +144,9 @@ class Branching(Sampler, Kernel):
         return self
 
     def review(self) -> Review:
-        return PathsReview(self.paths, self.shape, self.book)
+        review = PathsReview(self.paths, self.shape, self.book)
+        review.held = Uniform(self.shape, self.paths, 2, "fast", self.book).held  # with no forks
+        return review
 
 
 @lenient

@@ -9,10 +9,9 @@ import itertools
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmlmc.correlation import Correlation
 from jaxmlmc.noise.sobol import normal_quantile
@@ -20,6 +19,7 @@ from jaxmlmc.payoffs.combined import Combined
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Needs
+from jaxmlmc.samplers.holding import weighted
 from jaxmlmc.sde import SDE
 from jaxmlmc.steps.square_root import correlation_of
 from jaxmlmc.support import checks
@@ -46,7 +46,7 @@ class Mixed(European):
     def init(self, sde: SDE, normal: Array) -> Array:
         """Stratified normals."""
         middles = (2 * np.arange(_STRATA) + 1) / _STRATA - 1
-        spread = middles + jax.lax.erf(normal / 2**0.5) / _STRATA
+        spread = middles + lax.erf(normal / 2**0.5) / _STRATA
         return normal_quantile(jnp.clip(spread, 2**-24 - 1, 1 - 2**-24))
 
     def finish(self, sde: SDE, normals: Array, x: Array) -> Array:
@@ -64,10 +64,26 @@ class Mixed(European):
         return []
 
 
-def _mixed(payoff: Any) -> Fold:
+class HeldMixed(Mixed):
+    """The prices stay put, and their density carries the derivatives, as in `samplers.holding`."""
+
+    def share(self, sde: SDE, x: Array, growth: Array) -> Array:
+        growth, state = lax.stop_gradient((growth, jnp.stack([x[0] * growth, x[1]])))
+        log_mean, free = jnp.log(jnp.maximum(x[0], 1e-15)), x[2]
+        gap = jnp.log(growth) - (log_mean - lax.stop_gradient(log_mean)) + free / 2
+        log_density = -(gap**2 / free + jnp.log(free)) / 2
+        return weighted(self.f(state), self.f(jnp.asarray(sde.x0)[:2]), log_density) / (1 + growth)
+
+
+def has_free_noise(reduced: SDE) -> bool:
+    """Whether a fair share of the price's noise is its own from the start."""
+    return bool(reduced.x0[1] > 0 and reduced.a(0.0, jnp.ones(3))[2] > 0.05)
+
+
+def mixed(payoff: Any, kind: type[Mixed] = Mixed) -> Fold:
     if isinstance(payoff, Combined):
-        return payoff.replace(members=tuple(map(_mixed, payoff.members)))
-    return Mixed(payoff.f)
+        return payoff.replace(members=tuple(mixed(member, kind) for member in payoff.members))
+    return kind(payoff.f)
 
 
 def given_the_variance(sde: SDE, payoff: Fold) -> tuple[SDE, Fold]:
@@ -75,6 +91,5 @@ def given_the_variance(sde: SDE, payoff: Fold) -> tuple[SDE, Fold]:
     x0 = (jnp if checks.is_traced(sde.x0) else np).append(sde.x0, 0)
     coefficients = {"drift": partial(_drift, sde), "diffusion": partial(_diffusion, sde)}
     reduced = sde.replace(**coefficients, x0=x0, correlation=Correlation(), noise_shape=(1,))
-    return reduced.replace(model="heston given its variance").traced(), _mixed(
-        payoff.unsmoothed(sde)
-    )
+    reduced = reduced.replace(model="heston given its variance").traced()
+    return reduced, mixed(payoff.unsmoothed(sde))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.support import books
+from jaxmlmc.tracing.roughness import Roughness
 from jaxmlmc.tracing.structure import Structure
 
 
@@ -33,6 +34,9 @@ class Review:
     is_stable = False  # on steps of any length
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
     following: Callable[[Choices], Any] | None = None  # the same sampler with other choices
+    # A sampler of the same value, whose derivatives up to some order are by parts. All orders, 0
+    # included, have the same levels.
+    held: Callable[[int], Any]
 
     def __init__(self, shape: tuple[int, ...], book: books.Contents = ()) -> None:
         self.shape, self.book = shape, book
@@ -83,5 +87,14 @@ class Review:
         """For each direction or for all, a bound on the share of its effect that a level misses."""
         return 0.0
 
-    def check_derivatives(self, mover: Callable[[Reading], str | None]) -> None:
-        """Raise if samples are known to jump. `mover` names a parameter that moves a reading."""
+    def roughness(self, marked: Any, moves: Callable[[Reading], bool]) -> Roughness:
+        """Of the samples in the parameters. `marked` is the kernel, with True where they reach."""
+        return Roughness.UNSURE
+
+    def has_wild_slopes(self, moves: Callable[[Reading], bool]) -> bool:
+        """Whether pathwise derivatives, though right, have no variance on fine levels."""
+        return False
+
+    def can_hold(self) -> bool:
+        """Whether `held` may be used."""
+        return False

@@ -70,6 +70,10 @@ _RATES = {"tamed": stable.tamed_rate, "implicit": stable.implicit_rate}
 class Special(Scheme):
     name: str  # in `_STEPS`
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.name.startswith(("cir", "heston"))
+
     def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
         return _STEPS[self.name](sde, t, x, h, dw, noise)
 

@@ -15,6 +15,7 @@ from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Pseudorandom, Source
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.samplers import by_parts
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sampler, Sums, Traits
@@ -91,7 +92,13 @@ class Uniform(Sampler, Kernel):
         return self
 
     def review(self) -> Review:
-        return PathsReview(self.paths, self.shape, self.book, self.refinement, self.first or 0)
+        review = PathsReview(self.paths, self.shape, self.book, self.refinement, self.first or 0)
+        review.held = self.held
+        return review
+
+    def held(self, order: int) -> "Uniform":
+        paths, first = by_parts.held(self.paths, order, self.refinement, self.first or 0)
+        return self.replace(paths=paths, first=first)
 
 
 def _aligned(paths: Paths) -> Paths:

@@ -1,6 +1,6 @@
 """Least-squares calibration by stochastic gradients."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,18 @@ from jax import Array
 
 from jaxmlmc.drivers.estimate import estimate
 from jaxmlmc.drivers.run import concrete_key
-from jaxmlmc.noise.threefry import fold, to_key
+from jaxmlmc.noise.threefry import fold, to_key, to_words
 from jaxmlmc.report.greeks import Calibration
+from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
-from jaxmlmc.samplers.protocol import following
+from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
+from jaxmlmc.samplers.review import Choices
+from jaxmlmc.sensitivities import optimizers
+from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
 from jaxmlmc.sensitivities.greeks import differentiated
-from jaxmlmc.sensitivities.guard import refuse_jumps
+from jaxmlmc.sensitivities.methods import Chooser
+from jaxmlmc.sensitivities.optimizers import Iterate
 from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import compiler_options
@@ -23,6 +28,63 @@ from jaxmlmc.support.settings import lenient
 
 _TOLERANCE = 2e-3  # of the targets' size: the default bias
 _AVERAGED = 16  # steps whose noise the optimiser is trusted to average
+
+
+class Goal(NamedTuple):
+    targets: Any
+    weights: Any
+
+    @classmethod
+    def checked(cls, traits: Traits, targets: Any, weights: Any) -> "Goal":
+        if traits.book:
+            targets = books.packed(traits.book, "targets", targets, _broadcast)
+            weights = books.packed(traits.book, "weights", weights, _broadcast)
+        targets, weights = checks.floats("targets", targets), checks.floats("weights", weights)
+        negative = not checks.is_traced(weights) and weights.min() < 0
+        if targets.shape != traits.shape or weights.shape not in ((), traits.shape) or negative:
+            raise ValueError(
+                f"targets and weights must have the payoff's shape {traits.shape}, and weights "
+                f"must not be negative; got shapes {targets.shape} and {weights.shape}"
+            )
+        return cls(targets, weights)
+
+    def losses(self, sampler: Sampler, key: Array, samples: Any) -> tuple[Array, Array]:
+        """The unbiased one, and that of both estimates together."""
+        residual = lambda key: flat_expectation(sampler, key, samples) - self.targets
+        first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
+        mean = lambda squares: jnp.mean(self.weights * squares)
+        return mean(first * second), mean(((first + second) / 2) ** 2)
+
+
+def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if (array := checks.floats(name, value)).shape not in ((), shape):
+        raise ValueError(f"{name} must have its payoff's shape {shape}, got {array.shape}")
+    return array + np.zeros(shape)
+
+
+@lenient
+def squared_error(
+    sampler: Sampler, targets: Any, key: Any, samples: Any, *, weights: Any = 1.0
+) -> Array:
+    """An unbiased estimate of the mean of `weights * (expectation - targets)**2`.
+
+    It is the loss of `calibrate`, for your own training loop: the product of the residuals of two
+    independent estimates, so it can be negative. One estimate squared would also minimise its own
+    variance. Like `expectation`, it is pure and has no guard against jumps.
+    """
+    check_sampler("sampler", sampler)
+    return Goal.checked(sampler.traits(), targets, weights).losses(sampler, to_words(key), samples)[
+        0
+    ]
+
+
+class Reached(NamedTuple):
+    """What a fit continues from."""
+
+    iterate: Iterate
+    samples: Any
+    choices: Choices
+    method: str
 
 
 @lenient
@@ -36,90 +98,103 @@ def calibrate(
     steps: int,
     samples: Any = None,
     weights: Any = 1.0,
+    progress: bool | None = None,
+    resume: Calibration | None = None,
 ) -> Calibration:
-    """Minimise the mean of `weights * (expectation - targets)**2` over `params`.
+    """Minimise `squared_error(build(params), targets, ...)` over `params`.
 
-    Each step multiplies the residuals of two independent estimates, so its gradient is unbiased.
-    One estimate squared would also minimise its own variance. The step is compiled once.
+    The step is compiled once. Gradients are pathwise, or by parts if the payoff jumps.
 
     Args:
         build: maps a pytree like `params` to a sampler whose payoff has the shape of `targets`.
         optimizer: any optax optimiser. Parameters keep the noise of the last steps, so let the
             learning rate decay.
-        steps: of the optimiser.
+        steps: of the optimiser, in this call.
         samples: paths on each level, for each estimate. The default is a sixteenth of what
             `estimate` needs, at the first parameters, for 0.2% of the targets' size.
+        resume: an earlier fit with the same optimiser. This one goes on as if it had not stopped.
     """
+    steps, optimizer = checks.integer("steps", steps, 1), optimizers.checked_optimizer(optimizer)
+    if resume is not None:
+        checks.instance("resume", resume, Calibration, "calibrate")
+    earlier: Reached | None = resume._progress if resume else None
+    with Progress(progress) as bar:
+        sampler = differentiated(build, params, choices=earlier.choices if earlier else ())
+        words, goal = (
+            concrete_key(sampler, key),
+            Goal.checked(sampler.base.traits(), targets, weights),
+        )
+        samples = None if samples is None else checked_samples(sampler.base, samples)
+        iterate = optimizers.start(optimizer, sampler.layout.alone(jnp.asarray(sampler.params)))
+        if earlier:
+            iterate = _continued(earlier.iterate, iterate)
+        method = earlier.method if earlier else Chooser(sampler).first(None, windows=False)
+        sampler = sampler.by(method, None, ())
+        samples = samples or (earlier.samples if earlier else _usual_samples(sampler, goal, words))
+
+        step, losses = (
+            _stepper(sampler, goal, optimizer, samples),
+            [*resume.losses] if resume else [],
+        )
+        for number in range(len(losses), last := len(losses) + steps):
+            after, loss, grad = step(optimizers.strong(iterate), fold(words, 2 + number))
+            _check_finite(sampler, number, iterate, loss, grad)
+            iterate = after
+            losses.append(float(loss))
+            bar.update(number + 1, last, f"loss {losses[-1]:.3g}")
+    found = (
+        shaped(np.asarray(x, float), x.shape)
+        for x in jax.tree.leaves(optimizers.evaluated(iterate))
+    )
+    reached = Reached(iterate, samples, sampler.given.traits().choices, method)
+    return Calibration(
+        sampler.layout.filled(found, others=True), np.array(losses), iterate.state, reached
+    )
+
+
+def _continued(earlier: Iterate, fresh: Iterate) -> Iterate:
+    outline = lambda tree: (jax.tree.structure(tree), [*map(np.shape, jax.tree.leaves(tree))])
+    if outline(earlier) != outline(fresh):
+        raise ValueError("resume comes from another optimizer, or from other params")
+    return earlier
+
+
+def _stepper(sampler: Derivatives, goal: Goal, optimizer: Any, samples: Any) -> Any:
     import optax
 
-    sampler, steps = differentiated(build, params), checks.integer("steps", steps, 1)
-    words, shape, layout = concrete_key(sampler, key), sampler.base.traits().shape, sampler.layout
-    if book := sampler.base.traits().book:
-        targets, weights = (
-            books.packed(book, "targets", targets, _broadcast),
-            books.packed(book, "weights", weights, _broadcast),
+    def step(iterate: Iterate, key: Array) -> tuple[Iterate, Array, Any]:
+        def losses(params: Any) -> tuple[Array, Array]:
+            whole = sampler.layout.filled(jax.tree.leaves(params), others=True)
+            return goal.losses(sampler.made(whole, sampler.order), key, samples)
+
+        point = optimizers.trained(iterate.params)
+        (value, loss), grad = jax.value_and_grad(losses, has_aux=True)(point)
+        extras = {"value": value, "grad": grad, "value_fn": lambda params: losses(params)[0]}
+        updates, state = optimizer.update(grad, iterate.state, iterate.params, **extras)
+        return Iterate(optax.apply_updates(iterate.params, updates), state), loss, grad
+
+    return jax.jit(step, compiler_options=compiler_options(jax.default_backend()))
+
+
+def _check_finite(
+    sampler: Derivatives, number: int, iterate: Iterate, loss: Any, grad: Any
+) -> None:
+    leaves = zip(sampler.layout.names, jax.tree.leaves(grad))
+    broken = [name for name, leaf in leaves if not np.isfinite(leaf).all()]
+    if broken or not np.isfinite(loss):
+        raise FloatingPointError(
+            f"step {number} gave a non-finite loss or gradient in {', '.join(broken) or 'params'}, "
+            f"at {iterate.params}. Lower the learning rate, or keep parameters in range with exp "
+            "or tanh."
         )
-    targets, weights = checks.floats("targets", targets), checks.floats("weights", weights)
-    if targets.shape != shape or weights.shape not in ((), shape) or weights.min() < 0:
-        raise ValueError(
-            f"targets and weights must have the payoff's shape {shape}, and weights must not be "
-            f"negative; got shapes {targets.shape} and {weights.shape}"
-        )
-    checks.instance(
-        "optimizer", optimizer, optax.GradientTransformation, "optax, such as adam(0.01)"
+
+
+def _usual_samples(sampler: Derivatives, goal: Goal, key: np.ndarray) -> np.ndarray:
+    tol = _TOLERANCE * (np.sqrt(np.mean(goal.targets**2)) or 1.0)
+    pilot = estimate(
+        sampler.base, key=to_key(fold(key, 1)), tol=tol, batch_size=512, progress=False
     )
-    if samples is not None:
-        samples = checked_samples(sampler.base, samples)
-    refuse_jumps(sampler, fold(words, 0), None)
-    if samples is None:
-        tol = _TOLERANCE * (np.sqrt(np.mean(targets**2)) or 1.0)
-        pilot = estimate(sampler.base, key=to_key(fold(words, 1)), tol=tol, batch_size=512)
-        samples = np.maximum(pilot.levels.samples[: _levels_needed(pilot, tol)] // _AVERAGED, 256)
-    optimizer = optax.with_extra_args_support(optimizer)
-
-    whole = lambda params: layout.filled(jax.tree.leaves(params), others=True)
-    made = lambda params: following(build(whole(params)), sampler.traits().choices)
-
-    def step(params: Any, state: Any, key: Array) -> tuple[Any, Any, Array, Any]:
-        def product(params: Any) -> tuple[Array, Array]:
-            residual = lambda key: flat_expectation(made(params), key, samples) - targets
-            first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
-            return jnp.mean(weights * first * second), jnp.mean(
-                weights * ((first + second) / 2) ** 2
-            )
-
-        (value, loss), grad = jax.value_and_grad(product, has_aux=True)(params)
-        extras = {"value": value, "grad": grad, "value_fn": lambda params: product(params)[0]}
-        updates, state = optimizer.update(grad, state, params, **extras)
-        return optax.apply_updates(params, updates), state, loss, grad
-
-    compiled = jax.jit(step, compiler_options=compiler_options(jax.default_backend()))
-    params = layout.alone(jnp.asarray(sampler.params))
-    state, losses = optimizer.init(params), []
-    for number in range(steps):
-        # Weakly typed leaves would make the second step compile again.
-        before, state = jax.tree.map(_strong, (params, state))
-        params, state, loss, grad = compiled(before, state, fold(words, 2 + number))
-        broken = [
-            name
-            for name, leaf in zip(layout.names, jax.tree.leaves(grad))
-            if not np.isfinite(leaf).all()
-        ]
-        if broken or not np.isfinite(loss):
-            raise FloatingPointError(
-                f"step {number} gave a non-finite loss or gradient in "
-                f"{', '.join(broken) or 'params'}, at {before}. Lower the learning rate, or keep "
-                "parameters in range with exp or tanh."
-            )
-        losses.append(float(loss))
-    on_host = lambda leaf: shaped(np.asarray(leaf, np.float64), leaf.shape)
-    return Calibration(whole(jax.tree.map(on_host, params)), np.array(losses))
-
-
-def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    if (array := checks.floats(name, value)).shape not in ((), shape):
-        raise ValueError(f"{name} must have its payoff's shape {shape}, got {array.shape}")
-    return np.broadcast_to(array, shape)
+    return np.maximum(pilot.levels.samples[: _levels_needed(pilot, tol)] // _AVERAGED, 256)
 
 
 def _levels_needed(result: Result, tol: float) -> int:
@@ -127,7 +202,3 @@ def _levels_needed(result: Result, tol: float) -> int:
     means = result.levels.mean.reshape(len(result.levels.mean), -1)
     dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + books.joined(result.bias).ravel()
     return 2 + int(np.flatnonzero(dropped.max(axis=1) > tol / 2).max(initial=-1))
-
-
-def _strong(leaf: Any) -> Any:
-    return np.asarray(leaf) if getattr(leaf, "weak_type", False) else leaf

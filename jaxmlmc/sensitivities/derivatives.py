@@ -9,69 +9,105 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmlmc.samplers.auto import without_pilots
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import Sampler, Traits, following
-from jaxmlmc.samplers.review import Choices, Missed, Reading, Review
+from jaxmlmc.samplers.review import Missed, Reading, Review
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tangents import GROUPS, Tangents
+from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.support.loops import tiers_for
 from jaxmlmc.support.tree import describe
 from jaxmlmc.tracing.calls import explained
 from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import PerLevel, Traced
 
-
-def _traced(
-    build: Function, layout: Layout, params: np.ndarray, choices: Choices, level: int
-) -> Traced:
-    with explained("build"):
-        at = lambda flat: kernel_of(following(build(layout.unflatten(flat)), choices), level)
-        return Traced(at, params, tames=False)  # at a parameter's root of zero, no Greek exists
+PATHWISE, BY_PARTS, WINDOW, GRADIENTS = "pathwise", "by parts", "window", "window of gradients"
+METHODS = "gradient", "hessian"  # their names among a run's choices
 
 
 class Derivatives(Sampler):
-    """For each entry of `base`: its value, P first derivatives, and P^2 second ones if asked."""
+    """For each entry of `base`: its value, P first derivatives, and the second ones in `pairs`."""
 
     build: Function
     layout: Layout
     params: Any  # (P,)
     given: Sampler  # `build` at the concrete parameters
-    base: Sampler  # `build` as it is differentiated. Traced times can give it more steps.
-    levels: PerLevel  # of `params -> base.on(level)`
+    traces: dict[int | None, PerLevel]  # of `at`, by order
     reverse: bool = False
-    bumps: Any = None  # (P,): the half-widths of level 0's differences, if there is a Hessian
+    first: str = PATHWISE
+    second: str | None = None
+    pairs: Pairs = ()
+    widths: Any = None  # (P,): of level 0's windows
 
-    host_only = ("given", "base")
+    host_only = ("given", "traces", "base")
 
-    @classmethod
-    def of(cls, build: Function, layout: Layout, params: Any, given: Sampler) -> "Derivatives":
-        levels = PerLevel(
-            "build", functools.partial(_traced, build, layout, params, given.traits().choices)
-        )
-        at = levels[0]
-        base = given if given.traits().static_level else at(params)
-        return cls(build, layout, params, given, base, levels)
+    def made(self, params: Any, order: int | None) -> Sampler:
+        """`build` with the choices of `given`, and held to an order if there is one."""
+        with without_pilots():
+            sampler = following(self.build(params), self.given.traits().choices)
+        return sampler if order is None else sampler.review().held(order)
+
+    def _traced(self, order: int | None, level: int) -> Traced:
+        with explained("build"):
+            at = lambda flat: kernel_of(self.made(self.layout.unflatten(flat), order), level)
+            return Traced(at, self.params, tames=False)  # at a root of zero, no Greek exists
+
+    def at(self, level: int, order: int | None = None) -> Traced:
+        """The kernel as a function of the parameters."""
+        if order not in self.traces:
+            self.traces[order] = PerLevel("build", functools.partial(self._traced, order))
+        return self.traces[order][level if self.given.traits().static_level else 0]
+
+    @property
+    def order(self) -> int | None:
+        """Of the kernel that gives the value and the first derivatives."""
+        return int(self.first == BY_PARTS) if BY_PARTS in (self.first, self.second) else None
+
+    @functools.cached_property
+    def base(self) -> Sampler:
+        """`build` as it is differentiated. Traced times can give it more steps."""
+        static = self.given.traits().static_level
+        return self.given if static else self.at(0, self.order)(self.params)
+
+    def by(self, first: str, second: str | None, pairs: Pairs) -> "Derivatives":
+        reverse = self.reverse and first != WINDOW and second != GRADIENTS
+        other = self.replace(first=first, second=second, pairs=pairs, reverse=reverse)
+        if other.order != self.order:
+            vars(other).pop("base", None)
+        return other
 
     @property
     def columns(self) -> int:
-        count = len(self.params)
-        return 1 + count + (0 if self.bumps is None else count**2)
-
-    def following(self, choices: Choices) -> "Derivatives":
-        other = Derivatives.of(self.build, self.layout, self.params, following(self.given, choices))
-        return other.replace(reverse=self.reverse, bumps=self.bumps)
+        return 1 + len(self.params) + len(self.pairs)
 
     def is_reverse_only(self) -> bool:
         return any(f.uses("custom_vjp") for f in self.base.review().functions().values())
 
-    def traits(self) -> Traits:
+    def _window(self) -> Window | GradientWindow | None:
         base = self.base.traits()
+        if self.second == GRADIENTS:
+            return GradientWindow(self.widths, base.refinement**-0.5)
+        if WINDOW not in (self.first, self.second):
+            return None
+        # Its error falls as fast as the paths' does, or twice as fast if they have none.
+        shrink = base.refinement ** (-1 / 2 if base.is_exact else -1 / 4)
+        pairs = self.pairs if self.second == WINDOW else ()
+        return Window(self.widths, shrink, self.first == WINDOW, pairs)
+
+    def _is_fixed(self) -> bool:
+        """A traced level allows forward or reverse mode, and held paths need both at once."""
+        return self.base.traits().static_level or (self.reverse and self.first == BY_PARTS)
+
+    def traits(self) -> Traits:
+        base, window = self.base.traits(), self._window()
         entries = math.prod(base.shape) * self.columns
-        own = Batching.of(
-            base.batching.width * (2 if self.reverse else 1 + len(self.params)), entries
-        )
+        tangents = 2 if self.reverse or self.first == WINDOW else 1 + len(self.params)
+        stored = 2 * math.prod(base.shape) * window.evaluations() if window else 0
+        own = Batching.of(base.batching.width * tangents, entries, stored)
         if self.reverse:
             usual, largest = max(1, base.batching.usual // 4), base.batching.largest
             own = own._replace(usual=GROUPS * usual, largest=GROUPS * largest, groups=GROUPS)
@@ -80,30 +116,39 @@ class Derivatives(Sampler):
                 usual=min(base.batching.usual, 2 * own.usual, own.largest),
                 groups=base.batching.groups,
             )
+        methods = zip(METHODS, (self.first, self.second))
         return base._replace(
             shape=(entries,),
             batching=own._replace(binary=base.batching.binary),
-            static_level=self.reverse or base.static_level,
-            # The differences' windows have a bias even where the paths have none.
-            weak_order=1.0 if base.is_exact and self.bumps is not None else base.weak_order,
+            static_level=self._is_fixed(),
+            # A window has a bias even where the paths have none.
+            weak_order=2.0 if window and base.is_exact else base.weak_order,
             book=(),
-            choices=self.given.traits().choices,
+            choices=(*self.given.traits().choices, *methods),
         )
 
     def cost(self, level: int) -> float:
-        return self.base.cost(level) * (1 if self.bumps is None else 1 + 4 * len(self.params))
+        window = self._window()
+        paths = 1 + (window.evaluations() if window else 0)
+        if window and self.base.traits().is_exact:  # the coarse window takes fine paths too
+            return 2 * paths * self.base.cost(0)
+        return paths * self.base.cost(level)
 
     def on(self, level: int) -> Tangents:
         base = self.base.traits()
+        levels = range(base.deepest + 1) if self.reverse and not self._is_fixed() else ()
         return Tangents(
             self.traits().shape,
-            self.levels[level if base.static_level else 0],
+            self.at(level, self.order),
             f"{describe(self.base.on(0))} in {self.layout}",
-            base.refinement,
             self.params,
             self.reverse,
-            self.traits().is_exact,
-            self.bumps,
+            base.is_exact,
+            self._is_fixed(),
+            self.pairs,
+            self.at(level, 2) if self.second == BY_PARTS else None,
+            self._window(),
+            tuple(tiers_for(self.base.cost(n)) for n in levels),
         )
 
     def review(self) -> "DerivativesReview":
@@ -120,7 +165,7 @@ class DerivativesReview(Review):
         super().__init__(sampler.traits().shape)
         self.sampler, self.base = sampler, sampler.base.review()
         self.unit = self.base.unit * sampler.cost(0) / sampler.base.cost(0)
-        self.following = sampler.following
+        self.is_stable = self.base.is_stable
 
     def missed(self, level: int) -> Missed:
         """A derivative misses what the value does, and what its own coefficients' slopes do.
@@ -135,12 +180,14 @@ class DerivativesReview(Review):
 
         def slopes(reading: Reading, where: Any) -> Iterator[np.ndarray]:
             for direction in directions:
-                arguments = unseen((self.sampler.levels[0], params, direction, where))
+                arguments = unseen(
+                    (self.sampler.at(0, self.sampler.order), params, direction, where)
+                )
                 found = tuned(_slope, "reading")(*arguments, reading)
                 yield np.nan_to_num(np.asarray(found, float), posinf=0, neginf=0)
 
         first = np.broadcast_to(self.base.missed_by_slopes(level, slopes), len(directions))[groups]
-        second = [] if self.sampler.bumps is None else np.add.outer(first, first).ravel()
+        second = [first[i] + first[j] for i, j in self.sampler.pairs]
         shares = np.tile(np.r_[0, first, second], math.prod(self.base.shape))
         return value._replace(size=value.size + shares)
 
@@ -159,6 +206,6 @@ class DerivativesReview(Review):
             self.sampler.layout.entry_names(),
         )
         if column > len(names):
-            first, second = divmod(column - 1 - len(names), len(names))
+            first, second = self.sampler.pairs[column - 1 - len(names)]
             return f"the second derivative in {names[first]} and {names[second]}"
         return f"the derivative in {names[column - 1]}" if column else self.base.name_entry(own)

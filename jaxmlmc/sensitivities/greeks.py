@@ -1,75 +1,56 @@
 """The value and its derivatives, each to its own tolerance."""
 
-import functools
 import math
 import os
-from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.drivers.estimate import (
-    DEFAULT_MAX_COST,
-    DEFAULT_MAX_LEVEL,
-    Driver,
-    Options,
-    checked_tolerance,
-    for_each_entry,
-)
+from jaxmlmc.drivers.estimate import Driver
+from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
 from jaxmlmc.drivers.run import concrete_key
+from jaxmlmc.drivers.tolerances import Tolerance, of_the_value
+from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.greeks import Greeks
+from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, presented, shaped
 from jaxmlmc.samplers.kernel import kernel_of
-from jaxmlmc.samplers.protocol import Traits, check_sampler
-from jaxmlmc.sensitivities.derivatives import Derivatives
-from jaxmlmc.sensitivities.guard import refuse_jumps
+from jaxmlmc.samplers.protocol import check_sampler, following
+from jaxmlmc.samplers.review import Choices
+from jaxmlmc.sensitivities.derivatives import GRADIENTS, METHODS, PATHWISE, Derivatives
+from jaxmlmc.sensitivities.methods import Chooser
 from jaxmlmc.sensitivities.parameters import Layout
+from jaxmlmc.sensitivities.tolerances import first_order, second_order
+from jaxmlmc.sensitivities.windows import Pairs
 from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
 
-MAX_FORWARD = 12  # parameters for each entry of the payoff, and for a Hessian in all
+MAX_FORWARD = 12  # parameters for each entry of the payoff
 
 
-def differentiated(build: Function, params: Any, mode: str | None = None) -> Derivatives:
-    """The sampler of derivatives, after checking `build` on concrete and on traced parameters."""
+def differentiated(
+    build: Function, params: Any, mode: str | None = None, choices: Choices = ()
+) -> Derivatives:
+    """The pathwise sampler, after checking `build` on concrete and on traced parameters."""
     build, (layout, flat) = checks.function("build", build), Layout.of(params)
+    checks.choice("mode", mode, (None, "forward", "reverse"))
     try:
         given = build(layout.unflatten(jnp.asarray(flat)))
         check_sampler("the result of build(params)", given)
         kernel_of(given, 0)
-        sampler = Derivatives.of(build, layout, flat, given)
+        given = following(given, tuple(item for item in choices if item[0] not in METHODS))
+        sampler = Derivatives(build, layout, flat, given, {})
+        sampler.at(0)
     except (TypeError, ValueError) as error:
         if layout.hint:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{error} ({layout.hint})") from error
         raise
     many = len(flat) > MAX_FORWARD * math.prod(given.traits().shape)
-    checks.choice("mode", mode, (None, "forward", "reverse"))
     return sampler.replace(reverse=mode == "reverse" if mode else many or sampler.is_reverse_only())
-
-
-def _first_tolerances(layout: Layout, name: str, tree: Any, front: tuple[int, ...]) -> np.ndarray:
-    """(*front, P), from a pytree whose leaves broadcast to (*front, *leaf's shape)."""
-    leaves = zip(layout.per_leaf(name, tree), layout.shapes)
-    blocks = [checked_tolerance(name, tol, front + shape) for tol, shape in leaves]
-    return np.concatenate([block.reshape(*front, -1) for block in blocks], axis=-1)
-
-
-def _second_tolerances(layout: Layout, name: str, tree: Any, front: tuple[int, ...]) -> np.ndarray:
-    rows = zip(layout.per_leaf(name, tree), layout.shapes)
-    blocks = [_first_tolerances(layout, name, row, front + leaf) for row, leaf in rows]
-    return np.concatenate([block.reshape(*front, -1) for block in blocks], axis=-1)
-
-
-def _tolerances(traits: Traits, layout: Layout, name: str, tree: Any, order: Any) -> np.ndarray:
-    """(entries, derivatives). For a book, `tree` may be a dict of its parts' trees."""
-    names = {keys[0] for keys, _ in traits.book}
-    if isinstance(tree, Mapping) and names and not names & set(tree):
-        return for_each_entry(traits, name, None, lambda *part: order(layout, name, tree, part[2]))
-    return for_each_entry(traits, name, tree, functools.partial(order, layout))
 
 
 @lenient
@@ -78,9 +59,10 @@ def greeks(
     params: Any,
     *,
     key: Any,
-    tol: Any,
+    tol: Any = None,
     grad_tol: Any = None,
     hessian_tol: Any = None,
+    rtol: Any = None,
     mode: str | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
@@ -92,63 +74,98 @@ def greeks(
 ) -> Greeks:
     """The expectation of `build(params)` and its derivatives, each within its own tolerance.
 
-    First derivatives are pathwise. A pilot run looks for jumps, which those would miss, and raises
-    an error if it finds any that matter.
+    First derivatives are pathwise if the samples are continuous. Otherwise, and for second
+    derivatives, they come from integration by parts or a shrinking window. The result says which.
 
     Args:
         build: maps a pytree like `params` to a sampler. It is traced by JAX.
         tol: the value's root-mean-square error.
         grad_tol: the same for first derivatives: a number or a pytree like `params`. By default
-            it is `tol`.
-        hessian_tol: asks for second derivatives, of at most 12 parameters: a number, or a pytree
-            nested like the Hessian.
-        mode: "forward" or "reverse". The default is forward up to 12 parameters for each entry
-            of the payoff. Reverse mode compiles each level separately.
+            it is `tol`, unless there is an `rtol`.
+        hessian_tol: asks for up to 144 second derivatives: a number for all, or a pytree nested
+            like the Hessian. Those that it leaves out, or gives None or infinity, are skipped.
+        rtol: an error that is allowed too, as a share of each answer: a number, or a pytree like
+            `params`, whose least entry then serves the value and second derivatives.
+        mode: "forward" or "reverse", for first derivatives. The default is forward up to 12
+            parameters for each entry of the payoff.
 
     The other arguments are those of `estimate`.
     """
-    sampler = differentiated(build, params, mode)
-    layout, traits, count = sampler.layout, sampler.base.traits(), len(sampler.params)
-    words = concrete_key(sampler, key)
-    value_tol = for_each_entry(traits, "tol", tol, checked_tolerance)[:, None]
-    first = value_tol.repeat(count, axis=1)
-    if grad_tol is not None:
-        first = _tolerances(traits, layout, "grad_tol", grad_tol, _first_tolerances)
-    blocks = [value_tol, first]
-    if hessian_tol is not None:
-        if count > MAX_FORWARD or mode == "reverse":
-            raise ValueError(
-                f"hessian_tol needs forward mode and at most {MAX_FORWARD} parameters, got {count}"
-            )
-        blocks.append(_tolerances(traits, layout, "hessian_tol", hessian_tol, _second_tolerances))
-        sampler = sampler.replace(bumps=np.zeros(count))
     earlier = getattr(resume, "_result", resume)
-    options = Options(max_level, max_cost, batch_size, progress, earlier, checkpoint, executor)
-    driver = Driver(sampler, words, np.hstack(blocks).ravel(), options)
-    sampler = cast(Derivatives, driver.sampler)  # with the choices of any earlier run
+    options = Options.checked(
+        to_words(key), max_level, max_cost, batch_size, earlier, checkpoint, executor
+    )
+    with Progress(progress) as bar:
+        sampler = differentiated(build, params, mode, options.choices)
+        words = concrete_key(sampler, key)
+        pairs, tolerance = _tolerance(sampler, tol, grad_tol, hessian_tol, rtol)
+        first = tolerance.absolute.reshape(-1, sampler.columns + len(pairs))[:, 1 : sampler.columns]
+        sampler = _with_methods(sampler, pairs, first if rtol is None else None, options)
+        return _unpacked(Driver(sampler, words, tolerance, options).finish(bar), sampler)
 
-    # The pilot has a key of its own, so that a resumed run finds the same bumps.
-    bumps = refuse_jumps(sampler, np.zeros(2, np.uint32), first)
+
+def _tolerance(
+    sampler: Derivatives, tol: Any, grad_tol: Any, hessian_tol: Any, rtol: Any
+) -> tuple[Pairs, Tolerance]:
+    traits, layout = sampler.base.traits(), sampler.layout
+    value = of_the_value(traits, "tol", tol)[:, None]
+    first = value.repeat(len(sampler.params), axis=1) * (rtol is None)
+    shares = 0 * first if rtol is None else first_order(traits, layout, "rtol", rtol)
+    if grad_tol is not None:
+        first = first_order(traits, layout, "grad_tol", grad_tol)
+    pairs: Pairs = ()
+    second = value[:, :0]
     if hessian_tol is not None:
-        for name, bump in zip(layout.entry_names(), bumps):
-            if bump is None:
-                raise ValueError(
-                    f"{name} is at the edge of its range or of a barrier, where there is no second "
-                    "derivative. Leave it out of params, or leave out hessian_tol."
-                )
-        sampler = sampler.replace(bumps=np.sum(bumps, axis=0))  # type: ignore[arg-type]
-    return _unpacked(driver.finish(sampler), layout, traits, count)
+        pairs, second = second_order(traits, layout, hessian_tol)
+    least = shares.min(axis=1, keepdims=True)
+    absolute, relative = (
+        np.hstack([value, first, second]),
+        np.hstack([least, shares, least + 0 * second]),
+    )
+    return pairs, Tolerance(absolute.ravel(), relative.ravel()).checked()
 
 
-def _unpacked(result: Result, layout: Layout, traits: Traits, count: int) -> Greeks:
+def _with_methods(
+    sampler: Derivatives, pairs: Pairs, tolerance: Any, options: Options
+) -> Derivatives:
+    """An earlier run keeps its own. One that names none comes from version 1."""
+    chooser, stored = Chooser(sampler), dict(options.choices)
+    if options.earlier is None:
+        return chooser.with_methods(
+            chooser.first(tolerance), chooser.second() if pairs else None, pairs
+        )
+    first, second = stored.get("gradient", PATHWISE), stored.get("hessian", GRADIENTS)
+    if first == PATHWISE and chooser.jumps(tolerance, wary=False):
+        raise ValueError(
+            f"{options.source} has pathwise derivatives, but these samples jump by too much for "
+            "this tolerance. It was left as it is. Start a new run."
+        )
+    return chooser.with_methods(first, (second or chooser.second()) if pairs else None, pairs)
+
+
+def _hessian(layout: Layout, pairs: Pairs, columns: np.ndarray) -> Any:
+    """`columns` is (*payoff, pairs)."""
+    (i, j), front = np.transpose(pairs), columns.shape[:-1]
+    leaves = list(zip(layout.slices(), layout.shapes))
+
+    def block(down: slice, shape: tuple[int, ...], across: slice, other: tuple[int, ...]) -> Any:
+        inside = (down.start <= i) & (i < down.stop) & (across.start <= j) & (j < across.stop)
+        if not inside.any():
+            return None
+        found = np.full((*front, math.prod(shape), math.prod(other)), np.nan)
+        found[..., i[inside] - down.start, j[inside] - across.start] = columns[..., inside]
+        return shaped(found, front + shape + other)
+
+    rows = ([block(*row, *column) for column in leaves] for row in leaves)
+    return layout.filled(
+        layout.filled(row) if any(x is not None for x in row) else None for row in rows
+    )
+
+
+def _unpacked(result: Result, sampler: Derivatives) -> Greeks:
+    layout, traits, count = sampler.layout, sampler.base.traits(), len(sampler.params)
     scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
-
-    def second(columns: np.ndarray) -> Any:
-        front = columns.shape[:-1]
-        square = columns.reshape(*front, count, count)
-        parts = zip(layout.slices(), layout.shapes)
-        rows = (square[..., at, :].reshape(*front, *leaf, count) for at, leaf in parts)
-        return scalars(layout.filled(map(layout.alone, rows)))
+    second = lambda columns: _hessian(layout, sampler.pairs, columns)
 
     def split(flat: np.ndarray) -> tuple[Any, Any, Any]:
         value, slopes, rest = np.split(flat.reshape(*traits.shape, -1), [1, 1 + count], axis=-1)
@@ -174,7 +191,10 @@ def _unpacked(result: Result, layout: Layout, traits: Traits, count: int) -> Gre
         message=result.message,
         cost=result.cost,
         samples=result.levels.samples,
+        method=sampler.first,
+        hessian_method=sampler.second,
         _result=result,
+        _pairs=sampler.pairs,
         _names=tuple(layout.entry_names()),
         _entries=tuple(books.labels(traits.book, traits.shape)),
     )

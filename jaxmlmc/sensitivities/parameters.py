@@ -83,6 +83,11 @@ class Layout(Static):
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
+    def sizes(self, flat: np.ndarray) -> np.ndarray:
+        """Each parameter's magnitude. A zero takes that of its leaf, or 1."""
+        leaves = (np.abs(flat[leaf]) for leaf in self.slices())
+        return np.concatenate([np.where(x > 0, x, x.mean() or 1.0) for x in leaves])
+
     def pieces(self, flat: Any) -> list[Any]:
         """Each parameter's part of the last axis of `flat`, in its shape, after the other axes."""
         parts = zip(self.slices(), self.shapes)
@@ -111,15 +116,21 @@ class Layout(Static):
             for index in np.ndindex(shape)
         ]
 
-    def per_leaf(self, name: str, prefix: Any) -> list[Any]:
-        """One value for each leaf, from a pytree that may give one value for a whole subtree."""
+    def per_leaf(self, name: str, prefix: Any, *, whole: bool = True) -> list[Any]:
+        """One value for each leaf, from a pytree that may give one value for a whole subtree.
+
+        Unless it must be `whole`, a key that a dict leaves out gives None.
+        """
         template = self.filled(range(len(self.shapes)))
         values: list[Any] = []
 
         def visit(given: Any, subtree: Any) -> None:
             count = len(jax.tree.leaves(subtree))
+            if not whole and isinstance(given, dict) and isinstance(subtree, dict):
+                given = dict.fromkeys(subtree) | given
             if (
                 not count
+                or given is None
                 or jax.tree_util.all_leaves([subtree])
                 or jax.tree_util.all_leaves([given])
             ):

@@ -1,6 +1,7 @@
 """A kernel whose samples carry their derivatives. It asks nothing of the kernel inside."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,81 +10,117 @@ from jax import Array
 
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.kernel import Kernel
+from jaxmlmc.samplers.protocol import Sums
+from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
+from jaxmlmc.support.loops import reversible
 from jaxmlmc.tracing.traced import Traced
 
 GROUPS = 32  # in a batch, under reverse mode
 
 
+class Batch(NamedTuple):
+    """The arguments of `Kernel.sample`."""
+
+    key: Array
+    level: Any
+    number: Any
+    size: int
+    replicates: int | None = None
+
+
 class Tangents(Kernel):
+    """Its arrays are (fine or coarse, entries, columns, samples)."""
+
     at: Traced  # parameters -> kernel
     settings: str  # of that kernel, by which checkpoints know it
-    refinement: int
     params: Any  # (P,)
     reverse: bool
-    exact: bool  # so that only level 0 is likely to be compiled
-    bumps: Any  # (P,), or None
+    exact: bool  # whether the paths of level 0 serve every level
+    is_fixed: bool  # whether the level must be a Python int
+    pairs: Pairs  # of the second derivatives
+    twice: Traced | None  # parameters -> a kernel that may be differentiated twice
+    window: Window | GradientWindow | None
+    tiers: tuple[int, ...] = ()  # of reverse mode's loops, for each level
 
     def is_static(self) -> bool:
-        return self.reverse or self.exact
+        return self.is_fixed or (self.exact and self.window is None)
+
+    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
+        own = self.replace(tiers=self.tiers[level : level + 1])
+        return Kernel.run(own, key, level, batches, size)
 
     def sample(
         self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
         if self.reverse:
-            both = self._reverse(key, level, batch, size)
-        elif self.bumps is None:
-            both = self._forward(self.params, key, level, batch, size)
+            one = lambda group: self._columns(
+                Batch(fold(key, group), level, batch, size // GROUPS, 1)
+            )
+            both = jnp.moveaxis(jax.lax.map(one, jnp.arange(GROUPS))[..., 0], 0, -1)
         else:
-            both = self._with_hessian(key, level, batch, size)
+            both = self._columns(Batch(key, level, batch, size))
         fine, coarse = both.reshape(2, -1, both.shape[-1])
         return fine, coarse
 
-    def _forward(self, params: Array, key: Array, level: Any, batch: Any, size: int) -> Array:
-        """Pathwise derivatives of every sample: (2, entries, 1 + P, size)."""
+    def _values(self, at: Traced, batch: Batch, params: Array) -> Array:
+        if self.exact:
+            fine = at(params).sample(*batch._replace(level=0))[0]
+            pair = fine, jnp.where(batch.level > 0, fine, 0)
+        else:
+            pair = at(params).sample(*batch)
+        return jnp.stack(pair).reshape(2, -1, batch.size)
 
-        def values(params: Array) -> Array:
-            return jnp.stack(self.at(params).sample(key, level, batch, size)).reshape(2, -1, size)
-
-        along = lambda direction: jax.jvp(values, (params,), (direction,))
-        value, slopes = jax.vmap(along, out_axes=(None, 2))(jnp.eye(len(params)))
-        return jnp.concatenate([value[:, :, None], slopes], axis=2)
-
-    def _reverse(self, key: Array, level: int, batch: Any, size: int) -> Array:
-        """Pathwise derivatives of the means of independent groups: (2, entries, 1 + P, groups).
-
-        A gradient for each sample would cost a copy of the parameters for each. Only the
-        correction is differentiated, so the derivatives of fine and coarse are it and zero.
-        """
-
-        def means(params: Array, group: Array) -> tuple[Array, Array]:
-            fine, coarse = self.at(params).sample(fold(key, group), level, batch, size // GROUPS, 1)
-            both = jnp.stack([fine.mean(axis=-1).ravel(), coarse.mean(axis=-1).ravel()])
-            return (fine - coarse).mean(axis=-1).ravel(), both
-
-        def one(group: Array) -> Array:
-            slopes, both = jax.jacrev(means, has_aux=True)(self.params, group)
+    def _columns(self, batch: Batch) -> Array:
+        values, window = functools.partial(self._values, self.at, batch), self.window
+        if isinstance(window, GradientWindow):
             return jnp.concatenate(
-                [both[..., None], jnp.stack([slopes, jnp.zeros_like(slopes)])], -1
+                window(functools.partial(_forward, values), self.params, batch.level), 2
             )
+        first, second = window(values, self.params, batch.level) if window else (None, None)
+        if self.twice is not None:
+            second = self._second(batch)
+        if self.reverse:
+            with reversible(self.tiers[-1] if self.tiers else 0):
+                first = _reverse(values, self.params)
+            second = None if second is None else second.mean(axis=-1, keepdims=True)
+        elif not (window and window.slopes):
+            first = _forward(values, self.params)
+        assert first is not None
+        return first if second is None else jnp.concatenate([first, second], axis=2)
 
-        return jnp.moveaxis(jax.lax.map(one, jnp.arange(GROUPS)), 0, -1)
+    def _second(self, batch: Batch) -> Array:
+        assert self.twice is not None
+        values = functools.partial(self._values, self.twice, batch)
+        distinct, places = np.unique(np.sort(self.pairs), axis=0, return_inverse=True)
 
-    def _with_hessian(self, key: Array, level: Any, batch: Any, size: int) -> Array:
-        """Second derivatives as central differences of pathwise gradients on the same noise.
+        def entry(pair: Array) -> Array:
+            one, other = jax.nn.one_hot(pair, len(self.params))
+            return _slope(lambda params: _slope(values, params, one), self.params, other)
 
-        A difference averages the second derivative over its window, kinks included. The window
-        shrinks like sqrt(h), and the coarse value uses that of the level below. So its error is
-        one more bias of order h, which the sum telescopes and the driver controls.
-        """
-        count, shrink = len(self.params), self.refinement**-0.5
-        widths = self.bumps * shrink ** (level - np.arange(2))[:, None]  # fine, coarse
-        widths = jnp.minimum(widths, self.bumps)  # level 0 has no coarse window
-        shifts = widths[:, :, None, None] * np.array([1, -1])[:, None] * np.eye(count)[:, None]
-        points = self.params + jnp.vstack([jnp.zeros(count), shifts.reshape(-1, count)])
-        found = jax.lax.map(lambda params: self._forward(params, key, level, batch, size), points)
-        bumped = found[1:, :, :, 1:].reshape(2, count, 2, 2, -1, count, size)
-        own = jnp.stack([bumped[0, :, :, 0], bumped[1, :, :, 1]])  # each path at its own window
-        second = (own[:, :, 0] - own[:, :, 1]) / (2 * widths[:, :, None, None, None])
-        second = jnp.moveaxis(second, 1, 2)
-        second = (second + jnp.swapaxes(second, 2, 3)) / 2
-        return jnp.concatenate([found[0], second.reshape(2, -1, count**2, size)], axis=2)
+        return jnp.moveaxis(jax.lax.map(entry, distinct)[places.ravel()], 0, 2)
+
+
+def _slope(function: Any, params: Array, direction: Array) -> Array:
+    return jax.jvp(function, (params,), (direction,))[1]
+
+
+def _forward(values: Any, params: Array) -> Array:
+    """The value and the gradient of every sample."""
+    along = lambda direction: jax.jvp(values, (params,), (direction,))
+    value, slopes = jax.vmap(along, out_axes=(None, 2))(jnp.eye(len(params)))
+    return jnp.concatenate([value[:, :, None], slopes], axis=2)
+
+
+def _reverse(values: Any, params: Array) -> Array:
+    """Those of the samples' mean. A gradient for each would cost a copy of the parameters for each.
+
+    Only the correction is differentiated, so the derivatives of fine and coarse are it and zero.
+    """
+
+    def means(params: Array) -> tuple[Array, Array]:
+        both = values(params)
+        return (both[0] - both[1]).mean(axis=-1), both.mean(axis=-1)
+
+    slopes, both = jax.jacrev(means, has_aux=True)(params)
+    slopes = jnp.stack([slopes, jnp.zeros_like(slopes)])
+    return jnp.concatenate([both[..., None], slopes], axis=-1)[..., None]

@@ -23,6 +23,7 @@ from jaxmlmc.noise.draws import horner
 from jaxmlmc.noise.sources import Noise
 from jaxmlmc.sde import SDE
 from jaxmlmc.steps.linear import mean_growth, summed_normals
+from jaxmlmc.support.fences import marked
 from jaxmlmc.support.roots import safe_sqrt
 
 _LARGEST_Q = 300.0  # beyond it, fewer than one step in 30,000 leaves zero
@@ -66,11 +67,12 @@ class Law(NamedTuple):
         span, kept = h * mean_growth(-kappa * h), v * jnp.exp(-kappa * h)
         mean, spread = kept + inflow * span, safe_sqrt(span * (kept + inflow * span / 2))
         q = jnp.minimum(xi * spread / jnp.where(mean > 0, mean, 1), _LARGEST_Q)
-        centre = _centre(q)
+        mean, spread, q = marked((mean, spread, q))
+        centre = marked(_centre(q))
         distance = centre / jnp.maximum(q, _SMALLEST_Q)
         density = jnp.exp(-(distance**2) / 2) / math.tau**0.5
         norm = (centre**2 + q**2) * _cdf(distance) + centre * q * density
-        return cls(mean, spread, q, centre, distance, norm)
+        return cls(mean, spread, q, centre, distance, marked(norm))
 
     def sample(self, z: Array) -> Array:
         return self.mean * jnp.maximum(self.centre + self.q * z, 0) ** 2 / self.norm
@@ -94,6 +96,19 @@ def _rates(sde: SDE, t: Any, at_zero: Array) -> tuple[Array, Array, Array]:
     return sde.a(t, at_zero), -slope, sde.b(t, ones)
 
 
+def terms(sde: SDE) -> Array:
+    """(v0, inflow, kappa, xi, t1) of each square-root component of a model."""
+    own = slice(None) if sde.model == "cir" else slice(1, 2)
+    found = (jnp.asarray(sde.x0), *_rates(sde, 0.0, jnp.zeros(sde.x0.shape)))
+    return jnp.stack(jnp.broadcast_arrays(*(term.ravel()[own] for term in found), sde.t1))
+
+
+def has_wild_slopes(sde: SDE) -> bool:
+    """Below 2 inflow / xi^2 = 1/2, a path's derivative has infinite variance, and soon shows it."""
+    _, inflow, _, xi, _ = terms(sde)
+    return bool(jnp.any(2 * inflow < xi**2 / 3))
+
+
 def cir(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
     inflow, kappa, xi = _rates(sde, t, jnp.zeros(x.shape))
     z = jnp.where(xi < 0, -dw, dw) / jnp.sqrt(h)
@@ -109,7 +124,7 @@ def _heston(rates: Any, rho: Array, v: Array, h: Any, z: Array) -> tuple[Array, 
     mu, inflow, kappa, xi = rates
     z, rho, xi = (jnp.where(xi < 0, -value, value) for value in (z, rho, xi))
     law = Law.after(v, h, inflow, kappa, xi)
-    after = law.sample(z)
+    after = marked(law.sample(z))
     # The variance's integral is linear in its two ends, as under Ornstein-Uhlenbeck dynamics.
     end = h * mean_growth(-kappa * h) / (1 + jnp.exp(-kappa * h))  # tanh(kappa h / 2) / kappa
     area = lambda after: inflow * h * h * _lag(kappa * h) + end * (v + after)
@@ -117,7 +132,7 @@ def _heston(rates: Any, rho: Array, v: Array, h: Any, z: Array) -> tuple[Array, 
     multiple = 1 + kappa * end
     remainder = jnp.maximum(area(law.mean) - (multiple * law.spread) ** 2, 0)
     tied = law.martingale(rho * (multiple - rho * end * xi / 2), z)
-    return mu * h + tied, after, (1 - rho**2) * area(after) + rho**2 * remainder
+    return marked(mu * h + tied), after, (1 - rho**2) * area(after) + rho**2 * remainder
 
 
 def heston(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:

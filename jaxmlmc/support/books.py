@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+
+from jaxmlmc.support.checks import is_traced
 
 # Each part's keys, from the outermost book in, and its shape. It is empty if there is no book.
 Contents = tuple[tuple[tuple[str, ...], tuple[int, ...]], ...]
@@ -48,7 +51,7 @@ def packed(
                 value, label = value[key], f"{label}[{key!r}]"
         piece = each(label, value, shape)
         pieces.append(piece.reshape(-1, *piece.shape[len(shape) :]))
-    return np.concatenate(pieces)
+    return (jnp if is_traced(pieces) else np).concatenate(pieces)
 
 
 def _check_keys(name: str, given: Mapping[str, Any], wanted: list[str]) -> None:

@@ -6,6 +6,7 @@ the last axis through the common primitives, and short reductions are written ou
 primitive goes through `jax.vmap`.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -17,9 +18,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from jaxmlmc.support.fences import MARK, fenced
 from jaxmlmc.support.jaxprs import ELEMENTWISE, bind, interpret, scan_layout
 
-_SHORT = 16
+_SHORT, _ROWS = 16, 4
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -35,6 +37,31 @@ class _Mapped(NamedTuple):
     """An array with one more axis, the last, than the jaxpr knows of."""
 
     array: jax.Array
+
+
+@dataclasses.dataclass
+class _Rows:
+    """A short vector as its entries. XLA makes poor code of stacking and slicing them."""
+
+    entries: list[Any]
+
+
+def _joined(operand: Any, lanes: int) -> Any:
+    if not isinstance(operand, _Rows):
+        return operand
+    if not any(isinstance(entry, _Mapped) for entry in operand.entries):
+        return jnp.stack(operand.entries)
+    rows = [_spread(entry, (), lanes) for entry in operand.entries]
+    return _Mapped(jnp.stack([fenced(x) if x.dtype.kind == "f" else x for x in rows]))
+
+
+def _entry(operand: Any, place: int) -> Any:
+    """Of a vector that is broadcast if need be."""
+    if isinstance(operand, _Rows):
+        return operand.entries[min(place, len(operand.entries) - 1)]
+    if isinstance(operand, _Mapped):
+        return _Mapped(_entry(operand.array, place)) if operand.array.ndim > 1 else operand
+    return operand[min(place, len(operand) - 1)] if jnp.ndim(operand) else operand
 
 
 class Shared(NamedTuple):
@@ -128,6 +155,8 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     shapes = [atom.aval.shape for atom in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
     if name in ELEMENTWISE:
         results = bind(equation, [_spread(x, shapes[-1], lanes) for x in operands])
+    elif name == "name" and params["name"] == MARK:
+        results = [fenced(arrays[0])]
     elif name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shapes[-1]))
         results = [lax.broadcast_in_dim(arrays[0], (*shapes[-1], lanes), axes)]
@@ -162,6 +191,33 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return [_Mapped(result) for result in results]
 
 
+def _on_entries(lanes: int, equation: JaxprEqn, entries: list[Any]) -> Any:
+    if not any(isinstance(x, _Mapped) for x in entries):
+        return bind(equation, entries)[0]
+    return _Mapped(bind(equation, [_spread(x, (), lanes) for x in entries])[0])
+
+
+def _by_rows(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """`_apply`, but a short vector that was stacked stays apart for as long as it can."""
+    name, params = equation.primitive.name, equation.params
+    if name == "stack" and len(operands) <= _ROWS and not equation.invars[0].aval.shape:  # type: ignore[attr-defined]
+        return (
+            [_Rows(operands)]
+            if any(isinstance(x, _Mapped) for x in operands)
+            else bind(equation, operands)
+        )
+    if not (sizes := [len(x.entries) for x in operands if isinstance(x, _Rows)]):
+        return _apply(lanes, equation, operands)
+    if name in ELEMENTWISE and equation.outvars[0].aval.shape == (max(sizes),):  # type: ignore[attr-defined]
+        rows = ([_entry(x, n) for x in operands] for n in range(max(sizes)))
+        return [_Rows([_on_entries(lanes, equation, row) for row in rows])]
+    if name == "slice" and params["strides"] in (None, (1,)) and equation.outvars[0].aval.size:  # type: ignore[attr-defined]
+        return [_Rows(operands[0].entries[params["start_indices"][0] : params["limit_indices"][0]])]
+    if name in ("squeeze", "unstack"):
+        return operands[0].entries
+    return _apply(lanes, equation, [_joined(x, lanes) for x in operands])
+
+
 def _marked(tree: Any) -> tuple[list[Any], list[bool]]:
     """Its leaves, and whether each is shared."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Shared))
@@ -177,7 +233,7 @@ def across(lanes: int, function: Callable[..., Any], *arguments: Any) -> Any:
     blanks = jax.tree.unflatten(jax.tree.structure(arguments), one)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*blanks)
     inputs = [x if shared else _Mapped(x) for x, shared in given]
-    results = interpret(traced.jaxpr, traced.consts, inputs, functools.partial(_apply, lanes))
-    found = zip(results, *_marked(shapes))
+    results = interpret(traced.jaxpr, traced.consts, inputs, functools.partial(_by_rows, lanes))
+    found = zip((_joined(x, lanes) for x in results), *_marked(shapes))
     leaves = (x if shared else _spread(x, blank.shape, lanes) for x, blank, shared in found)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxmlmc.support.digests import digest, without_addresses
 from jaxmlmc.support.jaxprs import ELEMENTWISE
-from jaxmlmc.tracing.program import Operation, Primitive, Program, Type, parts
+from jaxmlmc.tracing.program import Equation, Operation, Primitive, Program, Type, parts
 
-_JUMPS = frozenset(
+JUMPS = frozenset(
     "argmax argmin atan2 ceil eq floor ge gt le lt ne pure_callback rem round sign".split()  # noqa: SIM905
 )
 _TOTAL = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type cos dot_general exp integer_pow max
     min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
 )
-_STEPS = _JUMPS - {"atan2", "pure_callback", "rem"}
+_STEPS = JUMPS - {"atan2", "pure_callback", "rem"}
 _FAST = frozenset(["cosh", "exp", "exp2", "expm1", "integer_pow", "pow", "sinh", "square"])
 _REALS = np.dtype("float32"), np.dtype("float64")
 
@@ -83,7 +83,11 @@ class Structure:
     @functools.cached_property
     def _operations(self) -> list[Operation]:
         """At any depth, but not those of custom derivatives."""
-        return list(_operations(self.program))
+        return [op for equation in self.program.equations for op in operations_of(equation)]
+
+    @property
+    def names(self) -> set[str]:
+        return {operation.name for operation in self._operations}
 
     def uses(self, name: str) -> bool:
         return any(name in operation.name for operation in self._operations)
@@ -96,7 +100,7 @@ class Structure:
     def can_jump(self) -> bool:
         """False proves it continuous: nothing compares, rounds, or makes an integer."""
         whole = not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in self._params("new_dtype"))
-        return whole or any(operation.name in _JUMPS for operation in self._operations)
+        return whole or any(operation.name in JUMPS for operation in self._operations)
 
     @property
     def has_a_domain(self) -> bool:
@@ -140,12 +144,12 @@ class Structure:
         return max(read(self.program.outputs))
 
 
-def _operations(program: Program) -> Any:
-    for equation in program.equations:
-        yield equation.operation
-        fields = (value for name, value in vars(equation.operation).items() if name != "rule")
-        for inner in _outermost_programs(tuple(fields)):
-            yield from _operations(inner)
+def operations_of(equation: Equation) -> Any:
+    yield equation.operation
+    fields = (value for name, value in vars(equation.operation).items() if name != "rule")
+    for program in _outermost_programs(tuple(fields)):
+        for inner in program.equations:
+            yield from operations_of(inner)
 
 
 def _outermost_programs(value: Any) -> Any:

@@ -1,4 +1,5 @@
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -58,11 +59,47 @@ def test_bad_input_jumps_and_divergence():
         fit(noisy, 1, optax.sgd)
     with pytest.raises(FloatingPointError, match="learning rate"):
         fit(noisy, 1, optax.sgd(1e4))
+    above = lambda p: jm.samplers.uniform(
+        jm.models.abm(0, 0, 1, 1), jm.payoffs.european(lambda x: x > p)
+    )
     with pytest.raises(ValueError, match="jump"):
-        fit(
-            lambda p: jm.samplers.uniform(
-                jm.models.abm(p, 0, 1, 1), jm.payoffs.european(lambda x: x > 0)
-            ),
-            0.5,
-            optax.sgd(0.1),
-        )
+        fit(above, 0.5, optax.sgd(0.1))
+
+
+def test_an_indicator_is_fitted_by_parts():
+    above = lambda p: jm.samplers.auto(
+        jm.models.abm(p, 0, 1, 1), jm.payoffs.european(lambda x: x > 0)
+    )
+    fit = jm.calibrate(
+        above, 0.0, 0.841345, key=KEY, optimizer=optax.sgd(3), steps=60, samples=[4096]
+    )
+    assert fit.params == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.sgd(0.1), 3),
+        optax.lookahead(optax.sgd(0.1), 4, 0.5),
+        optax.chain(optax.clip(5), optax.contrib.schedule_free_sgd(0.1)),
+    ],
+    ids=["MultiSteps", "lookahead", "schedule-free"],
+)
+def test_any_optimiser_fits_and_continues(optimizer):
+    options = {"key": KEY, "optimizer": optimizer, "samples": [4096]}
+    fit = lambda steps, **more: jm.calibrate(noisy, 1.5, 1.0, steps=steps, **options, **more)
+    whole, rest = fit(200), fit(130, resume=fit(70))
+    assert whole.params == rest.params == pytest.approx(1, abs=0.03)
+    chex.assert_trees_all_equal((whole.losses, whole.state), (rest.losses, rest.state))
+
+
+def test_the_loss_is_pure_and_unbiased():
+    """Two samples have a variance of 2, which a plain square would add."""
+    loss = lambda key: jax.value_and_grad(lambda p: jm.squared_error(noisy(p), 1.0, key, [2]))(2.0)
+    values, slopes = jax.jit(jax.vmap(loss))(jax.random.split(KEY, 20_000))
+    assert (values.mean(), slopes.mean()) == pytest.approx((1, 2), abs=0.15)
+
+
+def test_arrays_print_on_one_line():
+    text = str(jm.Calibration({"w": np.eye(9), "b": np.array([[1.0], [2]])}, np.ones(2)))
+    assert "shape (9, 9), from 0 to 1" in text and "[1, 2]" in text

@@ -6,6 +6,8 @@ import pytest
 
 import jaxmlmc as jm
 from experiments import closed_forms as exact
+from jaxmlmc.noise.threefry import fold
+from jaxmlmc.sensitivities.greeks import differentiated
 from tests.helpers import DISCOUNT, KEY, call
 
 uniform, P, slow = jm.samplers.uniform, jm.payoffs, pytest.mark.slow
@@ -46,7 +48,7 @@ def test_delta_and_vega(name):
 )
 def test_gamma(name):
     payoff, _, _, gamma = CONTRACTS[name]
-    tol = 0.03 * abs(gamma) if name in ("call", "digital") else 1.5e-3
+    tol = 0.03 * (abs(gamma) or CONTRACTS["call"][3])  # the lookback's is zero
     build = lambda spot: uniform(jm.models.gbm(spot, 0.05, 0.2, 1), payoff)
     assert jm.greeks(build, 100, key=KEY, tol=1, hessian_tol=tol).hessian == pytest.approx(
         gamma, abs=3 * tol
@@ -141,6 +143,22 @@ def test_heston_vega():
     )
 
 
+def test_reverse_mode_equals_forward_mode_and_compiles_once(compilations):
+    """Level 8 needs a second tier of loops."""
+    sampler = differentiated(build_call, MARKET, "reverse")
+    words, kernel = np.zeros(2, np.uint32), sampler.on(0)
+    for level in (0, 3, 8):
+        compilations.clear()
+        sums = kernel.run(words, level, range(1), 256)
+        assert level != 3 or not compilations
+    found = sums.pivot[0] + sums.powers[0, 0].mean(axis=-1)
+    pair = lambda p, group: kernel.at(p).sample(fold(words, group), jnp.int32(8), 0, 8, 1)
+    mean = lambda p: jax.lax.map(lambda g: jnp.subtract(*pair(p, g)), jnp.arange(32)).mean()
+    np.testing.assert_allclose(
+        found[1:], jax.jit(jax.jacfwd(mean))(sampler.params), rtol=0.02, atol=1e-5
+    )
+
+
 def test_many_weights_in_reverse_mode():
     """The drift is a weighted sum of cosines in time, so the mean is linear in the weights."""
     frequencies = np.linspace(0.1, 2, 20)
@@ -202,7 +220,7 @@ def test_new_parameters_compile_nothing_and_runs_resume(compilations, tmp_path):
         (asset, MARKET, {}, r"build\(params\)"),
         (build_call, MARKET, {"grad_tol": {"spot": 0.1}}, "grad_tol"),
         (build_call, MARKET, {"grad_tol": 0}, "grad_tol"),
-        (build_call, MARKET, {"hessian_tol": 1, "mode": "reverse"}, "hessian_tol"),
+        (build_call, MARKET, {"hessian_tol": {"strike": 1}}, "hessian_tol"),
     ],
 )
 def test_bad_input(build, params, options, words):

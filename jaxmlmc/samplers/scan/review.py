@@ -13,15 +13,18 @@ from jax import Array
 
 from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.observed import Observed
-from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers import by_parts, continuity
 from jaxmlmc.samplers.review import Missed, Reading, Review, Slopes
 from jaxmlmc.samplers.scan import grid
 from jaxmlmc.samplers.scan.problem import Scan
+from jaxmlmc.samplers.scheme import Special
 from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.steps import square_root
 from jaxmlmc.support.books import Contents
 from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.settings import x64_enabled
 from jaxmlmc.tracing.calls import structure_of
+from jaxmlmc.tracing.roughness import Roughness
 from jaxmlmc.tracing.structure import Structure
 
 _RATE_STEPS = 256
@@ -133,17 +136,23 @@ class PathsReview(Review):
         of_paths = lambda reading, where, part: slopes(_OfSampler(reading, part), where)
         return self.scan.missed_by_slopes(self._steps(level), of_paths)
 
-    def check_derivatives(self, mover: Callable[[Reading], str | None]) -> None:
-        for n, part in enumerate(self.paths.payoff.parts()):
-            if isinstance(part, Stopped) and part.method != "probability":
-                raise ValueError(
-                    f'method="{part.method}" makes each path jump when a parameter moves, which '
-                    'autodiff cannot see. Use method="probability".'
-                )
+    def roughness(self, marked: Any, moves: Callable[[Reading], bool]) -> Roughness:
+        parts = marked.paths.payoff.parts()
+        if by_parts.is_held(marked.paths):
+            return by_parts.roughness(marked.paths)
+        for n, part in enumerate(parts):
+            # A Brownian path has no derivative in time, so dates must keep their place in the mesh.
             interpolated = isinstance(part, Observed) and part.mesh_points() is None
-            if interpolated and (name := mover(functools.partial(_dates_in_mesh, n))):
-                raise ValueError(
-                    f"{name} moves the observation times across the mesh, and a Brownian path has "
-                    "no derivative in time. Use samplers.auto, which steps to them, or make them "
-                    "fixed fractions of t1."
-                )
+            moving = interpolated and continuity.any_moves((part.times, marked.paths.mesh))
+            if moving and moves(functools.partial(_dates_in_mesh, n)):
+                return Roughness.BROKEN
+        return continuity.roughness(self.paths, marked.paths)
+
+    def has_wild_slopes(self, moves: Callable[[Reading], bool]) -> bool:
+        if not (isinstance(scheme := self.paths.scheme, Special) and scheme.is_quadratic):
+            return False
+        wild = square_root.has_wild_slopes(unseen(self.paths.sde))
+        return wild and moves(lambda sampler, _: square_root.terms(sampler.paths.sde))
+
+    def can_hold(self) -> bool:
+        return by_parts.can_hold(self.paths)

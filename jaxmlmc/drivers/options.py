@@ -1,0 +1,68 @@
+"""The keyword arguments that `estimate` and `greeks` share, and the run that they continue."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmlmc.drivers import checkpoint as checkpoints
+from jaxmlmc.drivers.execution import check_executor
+from jaxmlmc.drivers.run import Run
+from jaxmlmc.samplers.protocol import MAX_LEVEL
+from jaxmlmc.samplers.review import Choices
+from jaxmlmc.support import checks
+
+DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
+
+
+class Options(NamedTuple):
+    max_level: int
+    max_cost: float
+    batch_size: int | None
+    executor: Any
+    path: Path | None
+    source: str  # of the earlier run, for messages
+    earlier: Run | None
+
+    @classmethod
+    def checked(
+        cls,
+        key: np.ndarray,
+        max_level: int,
+        max_cost: float,
+        batch_size: int | None,
+        resume: Any,
+        checkpoint: Any,
+        executor: Any,
+    ) -> "Options":
+        check_executor(executor)
+        path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
+        if path is not None:
+            checks.writable("checkpoint", path)
+        return cls(
+            checks.integer("max_level", max_level, 0, MAX_LEVEL),
+            checks.positive("max_cost", max_cost, allow_infinite=True),
+            None if batch_size is None else checks.integer("batch_size", batch_size, 1),
+            executor,
+            path,
+            *_earlier_run(key, resume, path),
+        )
+
+    @property
+    def choices(self) -> Choices:
+        return () if self.earlier is None else self.earlier.traits.choices
+
+
+def _earlier_run(key: np.ndarray, resume: Any, path: Path | None) -> tuple[str, Run | None]:
+    if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
+        raise TypeError(
+            f"resume must come from estimate, greeks or load; got {type(resume).__name__}"
+        )
+    if path is None or not path.exists():
+        return "resume", None if resume is None else resume._run
+    source, stored = f"the checkpoint {path}", checkpoints.read(path)
+    if not np.array_equal(stored.key, key):
+        raise ValueError(f"{source} comes from another key. It was left as it is.")
+    if resume is not None and resume.cost > stored.cost:
+        raise ValueError(f"{source} holds fewer samples than resume. Pass only one of them.")
+    return source, stored

@@ -1,0 +1,124 @@
+"""Which method serves the first derivatives, and which the second.
+
+Pathwise, if the traces or a pilot show that samples are continuous. Otherwise by parts, if the
+sampler can hold its final state. Otherwise a window.
+"""
+
+import functools
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.samplers.review import Reading
+from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
+from jaxmlmc.sensitivities.pilot import Pilot
+from jaxmlmc.sensitivities.windows import REACH, Pairs
+from jaxmlmc.tracing.roughness import Roughness, moving_results
+
+MAX_IN_A_WINDOW = 64  # parameters
+_FEW = 12  # parameters, for which a window is cheap enough to be a precaution
+_WIDEST = 0.2  # window, as a share of its parameter
+_REMEDY = (
+    "Use payoffs.digital for an indicator, payoffs.barrier for a threshold on the path, or a "
+    "continuous f such as a call spread."
+)
+
+
+class Chooser:
+    """It starts from the pathwise sampler, and runs a pilot only if it must."""
+
+    def __init__(self, sampler: Derivatives) -> None:
+        self.sampler, self.count = sampler, len(sampler.params)
+
+    @functools.cached_property
+    def pilot(self) -> Pilot:
+        return Pilot(self.sampler)
+
+    def _moves(self, reading: Reading) -> bool:
+        at, params = self.sampler.at(0), self.sampler.params
+        slopes = jax.jacfwd(lambda params: reading(at(params), None))(jnp.asarray(params))
+        return bool(np.abs(slopes * self.sampler.layout.sizes(params)).max() > 1e-5)
+
+    @functools.cached_property
+    def _roughness(self) -> Roughness:
+        marked = moving_results(self.sampler.at(0))
+        return self.sampler.base.review().roughness(marked, self._moves)
+
+    @functools.cached_property
+    def _can_hold(self) -> bool:
+        return self.sampler.base.review().can_hold()
+
+    @functools.cached_property
+    def _is_wild(self) -> bool:
+        return self.sampler.base.review().has_wild_slopes(self._moves)
+
+    def _holds(self, order: int) -> bool:
+        if not self._can_hold or self.sampler.is_reverse_only():
+            return False
+        at = self.sampler.at(0, order)
+        roughness = at(self.sampler.params).review().roughness(moving_results(at), self._moves)
+        return roughness <= (Roughness.KINKED if order == 1 else Roughness.SMOOTH)
+
+    def jumps(self, tolerance: np.ndarray | None, *, wary: bool) -> bool:
+        """If `wary`, an indicator is enough. A pilot would miss one that is seldom reached."""
+        if self._roughness >= (Roughness.STEPPED if wary else Roughness.BROKEN):
+            return True
+        return self._roughness >= Roughness.UNSURE and self.pilot.finds_jumps(tolerance)
+
+    def first(self, tolerance: np.ndarray | None, *, windows: bool = True) -> str:
+        if windows and self.count <= MAX_IN_A_WINDOW and self._is_wild:
+            return WINDOW
+        likely = self._roughness == Roughness.STEPPED
+        wary = likely and (self._holds(1) or (windows and self.count <= _FEW))
+        if not self.jumps(tolerance, wary=wary):
+            return PATHWISE
+        if self._holds(1):
+            return BY_PARTS
+        if windows and self.count <= MAX_IN_A_WINDOW:
+            return WINDOW
+        limit = (
+            f"windows take at most {MAX_IN_A_WINDOW} parameters"
+            if windows
+            else "there is no window"
+        )
+        raise ValueError(
+            "The samples jump when params move, so the payoff or the SDE is discontinuous. "
+            "Integration by parts needs a function of the final state whose jumps stay put, under "
+            f"smooth coefficients, and {limit} here. {_REMEDY}"
+        )
+
+    def second(self) -> str:
+        return BY_PARTS if not self._is_wild and self._holds(2) else WINDOW
+
+    def with_methods(self, first: str, second: str | None, pairs: Pairs) -> Derivatives:
+        sampler = self.sampler.by(first, second, pairs)
+        if second == GRADIENTS:
+            return sampler.replace(widths=self._widths_of_version_1())
+        if WINDOW not in (first, second):
+            return sampler
+        moved = range(self.count) if first == WINDOW else {n for pair in pairs for n in pair}
+        # A margin keeps the window's ends off the edge of the parameters' range.
+        return sampler.replace(widths=self._widths(self.pilot, moved, _WIDEST, 1.05 * REACH))
+
+    def _widths(
+        self, pilot: Pilot, moved: Iterable[int], widest: float, reach: float
+    ) -> np.ndarray:
+        widths = np.zeros(self.count)
+        for n in moved:
+            bump = pilot.bump(widest * pilot.sizes * (np.arange(self.count) == n), reach)
+            if bump is None:
+                raise ValueError(
+                    f"{self.sampler.layout.entry_names()[n]} is at the edge of its range or of a "
+                    "barrier, so no window fits around it. Leave it out of params or hessian_tol."
+                )
+            widths += bump
+        return widths
+
+    def _widths_of_version_1(self) -> np.ndarray:
+        """From a pilot with the batch size of that time."""
+        traits = self.sampler.base.traits()
+        size = max(64, 16384 >> (max(traits.batching.width, 4) - 1).bit_length())
+        pilot = Pilot(self.sampler, None if traits.static_level or traits.replicates else size)
+        return self._widths(pilot, range(self.count), 0.1, 1)

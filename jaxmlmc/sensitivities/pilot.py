@@ -1,0 +1,146 @@
+"""What only an experiment can tell: how far the parameters may move, and whether samples jump.
+
+A pathwise derivative is right if each sample is continuous in the parameters. So on fixed noise we
+move them all at once, and compare each sample's change with the integral of its derivative. A
+mismatch that survives bisection is a jump.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc.drivers.advice import non_finite
+from jaxmlmc.noise.threefry import fold
+from jaxmlmc.samplers.auto import without_pilots
+from jaxmlmc.sensitivities.derivatives import Derivatives
+from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.tracing.traced import Traced
+
+_KEY = fold(np.zeros(2, np.uint32), 2**32 - 1)  # its own, so that a resumed run decides alike
+_STEPS = 32  # enough to make a scheme's own jumps rare, as at v = 0 in Heston's model
+_BATCHES, _MOST_BATCHES = 8, 256
+_MOVE = 0.3  # of the samples' spread, that a bump may cause
+_CELLS, _SUSPECTS, _BISECTIONS = 4, 4, 9
+_SMALLEST_JUMP = 2e-3  # of the samples' spread
+_HARMLESS = 0.2  # of a derivative's tolerance
+
+
+def _along(at: Traced, params: Array, direction: Array, batch: Array, how: Any) -> Array:
+    level, size, is_reverse_only = how
+    values = lambda params: at(params).sample(_KEY, level, batch, size)[0].reshape(-1, size)
+    if not is_reverse_only:
+        return jnp.stack(jax.jvp(values, (params,), (direction,)))
+    found, pull = jax.vjp(values, params)  # whose own derivative is the forward mode
+    return jnp.stack([found, *jax.vjp(pull, jnp.zeros_like(found))[1]((direction,))])
+
+
+def _excess(left: np.ndarray, right: np.ndarray, width: float) -> np.ndarray:
+    """The part of a change that neither the slopes at both ends nor a kink between can explain."""
+    mismatch = right[0] - left[0] - width * (left[1] + right[1]) / 2
+    kink = width * np.abs(right[1] - left[1]) / 2
+    return mismatch - np.clip(mismatch, -kink, kink)
+
+
+class Pilot:
+    """Samples and their slopes on fixed noise, anywhere on a line through the parameters."""
+
+    def __init__(self, sampler: Derivatives, size: int | None = None) -> None:
+        base, traits, review = sampler.base, sampler.base.traits(), sampler.base.review()
+        self.sampler, self.size = sampler, traits.batching.size(size)
+        deepest = 0 if traits.is_exact else min(2 if traits.static_level else 5, traits.deepest)
+        level = next((n for n in range(deepest) if base.cost(n) >= _STEPS), deepest)
+        self.at, self.how = unseen(sampler.at(level)), (level, self.size, sampler.is_reverse_only())
+        self.settled, self.sizes = review.is_settled(), sampler.layout.sizes(sampler.params)
+
+        # A rare event needs more paths before any of them can be seen to jump.
+        self.batches = _BATCHES
+        while True:
+            values = self._on_all(0 * self.sizes, 0)[0]
+            varied = (values != np.median(values, axis=1, keepdims=True)).sum(axis=1).max()
+            if varied >= 100 or self.batches >= _MOST_BATCHES or review.is_certain():
+                break
+            self.batches *= 4
+        if not np.isfinite(values).all():
+            raise non_finite(review, ["the value"], level)
+        self.spread = values.std(axis=1)
+
+    def _on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
+        """(value or slope, entries, paths) at params + position * direction."""
+        params = self.sampler.params + position * direction
+        return np.asarray(tuned(_along, "how")(self.at, params, direction, batch, self.how), float)
+
+    def _on_all(self, direction: np.ndarray, position: float) -> np.ndarray:
+        batches = [self._on_batch(direction, position, n) for n in range(self.batches)]
+        return np.concatenate(batches, axis=-1)
+
+    def _is_alike(self, params: np.ndarray) -> bool:
+        """Whether `build` accepts them, and the start stays on its side of every barrier."""
+        with contextlib.suppress(ValueError), without_pilots():
+            sampler = self.sampler.build(self.sampler.layout.unflatten(jnp.asarray(params)))
+            return sampler.review().is_settled() == self.settled
+        return False
+
+    def bump(self, direction: np.ndarray, reach: float = 1) -> np.ndarray | None:
+        """The direction, halved until it is local and `reach` times it is valid."""
+        for bump in direction / 2.0 ** np.arange(16)[:, None]:
+            low, high = (self._on_batch(bump, side, 0)[0] for side in (-1, 1))
+            move = np.sqrt(((high - low) ** 2).mean(axis=1).sum()) / 2
+            ends = (self.sampler.params + side * reach * bump for side in (-1, 1))
+            if move <= _MOVE * (np.linalg.norm(self.spread) or np.inf) and all(
+                map(self._is_alike, ends)
+            ):
+                return bump
+        return None
+
+    def finds_jumps(self, tolerance: np.ndarray | None) -> bool:
+        """Any that would cost a first derivative much of its `tolerance`, (entries, P)."""
+        rng, count = np.random.default_rng(0), len(self.sizes)
+        # Jumps may cancel along one pattern of signs, but hardly along two.
+        for signs in (1, (-1.0) ** np.arange(count))[: min(count, 2)]:
+            direction = signs * self.sizes * rng.uniform(0.05, 0.1, count)
+            if (bump := self.bump(direction)) is None:
+                bump = direction / 256  # at the edge of what `build` accepts
+            allowed = self.spread / 1000
+            if tolerance is not None:
+                each = np.abs(tolerance * bump)
+                allowed = _HARMLESS * each.min(axis=1) * count**0.5
+            if np.any(np.abs(self._lost(bump)) > allowed):
+                return True
+        return False
+
+    def _lost(self, direction: np.ndarray) -> np.ndarray:
+        """For each entry, the mean derivative along `direction` that is lost to confirmed jumps."""
+        nodes, width = np.linspace(-1, 1, _CELLS + 1), 2 / _CELLS
+        found = np.array([self._on_all(direction, node) for node in nodes])
+        found = np.where(np.isfinite(found).all(axis=(0, 1)), found, 0)  # the run reports the rest
+        excess = np.array([_excess(*ends, width) for ends in zip(found, found[1:])])
+        rounding = 100 * np.finfo(jnp.result_type(float)).eps * np.abs(found[:, 0]).max(axis=(0, 2))
+        floor = np.maximum(_SMALLEST_JUMP * self.spread, rounding) + 1e-300
+        ranks = np.abs(excess) / floor[:, None]
+        for flat in np.argpartition(-ranks, _SUSPECTS, axis=None)[:_SUSPECTS]:
+            cell, entry, path = map(int, np.unravel_index(flat, ranks.shape))
+            if self._jumps(direction, nodes[cell], width, entry, path, floor[entry]):
+                return excess.sum(axis=0).mean(axis=1) / 2
+        return np.zeros(len(floor))
+
+    def _jumps(
+        self, direction: np.ndarray, start: float, width: float, entry: int, path: int, floor: float
+    ) -> bool:
+        batch, lane = divmod(path, self.size)
+        at = lambda position: self._on_batch(direction, position, batch)[:, entry, lane]
+        left, right = at(start), at(start + width)
+        sizes = [abs(_excess(left, right, width))]
+        while sizes[-1] > floor and len(sizes) <= _BISECTIONS:
+            width /= 2
+            middle = at(start + width)
+            first, second = abs(_excess(left, middle, width)), abs(_excess(middle, right, width))
+            if first >= second:
+                right = middle
+            else:
+                start, left = start + width, middle
+            sizes.append(max(first, second))
+        return bool(sizes[-1] > floor and sizes[-1] > 0.7 * sizes[-3])

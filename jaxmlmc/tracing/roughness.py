@@ -1,0 +1,124 @@
+"""Whether a function can jump or kink when some of its inputs move, as far as its trace shows."""
+
+import enum
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxmlmc.tracing.program import Atom, Equation, Number, Primitive, Program
+from jaxmlmc.tracing.structure import JUMPS, operations_of
+from jaxmlmc.tracing.traced import Traced
+
+_KINKS = frozenset("abs clamp cummax cummin max min reduce_max reduce_min sort top_k".split())  # noqa: SIM905
+_ROUNDINGS = ("ceil", "floor", "round", "sign")
+
+
+class Roughness(enum.IntEnum):
+    SMOOTH = 0
+    KINKED = 1  # but continuous
+    UNSURE = 2  # it compares, rounds or makes an integer, as `where(x > 0, x, 0)` does
+    STEPPED = 3  # and makes a float of that alone, as an indicator does
+    BROKEN = 4  # known to jump
+
+
+class _Motion(enum.IntEnum):
+    STILL = 0
+    BY_STEPS = 1
+    FREE = 2
+
+
+def _is_float(operation: Any) -> bool:
+    dtype = dict(operation.params).get("new_dtype") if isinstance(operation, Primitive) else None
+    return dtype is None or bool(jnp.issubdtype(dtype, jnp.inexact))
+
+
+def _own_roughness(operation: Any) -> Roughness:
+    if operation.name in JUMPS or "callback" in operation.name or not _is_float(operation):
+        return Roughness.UNSURE
+    return Roughness.KINKED if operation.name in _KINKS else Roughness.SMOOTH
+
+
+def _step(equation: Equation, marks: list[_Motion]) -> tuple[_Motion, Roughness]:
+    name, motion = equation.operation.name, max(marks, default=_Motion.STILL)
+    if not motion or (name in ("eq", "ne") and len(set(equation.operands)) == 1):  # a test for NaN
+        return _Motion.STILL, Roughness.SMOOTH
+    picks = name == "select_n" and not any(marks[1:])
+    casts = name == "convert_element_type" and _is_float(equation.operation)
+    if picks or name in _ROUNDINGS or (casts and motion == _Motion.BY_STEPS):
+        return _Motion.BY_STEPS, Roughness.STEPPED
+    if _own_roughness(equation.operation) == Roughness.UNSURE and name not in ("atan2", "rem"):
+        return _Motion.BY_STEPS, Roughness.UNSURE
+    return motion, max(map(_own_roughness, operations_of(equation)))
+
+
+class Flow:
+    """What moves in a function, when the arguments and numbers marked True do."""
+
+    def __init__(self, function: Traced, arguments: Sequence[bool], numbers: Sequence[bool] = ()):
+        trace = function.current()
+        self.program: Program = trace.structure.program
+        moving = [
+            _Motion.FREE * bool(x) for x in (*arguments, *(numbers or [False] * len(trace.numbers)))
+        ]
+        inputs = len(self.program.inputs)
+        self._marks, self._numbers = moving[:inputs], moving[inputs:]
+        self.rough: list[tuple[Equation, Roughness]] = []
+        for equation in self.program.equations:
+            marks = [*map(self.moves, equation.operands), *map(self.moves, equation.numbers)]
+            motion, roughness = _step(equation, marks)
+            self._marks += [motion] * equation.results
+            self.rough += [(equation, roughness)] * bool(roughness)
+
+    def moves(self, atom: Atom) -> Any:
+        if isinstance(atom, int):
+            return self._marks[atom]
+        return self._numbers[atom.place] if isinstance(atom, Number) else _Motion.STILL
+
+    @property
+    def roughness(self) -> Roughness:
+        return max((roughness for _, roughness in self.rough), default=Roughness.SMOOTH)
+
+
+def moving_results(function: Traced) -> Any:
+    """The result's pytree, with True for each leaf that the first argument reaches."""
+    flow = Flow(function, [True])
+    marks = (bool(flow.moves(atom)) for atom in flow.program.outputs)
+    return function.structure.trees[1].unflatten(marks)
+
+
+def roughness_of(marked: Any, *arguments: bool) -> Roughness:
+    """Of a function from `moving_results`. Arguments beyond those given are like the last."""
+    if not isinstance(marked, Traced):
+        return Roughness.SMOOTH
+    count = marked.structure.trees[0].num_leaves
+    return Flow(
+        marked, [*arguments, *arguments[-1:] * count][:count], marked.current().numbers
+    ).roughness
+
+
+def has_only_guards(function: Traced, argument: int) -> bool:
+    """Whether all that is rough in an argument is a plain `maximum` or `minimum`."""
+    return all(equation.operation.name in ("max", "min") for equation in _rough(function, argument))
+
+
+def guards(function: Traced, argument: int, *arguments: Any) -> Iterator[Any]:
+    """Which side each of those takes."""
+    trace = function.current()
+    program, bound = trace.structure.program, len(trace.structure.program.inputs) - len(arguments)
+    for equation in _rough(function, argument):
+        sides = program._replace(outputs=equation.operands)
+        yield jnp.greater(*sides(trace.numbers[bound:], *arguments, *trace.numbers[:bound]))
+
+
+def _rough(function: Traced, argument: int) -> list[Equation]:
+    arguments = [n == argument for n in range(function.structure.trees[0].num_leaves)]
+    return [equation for equation, _ in Flow(function, arguments).rough]
+
+
+def reads_only_the_first_entry(function: Traced) -> bool:
+    """Of its first argument, a vector."""
+    program = function.structure.program
+    readers = (equation.operation for equation in program.equations if 0 in equation.operands)
+    first = lambda op: op.name == "slice" and dict(op.params)["limit_indices"] == (1,)
+    return 0 not in program.outputs and all(map(first, readers))
