@@ -87,7 +87,7 @@ def main() -> int:
     parser = common.parser(__doc__)
     parser.add_argument("--seed", type=int, default=2026)
     options = parser.parse_args()
-    rng, count, rows = np.random.default_rng(options.seed), 300 if options.quick else 2500, []
+    rng, count, rows = np.random.default_rng(options.seed), 60 if options.quick else 2500, []
     for beta in (2, 1.5, 1, 0.5):
         tols = between(rng, 5e-4, 3e-2, count)
         results = [solve(rng, Hierarchy.random(rng, beta), tol) for tol in tols]

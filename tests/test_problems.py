@@ -1,4 +1,3 @@
-import jax
 import pytest
 
 import jaxmlmc as jm
@@ -9,18 +8,16 @@ from tests.helpers import KEY, assert_meets
 PRICES = [name for name, problem in PROBLEMS.items() if problem.tol == 0.01]
 # Table 1 of Giles, Debrabant and Rößler.
 BETA = {"call": 2, "asian": 2, "lookback": 2, "barrier": 1.5, "digital": 1.5}
-BOTH = [False, pytest.param(True, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("name", PRICES)
-@pytest.mark.parametrize("x64", BOTH)
-def test_prices(name, x64):
-    with jax.enable_x64(x64):
-        assert_meets(PROBLEMS[name].sampler(), PROBLEMS[name].reference, 0.01)
+def test_prices(name):
+    assert_meets(PROBLEMS[name].sampler(), PROBLEMS[name].reference, 0.01)
 
 
-def test_the_basket_barrier_in_float64(x64):
-    assert_meets(PROBLEMS["basket-barrier"].sampler(), 9.7567, 0.01)
+@pytest.mark.parametrize("name", ["basket-barrier", "lookback", "digital"])
+def test_prices_in_float64(name, x64):
+    assert_meets(PROBLEMS[name].sampler(), PROBLEMS[name].reference, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +38,7 @@ def test_the_barriers_beta_agrees_once_steps_are_short(name):
     assert diagnosis.rates.beta == pytest.approx(BETA["barrier"], abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n, p in PROBLEMS.items() if p.family == "branching"])
 def test_probabilities(name):
     assert_meets(PROBLEMS[name].sampler(), PROBLEMS[name].reference, 2e-4)

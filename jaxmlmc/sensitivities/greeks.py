@@ -131,9 +131,9 @@ def _with_methods(
     """An earlier run keeps its own. One that names none comes from version 1."""
     chooser, stored = Chooser(sampler), dict(options.choices)
     if options.earlier is None:
-        return chooser.with_methods(
-            chooser.first(tolerance), chooser.second() if pairs else None, pairs
-        )
+        second = chooser.second() if pairs else None
+        choose = lambda: chooser.with_methods(chooser.first(tolerance), second, pairs)
+        return choose() if chooser.doubts(chosen := choose(), options.batch_size) else chosen
     first, second = stored.get("gradient", PATHWISE), stored.get("hessian", GRADIENTS)
     if first == PATHWISE and chooser.jumps(tolerance, wary=False):
         raise ValueError(

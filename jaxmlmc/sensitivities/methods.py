@@ -89,6 +89,22 @@ class Chooser:
             f"smooth coefficients, and {limit} here. {_REMEDY}"
         )
 
+    def doubts(self, sampler: Derivatives, batch_size: int | None) -> bool:
+        """Whether a pathwise derivative is zero on a whole batch, as that of a very steep step is.
+
+        The next choice then asks the pilot. The batch uses the code that the run will.
+        """
+        if sampler.first != PATHWISE or self._roughness >= Roughness.UNSURE:
+            return False
+        size = sampler.traits().batching.size(batch_size)
+        sums = sampler.on(0).run(np.zeros(2, np.uint32), 0, range(1), size)
+        varies = sums.powers[1, 1].any(axis=-1).reshape(-1, sampler.columns)
+        flat = ~varies & (sums.pivot[1] == 0).reshape(varies.shape)
+        slopes = flat[varies[:, 0], 1 : 1 + self.count]
+        if suspect := bool(np.any(slopes.all(axis=1) if sampler.reverse else slopes)):
+            self._roughness = Roughness.UNSURE
+        return suspect
+
     def second(self) -> str:
         return BY_PARTS if not self._is_wild and self._holds(2) else WINDOW
 

@@ -10,7 +10,7 @@ from jaxmlmc.tracing.program import Atom, Equation, Number, Primitive, Program
 from jaxmlmc.tracing.structure import JUMPS, operations_of
 from jaxmlmc.tracing.traced import Traced
 
-_KINKS = frozenset("abs clamp cummax cummin max min reduce_max reduce_min sort top_k".split())  # noqa: SIM905
+_KINKS = frozenset("abs clamp cummax cummin max min reduce_max reduce_min sort".split())  # noqa: SIM905
 _ROUNDINGS = ("ceil", "floor", "round", "sign")
 
 
@@ -47,6 +47,8 @@ def _step(equation: Equation, marks: list[_Motion]) -> tuple[_Motion, Roughness]
     casts = name == "convert_element_type" and _is_float(equation.operation)
     if picks or name in _ROUNDINGS or (casts and motion == _Motion.BY_STEPS):
         return _Motion.BY_STEPS, Roughness.STEPPED
+    if name == "top_k" or (name == "sort" and equation.results > 1):  # ranks
+        return motion, Roughness.UNSURE
     if _own_roughness(equation.operation) == Roughness.UNSURE and name not in ("atan2", "rem"):
         return _Motion.BY_STEPS, Roughness.UNSURE
     return motion, max(map(_own_roughness, operations_of(equation)))
@@ -77,7 +79,13 @@ class Flow:
 
     @property
     def roughness(self) -> Roughness:
-        return max((roughness for _, roughness in self.rough), default=Roughness.SMOOTH)
+        found = max((roughness for _, roughness in self.rough), default=Roughness.SMOOTH)
+        moving = lambda name: any(
+            equation.operation.name == name and self.moves(equation.operands[-1])
+            for equation in self.program.equations
+        )
+        signs = moving("div") and (found or moving("sqrt"))  # as x / |x| does
+        return max(found, Roughness.UNSURE) if signs else found
 
 
 def moving_results(function: Traced) -> Any:

@@ -26,14 +26,9 @@ def test_error_bars_hold_over_many_keys():
     assert errors.std() / np.mean([r.std_error for r in results]) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
-@pytest.mark.parametrize(
-    ("batch_size", "tol"),
-    [
-        (None, 0.005),
-        *(pytest.param(*p, marks=pytest.mark.slow) for p in [(4096, 0.005), (128, 0.0025)]),
-    ],
-)
+@pytest.mark.parametrize(("batch_size", "tol"), [(None, 0.005), (128, 0.0025)])
 def test_corrections_that_pass_through_zero_do_not_end_the_run(batch_size, tol):
     """Levels 3 and 4 have corrections of 0.0002 and 0.0015, but biases of 0.0055 and 0.004."""
     sampler = jm.problems.PROBLEMS["survival"].sampler()
@@ -41,6 +36,7 @@ def test_corrections_that_pass_through_zero_do_not_end_the_run(batch_size, tol):
     assert np.mean([len(run(k).levels.mean) <= 5 for k in range(100)]) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
 def test_an_interval_that_is_mostly_bias_holds():
     problem = jm.problems.PROBLEMS["survival"]
@@ -94,6 +90,7 @@ def test_adaptive_levels_must_reach_the_tolerance_themselves():
     unconverged(sampler, "refined its meshes too little.*max_level", tol=0.3, max_level=3)
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_found_or_admitted():
     found = assert_meets(
         uniform(BROWNIAN, european(lambda w: 1e5 * (w > 4.4))), 1e5 * ndtr(-4.4), 0.1

@@ -26,6 +26,7 @@ def test_the_first_passage_time():
     assert_meets(PASSAGE.sde, PASSAGE.payoff, 0.339648, 0.005)
 
 
+@slow
 def test_the_papers_algorithm_to_the_letter():
     samples = assert_meets(
         STOPPED.sde, STOPPED.payoff, 4.096, 0.08, reuse=False, halvings=1

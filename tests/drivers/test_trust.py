@@ -14,17 +14,12 @@ uniform, P, gbm, slow = jm.samplers.uniform, jm.payoffs, jm.models.gbm, pytest.m
 TOUCH = P.stopped(lambda t, x: 3 * jnp.exp(-0.08 * t) * (t < 0.5), upper=105)
 
 
+@slow
 @pytest.mark.parametrize(
     ("sde", "payoff", "truth", "tol"),
     [
         (gbm(100, 0.04, 0.3, 0.5), TOUCH, 2.43153, 0.01),
-        pytest.param(
-            gbm(100, 0.05, 0.3, 1),
-            P.barrier(jnp.ones_like, lower=99.9),
-            0.0027167,
-            4e-5,
-            marks=slow,
-        ),
+        (gbm(100, 0.05, 0.3, 1), P.barrier(jnp.ones_like, lower=99.9), 0.0027167, 4e-5),
     ],
     ids=["one-touch", "near barrier"],
 )

@@ -81,6 +81,7 @@ EVERYTHING = P.book(
 )
 
 
+@slow
 def test_a_knocked_average_telescopes():
     assert_telescopes(uniform(WILD, P.barrier(INNER["asian"], **WALLS)))
 

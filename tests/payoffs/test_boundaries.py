@@ -46,6 +46,7 @@ def test_a_boundary_that_jumps_over_a_path_stops_it_where_it_is(away):
     assert_meets(uniform(BROWNIAN, payoff), [0, 0], 0.01)
 
 
+@slow
 def test_boundaries_that_meet():
     ends = {"lower": lambda t: -jnp.maximum(1 - t, 0), "upper": lambda t: jnp.maximum(1 - t, 0)}
     sde = jm.models.abm(0, 0, 1, 1.5)

@@ -20,6 +20,7 @@ def test_a_strike_ladder_meets_the_tolerance_in_every_entry():
     assert result.std_error.max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["fast", "sobol"])
 def test_observed_dates_have_the_covariance_of_brownian_motion(noise):
     times = np.array([0.7, 0.0, 0.11, 0.13, 0.5, 1.0, 0.13])
@@ -58,6 +59,7 @@ def test_a_moving_upper_barrier():
     )
 
 
+@pytest.mark.slow
 def test_a_corridor_against_its_pde():
     payoff = lambda x: DISCOUNT * np.maximum(np.exp(x) - 100, 0)
     truth = backward_equation(lambda x: 0.03 + 0 * x, 0.2, np.log(85), np.log(125), payoff, 0)

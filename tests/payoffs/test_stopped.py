@@ -71,6 +71,7 @@ def test_a_moving_boundary():
     assert_meets(uniform(BROWNIAN, payoff), [truth, 0], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_ball_in_three_dimensions_from_its_centre():
     n = np.arange(1, 200)
     rate = (n * np.pi) ** 2 / 2
@@ -82,6 +83,7 @@ def test_a_ball_in_three_dimensions_from_its_centre():
     assert_meets(sampler, [mean, 3 * mean], 2e-3)
 
 
+@pytest.mark.slow
 def test_the_whole_exit_state_is_a_martingale_under_correlation():
     sde = jm.models.abm([0, 0], 0, 1, 1, correlation=0.8)
     result = assert_meets(

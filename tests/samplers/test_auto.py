@@ -193,7 +193,8 @@ def test_many_dates_have_the_brownian_covariance(steps):
     assert np.abs(errors).max() < 4
 
 
-@pytest.mark.parametrize("noise", ["fast", pytest.param("sobol", marks=slow)])
+@slow
+@pytest.mark.parametrize("noise", ["fast", "sobol"])
 def test_a_wide_ladder_has_the_moments_of_its_entries(noise):
     ladder = lambda strikes: uniform(
         GBM, P.european(lambda s: jnp.maximum(s - strikes, 0)), noise=noise

@@ -189,9 +189,8 @@ STRICT = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "dtypes" else pytest.param(n, marks=slow) for n in STRICT]
-)
+@slow
+@pytest.mark.parametrize("name", STRICT)
 def test_strict_settings_are_no_obstacle(name):
     def build(spot, **options):
         sde = jm.models.gbm(spot, 0.05, [0.2, 0.2], 1, correlation=1.0)

@@ -52,7 +52,8 @@ def test_every_sampler_steps_to_a_break():
     assert 11 / 12 in jm.adaptive_path(curve(), CALL, key=KEY, tol=0.5).times
 
 
-@pytest.mark.parametrize("mode", ["forward", pytest.param("reverse", marks=slow)])
+@slow
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
 def test_derivatives_in_a_break_and_in_t1(mode):
     exact = lambda knot, t1: closed_forms.call(
         100, 100, (0.04 * knot + 0.09 * (t1 - knot)) ** 0.5, 0

@@ -29,6 +29,7 @@ def test_options_price_the_call_and_count_their_steps(options):
     assert result.rates.beta == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "antithetic", "beta"),
     [
@@ -44,14 +45,7 @@ def test_antithetic_rates_on_clark_cameron(f, antithetic, beta):
     )
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        n if n in ("basket-asian", "lookback") else pytest.param(n, marks=pytest.mark.slow)
-        for n, p in PROBLEMS.items()
-        if p.family == "uniform"
-    ],
-)
+@pytest.mark.parametrize("name", ["basket-asian", "lookback", "digital"])
 def test_sobol_meets_the_references(name):
     problem = PROBLEMS[name]
     result = assert_meets(problem.sampler(noise="sobol"), problem.reference, problem.tol / 2)

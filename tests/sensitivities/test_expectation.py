@@ -18,9 +18,8 @@ def test_sample_counts_are_exact(either_precision):
     assert ones == pytest.approx(round(ones), abs=1e-3) and abs(ones - 504) < 64
 
 
-@pytest.mark.parametrize(
-    "family", [jm.samplers.uniform, pytest.param(jm.samplers.branching, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [jm.samplers.uniform, jm.samplers.branching])
 def test_every_transformation_agrees(family, x64):
     def price(params, key=KEY):
         payoff = jm.payoffs.european(lambda s: jnp.logaddexp(s - params[2], 0))
@@ -51,6 +50,7 @@ def test_vmap_over_keys():
     )
 
 
+@pytest.mark.slow
 def test_reverse_mode_memory_grows_like_a_square_root():
     def memory(steps, samples):
         sampler = lambda sigma: jm.samplers.uniform(
@@ -77,19 +77,14 @@ def test_a_parameter_that_only_the_payoff_closes_over():
         jax.grad(lambda k: jm.estimate(sampler(k), key=KEY, tol=1).value)(2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "payoff",
     [
-        jm.payoffs.barrier(call, lower=85),
-        *(
-            pytest.param(payoff, marks=pytest.mark.slow)
-            for payoff in (
-                jm.payoffs.barrier(call, lower=85, upper=130, knock="in"),
-                jm.payoffs.stopped(lambda t, x: t * x, lower=lambda t: 85 + t),
-                jm.payoffs.lookback(jnp.subtract),
-                jm.payoffs.digital(100),
-            )
-        ),
+        jm.payoffs.barrier(call, lower=85, upper=130, knock="in"),
+        jm.payoffs.stopped(lambda t, x: t * x, lower=lambda t: 85 + t),
+        jm.payoffs.lookback(jnp.subtract),
+        jm.payoffs.digital(100),
     ],
 )
 def test_both_modes_agree_on_paths_that_end_far_outside(payoff):

@@ -42,9 +42,10 @@ def test_delta_and_vega(name):
     assert greeks.hessian is None and "d / d sigma" in str(greeks)
 
 
+@slow
 @pytest.mark.parametrize(
     "name",
-    ["call", "digital", pytest.param("barrier", marks=slow), pytest.param("lookback", marks=slow)],
+    ["call", "digital", "barrier", "lookback"],
 )
 def test_gamma(name):
     payoff, _, _, gamma = CONTRACTS[name]
@@ -55,6 +56,7 @@ def test_gamma(name):
     )
 
 
+@slow
 def test_a_puts_whole_hessian_with_the_strike_inside_the_kink(x64):
     build = lambda p: uniform(
         jm.models.gbm(p["s"], 0.05, 0.2, 1),
@@ -159,6 +161,7 @@ def test_reverse_mode_equals_forward_mode_and_compiles_once(compilations):
     )
 
 
+@slow
 def test_many_weights_in_reverse_mode():
     """The drift is a weighted sum of cosines in time, so the mean is linear in the weights."""
     frequencies = np.linspace(0.1, 2, 20)

@@ -43,6 +43,8 @@ def assert_slopes(build, params, truth, share, method, **options):
         (lambda x: x + 1e4 * (x > 240), Roughness.STEPPED),
         (lambda x: jnp.where(x > 0, 1.0, 2.0), Roughness.STEPPED),
         (lambda x: x.astype(int), Roughness.STEPPED),
+        (lambda x: x / jnp.abs(x), Roughness.UNSURE),
+        (lambda x: jnp.arange(2.0)[jnp.argsort(jnp.stack([x, -x]))], Roughness.UNSURE),
         (jnp.floor, Roughness.STEPPED),
     ],
 )
@@ -89,6 +91,11 @@ def test_a_cdf_under_branching(either_precision):
     cdf = P.european(lambda s: DISCOUNT * (s <= strikes))
     truth = -exact.derivative(lambda spot: exact.digital(spot, strikes), "spot", 100)
     assert_slopes(spot(cdf, jm.samplers.branching), 100.0, truth, 0.01, "by parts")
+
+
+def test_a_step_that_is_continuous_but_too_steep_to_sample():
+    steep = P.european(lambda s: DISCOUNT * jnp.clip(1e6 * (s - 100), 0, 1))
+    assert_slopes(spot(steep, auto), 100.0, 0.018762, 0.01, "by parts")
 
 
 def test_a_threshold_as_the_parameter():
