@@ -25,7 +25,7 @@ import jaxmlmc as jm
 
 FAMILIES = families.FAMILIES | greek_families.FAMILIES
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
-KEY_SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4}  # they are slower
+SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4, "Greeks by windows": 1 / 4}  # the slower
 QUICK = {
     ("basket-barrier", "fast"),
     ("survival", "fast"),
@@ -83,7 +83,7 @@ def refusals(outcomes: list[Outcome]) -> str:
 def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome], Outcome]:
     """Each problem on a few keys, and the worst of them again on many new ones."""
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
-    for number in range(options.problems // (1 if family in families.FAMILIES else 2)):
+    for number in range(math.ceil(options.problems * SHARES.get(family, 1))):
         draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 2]
         automatic = options.auto or draw.needs_auto
         make = jm.samplers.auto if automatic else partial(jm.samplers.uniform, noise=noise)
@@ -133,7 +133,7 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
         skipped = options.quick and not hard and (case.name, case.method) not in QUICK
         if skipped or options.only not in f"{case.name} {case.method} cases":
             continue
-        seeds = range(math.ceil(options.keys * KEY_SHARES.get(case.method, 1)))
+        seeds = range(math.ceil(options.keys * SHARES.get(case.method, 1)))
         for tol in case.tols[: 1 if options.quick else 2]:
             run = lambda seed, case=case, tol=tol: case.run(seed, tol, options.batch_size)
             outcome = attempt(f"{case.name}, tol {tol:.2g}", run, case.truth, seeds)

@@ -123,7 +123,10 @@ class Chooser:
     ) -> np.ndarray:
         widths = np.zeros(self.count)
         for n in moved:
-            bump = pilot.bump(widest * pilot.sizes * (np.arange(self.count) == n), reach)
+            unit, size = widest * (np.arange(self.count) == n), pilot.sizes[n]
+            # A parameter that happens to be near zero says nothing of its scale.
+            idle = reach > 1 and size < 1 and pilot.is_idle(size * unit)
+            bump = pilot.bump(unit if idle else size * unit, reach)
             if bump is None:
                 raise ValueError(
                     f"{self.sampler.layout.entry_names()[n]} is at the edge of its range or of a "

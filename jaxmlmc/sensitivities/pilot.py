@@ -84,15 +84,20 @@ class Pilot:
             return sampler.review().is_settled() == self.settled
         return False
 
+    def _move(self, bump: np.ndarray) -> float:
+        """Of the samples, over their spread."""
+        low, high = (self._on_batch(bump, side, 0)[0] for side in (-1, 1))
+        move = np.sqrt(((high - low) ** 2).mean(axis=1).sum()) / 2
+        return move / (np.linalg.norm(self.spread) or np.inf)
+
+    def is_idle(self, bump: np.ndarray) -> bool:
+        return self._move(bump) < _MOVE / 100
+
     def bump(self, direction: np.ndarray, reach: float = 1) -> np.ndarray | None:
         """The direction, halved until it is local and `reach` times it is valid."""
         for bump in direction / 2.0 ** np.arange(16)[:, None]:
-            low, high = (self._on_batch(bump, side, 0)[0] for side in (-1, 1))
-            move = np.sqrt(((high - low) ** 2).mean(axis=1).sum()) / 2
             ends = (self.sampler.params + side * reach * bump for side in (-1, 1))
-            if move <= _MOVE * (np.linalg.norm(self.spread) or np.inf) and all(
-                map(self._is_alike, ends)
-            ):
+            if self._move(bump) <= _MOVE and all(map(self._is_alike, ends)):
                 return bump
         return None
 

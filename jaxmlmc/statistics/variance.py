@@ -34,15 +34,18 @@ def _events(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The squared size of a rare event on each level, and whether each entry's is known.
 
     A level with little support may not have met one, so it takes the other levels' size, halved
-    for each that it is finer. An entry with little support, such as the far end of a ladder, takes
-    the smallest known size among the entries that covers its own.
+    for each that it is finer. On level 0 an event is a whole payoff, not a correction. An entry
+    with little support, such as the far end of a ladder, takes the smallest known size among the
+    entries that covers its own.
     """
     own = table.kurtosis * table.variance
     size, halving = own.max(axis=0), 2.0 ** -np.arange(len(own))[:, None]
     coarser = np.maximum.accumulate(own / halving) * halving
     others = np.maximum(coarser, np.maximum.accumulate(own[::-1])[::-1])
-    own = np.where(table.fine_kurtosis * _ENOUGH > table.samples, others, own)
-    own = np.where(table.variance > 0, own, size)
+    thin = table.fine_kurtosis * _ENOUGH > table.samples
+    own = np.where(table.variance > 0, np.where(thin, others, own), size)
+    payoffs = (table.fine_kurtosis * table.fine_variance).max(axis=0)
+    own[0] = np.maximum(own[0], payoffs * (thin[0] | (table.variance[0] == 0)))
 
     known = (size > 0) & (support(table) >= _ENOUGH)
     lenders = np.flatnonzero(known)[np.argsort(size[known])]

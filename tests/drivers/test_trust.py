@@ -96,3 +96,11 @@ def test_unstable_levels_are_not_blamed_on_a_smooth_payoff():
         solve(8)
     with pytest.warns(UserWarning, match="payoff is continuous.*coarse levels are unstable"):
         solve(64)
+
+
+def test_level_0_is_sampled_though_only_other_levels_have_met_the_event():
+    """One path in 1,500 pays. Its correction is hundreds of times smaller than it is."""
+    sampler = uniform(gbm(100, 0, 0.19, 0.1), P.european(lambda s: jnp.maximum(s - 121, 0)))
+    truth = closed_forms.call(100, 121, 0.19, 0, 0.1)
+    values = [jm.estimate(sampler, key=jax.random.key(k), tol=truth / 3).value for k in range(30)]
+    assert min(values) > truth / 5

@@ -98,6 +98,11 @@ def test_a_step_that_is_continuous_but_too_steep_to_sample():
     assert_slopes(spot(steep, auto), 100.0, 0.018762, 0.01, "by parts")
 
 
+def test_a_window_is_not_as_narrow_as_a_tiny_parameter():
+    build = lambda shift: auto(GBM, P.european(lambda s: DISCOUNT * (s > 100 + 100 * shift)))
+    assert_slopes(build, 1e-9, -1.8762, 0.02, "window")
+
+
 def test_a_threshold_as_the_parameter():
     build = lambda k: auto(GBM, P.european(lambda s: DISCOUNT * (s > k)))
     found = assert_slopes(build, 100.0, -0.018762, 0.02, "window", hessian_tol=1e-4)
