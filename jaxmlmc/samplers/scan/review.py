@@ -17,7 +17,6 @@ from jaxmlmc.samplers import by_parts, continuity
 from jaxmlmc.samplers.review import Missed, Reading, Review, Slopes
 from jaxmlmc.samplers.scan import grid
 from jaxmlmc.samplers.scan.problem import Scan
-from jaxmlmc.samplers.scheme import Special
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.steps import square_root
 from jaxmlmc.support.books import Contents
@@ -149,9 +148,7 @@ class PathsReview(Review):
         return continuity.roughness(self.paths, marked.paths)
 
     def has_wild_slopes(self, moves: Callable[[Reading], bool]) -> bool:
-        if not (isinstance(scheme := self.paths.scheme, Special) and scheme.is_quadratic):
-            return False
-        wild = square_root.has_wild_slopes(unseen(self.paths.sde))
+        wild = bool(self.paths.sde.model) and square_root.has_wild_slopes(unseen(self.paths.sde))
         return wild and moves(lambda sampler, _: square_root.terms(sampler.paths.sde))
 
     def can_hold(self) -> bool:
