@@ -64,8 +64,9 @@ class Law(NamedTuple):
     @classmethod
     def after(cls, v: Array, h: Any, inflow: Array, kappa: Array, xi: Array) -> "Law":
         """For dv = (inflow - kappa v) dt + xi sqrt(v) dW."""
-        span, kept = h * mean_growth(-kappa * h), v * jnp.exp(-kappa * h)
-        mean, spread = kept + inflow * span, safe_sqrt(span * (kept + inflow * span / 2))
+        span = h * mean_growth(-kappa * h)
+        mean = jnp.maximum(v + (inflow - kappa * v) * span, 0)
+        spread = safe_sqrt(jnp.maximum(span * (mean - inflow * span / 2), 0))
         q = jnp.minimum(xi * spread / jnp.where(mean > 0, mean, 1), _LARGEST_Q)
         mean, spread, q = marked((mean, spread, q))
         centre = marked(_centre(q))
@@ -84,9 +85,10 @@ class Law(NamedTuple):
         weight = weight / jnp.maximum(1, 6 * weight * self.q)
         linear, square, z = weight * self.centre, weight * self.q, jnp.maximum(z, -self.distance)
         width = lax.rsqrt(1 - 2 * square)
-        at_zero = _cdf(-self.distance) * jnp.exp(jnp.minimum(-linear * self.distance, 60))
-        above = width * jnp.exp(2 * (linear * width) ** 2) * _cdf(self.distance * width)
-        return z * (2 * linear + square * z) - jnp.log(at_zero + above)
+        # Far from zero this is the whole constant. As a number near 1, its rounding would add up.
+        free = 2 * (linear * width) ** 2 - jnp.log1p(-2 * square) / 2
+        at_zero = _cdf(-self.distance) * jnp.exp(jnp.minimum(-linear * self.distance - free, 60))
+        return z * (2 * linear + square * z) - free - jnp.log(at_zero + _cdf(self.distance * width))
 
 
 def _rates(sde: SDE, t: Any, at_zero: Array) -> tuple[Array, Array, Array]:
@@ -135,6 +137,11 @@ def _heston(rates: Any, rho: Array, v: Array, h: Any, z: Array) -> tuple[Array, 
     return marked(mu * h + tied), after, (1 - rho**2) * area(after) + rho**2 * remainder
 
 
+def _grown(price: Array, growth: Array) -> Array:
+    """On short steps, `exp` would round the same way each time."""
+    return jnp.where(growth > -0.5, price + price * jnp.expm1(growth), price * jnp.exp(growth))
+
+
 def heston(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
     (mu, inflow), (_, kappa), (_, xi) = _rates(sde, t, jnp.array([1.0, 0]))
     # The price's own normal is at right angles to the variance's, even if rho is 1.
@@ -143,14 +150,14 @@ def heston(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array
     own = jnp.sum(across * normals) * jnp.where(jnp.sum(across * root[0]) < 0, -1, 1)
     z = jnp.sum(root[1] * normals)
     growth, variance, free = _heston((mu, inflow, kappa, xi), correlation_of(sde), x[1], h, z)
-    return jnp.stack([x[0] * jnp.exp(growth + safe_sqrt(free) * own - free / 2), variance])
+    return jnp.stack([_grown(x[0], growth + safe_sqrt(free) * own - free / 2), variance])
 
 
 def heston_given_variance(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
     """For the SDE of `samplers.mixing`."""
     (mu, inflow, _), (_, kappa, _), ((rho,), (xi,), _) = _rates(sde, t, jnp.array([1.0, 0, 0]))
     growth, variance, free = _heston((mu, inflow, kappa, xi), rho, x[1], h, dw[0] / jnp.sqrt(h))
-    return jnp.stack([x[0] * jnp.exp(growth), variance, x[2] + free])
+    return jnp.stack([_grown(x[0], growth), variance, x[2] + free])
 
 
 def _lag(x: Array) -> Array:
