@@ -20,7 +20,7 @@ KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 SHAPES = {"first": (48, 2), "second": (48, 48), "last": (48,), "bias": (48,), "skip": (4,)}
 WEIGHTS = {name: RNG.normal(size=shape) / 7 for name, shape in SHAPES.items()}
 SHARES = dict.fromkeys(heston.MODEL, 0.01) | {"rho": 0.05}
-BUMP, STEPS = 0.01, 32  # the loop's
+BUMP, STEPS = 0.1, 32  # The loop's. QE jumps between its two laws, so small bumps are noisy.
 
 
 def model(make, params):
@@ -94,8 +94,8 @@ def run(quick: bool) -> None:
 
     def row(name, solve):
         solve(0, 10 * tols)
-        began, errors = time.perf_counter(), [(solve(n, tols) - truth) / tols for n in range(1, 6)]
-        return name, (time.perf_counter() - began) / 5, np.sqrt(np.mean(np.square(errors), 0)).max()
+        began, errors = time.perf_counter(), [(solve(n, tols) - truth) / tols for n in range(1, 4)]
+        return name, (time.perf_counter() - began) / 3, np.sqrt(np.mean(np.square(errors), 0)).max()
 
     rows = row("`greeks` of `auto`", with_auto), row("Numba, central bumps", with_numba)
     common.table("Six Heston Greeks to 1%", ["code", "warm s", "worst RMSE / tol"], rows)

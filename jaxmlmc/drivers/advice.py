@@ -76,7 +76,9 @@ def instability(table: Table) -> str:
     throughout = (wildest > 1000 * calmest) & (table.fine_kurtosis.max(axis=0) < 100)
     gap, noise = np.abs(mean - mean[-1]), spread / table.samples
     astray = (gap > np.abs(mean[-1])) & (gap**2 > 100 * (noise + noise[-1]))
-    if not np.any(throughout | (astray & (spread > 100 * spread[-1]) & (spread[-1] > 0))):
+    astray &= (spread > 100 * spread[-1]) & (spread[-1] > 0)
+    has_fine_values = np.any(mean != table.mean, axis=0)  # derivatives in reverse mode do not
+    if not np.any((throughout | astray) & has_fine_values):
         return ""
     return (
         "The variance differs a hundredfold between levels, so the scheme is probably unstable "
