@@ -69,8 +69,9 @@ def roughness(marked: Any) -> Roughness:
     found = [roughness_of(f, time, False) for f in (sde.drift, sde.diffusion)]
     for part in marked.payoff.parts():
         found.append(roughness_of(part.f, False))
-        if isinstance(part, Barrier) and any_moves((part.boundaries, part.underlying)):
-            found.append(Roughness.UNSURE)
+        if isinstance(part, Barrier):  # its weight's second derivative has a very heavy tail
+            moves = any_moves((part.boundaries, part.underlying))
+            found.append(Roughness.UNSURE if moves else Roughness.KINKED)
     return max(found)
 
 

@@ -102,7 +102,7 @@ class _Shifted(Paths):
 
 
 class Held(Paths):
-    """The final state stays put. A barrier's weight is then twice differentiable as it is."""
+    """The final state stays put. A barrier's weight is continuous as it is."""
 
     order: int  # of the derivatives that must be right
 
