@@ -20,7 +20,8 @@ KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 SHAPES = {"first": (48, 2), "second": (48, 48), "last": (48,), "bias": (48,), "skip": (4,)}
 WEIGHTS = {name: RNG.normal(size=shape) / 7 for name, shape in SHAPES.items()}
 SHARES = dict.fromkeys(heston.MODEL, 0.01) | {"rho": 0.05}
-BUMP, STEPS = 0.1, 32  # The loop's. QE jumps between its two laws, so small bumps are noisy.
+# The loop's. QE jumps between its two laws, so small bumps of the variance's parameters are noisy.
+BUMPS, STEPS = np.array([0.01] + [0.1] * 5), 32
 
 
 def model(make, params):
@@ -62,7 +63,7 @@ def bumped_moments(rng, paths, up, down):
 
 def with_numba(seed, tols):
     centre = np.array([*heston.MODEL.values()])
-    ends = centre * (1 + BUMP * np.eye(6)), centre * (1 - BUMP * np.eye(6))
+    ends = centre * (1 + BUMPS * np.eye(6)), centre * (1 - BUMPS * np.eye(6))
     run = lambda n, paths: bumped_moments(generator(64 * seed + n), paths, *ends)
     mean, square = run(CORES, 5000)
     each = int(np.max((square - mean**2) / tols**2) / heston.VARIANCE_SHARE / CORES) + 1
@@ -85,9 +86,11 @@ def run(quick: bool) -> None:
     header = ["problem", "value, s", "gradient / value", "first value, s", "first gradient / that"]
     rows = (beside_the_value(*case) for case in cases[2 * quick :])
     common.table("Gradients at one allocation", [*header, "checks / gradient"], rows)
-    if quick:
-        return
+    if not quick:
+        beside_bumps()
 
+
+def beside_bumps() -> None:
     price = lambda **moved: heston.exact(**heston.MODEL | moved)
     truth = np.array([closed_forms.derivative(price, *item) for item in heston.MODEL.items()])
     tols = np.abs(truth) * [*SHARES.values()]
