@@ -166,7 +166,9 @@ class Driver:
             run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
             run.advance(self.sampler, self.executor, after_each)
             if run.levels:
-                run.missed, run.tol = missed(len(run.levels) - 1), self.tolerance.at(run.table())
+                run.missed = missed(len(run.levels) - 1)
+                if self.tolerance.relative.any():
+                    run.tol = self.tolerance.at(run.table())
             targets, message, foreseen = plan(run, self.sampler, self.limits)
             if targets is None:
                 return message

@@ -58,8 +58,6 @@ class Tolerance(NamedTuple):
 
     def at(self, table: Table) -> np.ndarray:
         """A value that may yet be zero gets that of its largest size, and cannot meet it."""
-        if not self.relative.any():
-            return self.absolute
         size, error = self._sizes(table)
         hoped = np.minimum(self.relative * (size + 3 * error), error / 2)
         tol = np.where(size > _CLEAR * error, self.relative * (size - error), hoped)

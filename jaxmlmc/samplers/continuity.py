@@ -21,7 +21,7 @@ from jaxmlmc.support.tree import fields_of
 from jaxmlmc.tracing.calls import structure_of
 from jaxmlmc.tracing.roughness import Roughness, roughness_of
 
-SMOOTH, KINKED, UNSURE = Roughness.SMOOTH, Roughness.KINKED, Roughness.UNSURE
+KINKED, UNSURE = Roughness.KINKED, Roughness.UNSURE
 
 
 def any_moves(marked: Any) -> bool:

@@ -1,6 +1,6 @@
 """Evaluating jaxprs by other rules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
@@ -12,6 +12,10 @@ ELEMENTWISE = frozenset(
 )
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
+
+
+def replaced(values: Sequence[Any], places: Iterable[int], new: Iterable[Any]) -> list[Any]:
+    return list((dict(enumerate(values)) | dict(zip(places, new))).values())
 
 
 def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

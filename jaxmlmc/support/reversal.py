@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmlmc.support.jaxprs import replaced
+
 
 def bounded_loop(count: Any, most: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
     """`lax.fori_loop(0, count, body, carry)` for count <= most. It has no forward mode.
@@ -73,4 +75,4 @@ def _floats(values: list[Array]) -> dict[int, Array]:
 
 
 def _with(values: list[Any], new: dict[int, Any]) -> list[Any]:
-    return [new.get(n, x) for n, x in enumerate(values)]
+    return replaced(values, new, new.values())

@@ -1,7 +1,7 @@
 """From a jaxpr to a program: its numbers are lifted out, at any depth."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,17 +9,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmlmc.support.digests import without_addresses
-from jaxmlmc.support.jaxprs import bind, scan_layout
+from jaxmlmc.support.jaxprs import bind, replaced, scan_layout
 from jaxmlmc.tracing import program
 from jaxmlmc.tracing.program import Atom, Constant, Equation, Number, Operation, Program, Type
 
 _CALLS = frozenset(["jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"])
 _CHEAP_EXPONENTS = (0.5, 2, 3)  # as constants, XLA computes these ten times faster
 _RULE_DEPTH = 3  # rules call their own function, so they nest without end. Duals need three.
-
-
-def replaced(values: Sequence[Any], places: Iterable[int], new: Iterable[Any]) -> list[Any]:
-    return list((dict(enumerate(values)) | dict(zip(places, new))).values())
 
 
 class Known:

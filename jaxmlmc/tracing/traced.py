@@ -13,9 +13,10 @@ from jax.tree_util import Partial
 
 from jaxmlmc.support.checks import Function, is_traced
 from jaxmlmc.support.digests import digest
+from jaxmlmc.support.jaxprs import replaced
 from jaxmlmc.support.settings import Settings
 from jaxmlmc.support.tree import Dynamic, Static
-from jaxmlmc.tracing.lifting import Lifter, replaced
+from jaxmlmc.tracing.lifting import Lifter
 from jaxmlmc.tracing.program import Type
 from jaxmlmc.tracing.structure import Structure
 
