@@ -110,6 +110,19 @@ def test_stable_steps_do_not_pass_before_they_resolve_the_drift(scheme):
     assert_meets(sampler, 1 / 120, 1e-3)
 
 
+@slow
+@pytest.mark.parametrize("name", ["tamed", "implicit", "cir", "given the variance"])
+def test_the_new_steps_telescope(name):
+    well = jm.SDE(lambda t, x: x - x**3, lambda t, x: 1.0, 1, 2)
+    if name == "cir":
+        sampler = uniform(jm.models.cir(0.05, 0.1, 0.1, 0.5, 5), SQUARE, scheme="quadratic")
+    elif name == "given the variance":
+        sampler = auto(CASE_1, struck(100))
+    else:
+        sampler = uniform(well, SQUARE, scheme=name, steps=4)
+    assert_telescopes(sampler, samples=2**17)
+
+
 def test_unstable_levels_print_no_estimate():
     with pytest.warns(UserWarning, match="unstable on the coarse ones.*samplers.auto"):
         result = jm.estimate(uniform(CASE_1, struck(100)), key=KEY, tol=0.05)

@@ -12,7 +12,7 @@ from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.methods import Chooser
 from jaxmlmc.tracing.calls import of_floats
 from jaxmlmc.tracing.roughness import Flow, Roughness
-from tests.helpers import DISCOUNT, GBM, KEY, call
+from tests.helpers import DISCOUNT, GBM, KEY, assert_telescopes, call
 
 auto, uniform, P, slow = jm.samplers.auto, jm.samplers.uniform, jm.payoffs, pytest.mark.slow
 ABOVE = P.european(lambda s: DISCOUNT * (s > 100))
@@ -134,6 +134,13 @@ def test_gammas_under_local_volatility():
     assert found.hessian_method == "by parts"
     for name, gamma in {"call": 0.019260, "digital": -0.000286}.items():
         assert found.hessian[name] == pytest.approx(gamma, abs=3 * tols[name])
+
+
+@slow
+@pytest.mark.parametrize("method", ["by parts", "window"])
+def test_derivatives_of_an_indicator_telescope(method):
+    chooser = Chooser(differentiated(lambda s: uniform(local(s), ABOVE), 100.0))
+    assert_telescopes(chooser.with_methods(method, None, ()), samples=2**17)
 
 
 def test_the_autocallables_delta():
