@@ -12,6 +12,7 @@ from tests.helpers import GBM, KEY, assert_meets
 
 uniform, P, gbm, slow = jm.samplers.uniform, jm.payoffs, jm.models.gbm, pytest.mark.slow
 TOUCH = P.stopped(lambda t, x: 3 * jnp.exp(-0.08 * t) * (t < 0.5), upper=105)
+ESCAPE = 1 - closed_forms.exit_cdf(3, np.log(100 / 96), -0.125, 0.5)
 
 
 @slow
@@ -20,8 +21,9 @@ TOUCH = P.stopped(lambda t, x: 3 * jnp.exp(-0.08 * t) * (t < 0.5), upper=105)
     [
         (gbm(100, 0.04, 0.3, 0.5), TOUCH, 2.43153, 0.01),
         (gbm(100, 0.05, 0.3, 1), P.barrier(jnp.ones_like, lower=99.9), 0.0027167, 4e-5),
+        (gbm(100, 0, 0.5, 3), P.barrier(jnp.ones_like, lower=96), ESCAPE, 2.5e-4),
     ],
-    ids=["one-touch", "near barrier"],
+    ids=["one-touch", "near barrier", "near barrier, long run"],
 )
 @pytest.mark.filterwarnings("ignore:The corrections have kurtosis")
 def test_corrections_that_come_late(sde, payoff, truth, tol):

@@ -216,10 +216,10 @@ class AdaptiveReview(PathsReview):
         return bool(cost and (unrefined or self.sampler.tolerance(level) > bias))
 
     def missed(self, level: int) -> Missed:
-        """The hitting errors already refine wherever g jumps, so that is left out."""
+        """The hitting errors already refine around exits, so those are left out."""
         times = functools.cache(lambda: self._typical_mesh(level))
         with jax.enable_x64(True):
-            return self.scan.missed(lambda t: mesh_of(times())(t), exit_value=False)
+            return self.scan.missed(lambda t: mesh_of(times())(t), exits=False)
 
     def _typical_mesh(self, level: int) -> np.ndarray:
         """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""

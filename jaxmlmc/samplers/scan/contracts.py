@@ -65,6 +65,35 @@ def missed_by_slopes(grid: Grid, part: int, mesh: Steps, slopes: Slopes) -> list
     ]
 
 
+def _approaches(sde: SDE, payoff: Bounded, _: None) -> Array:
+    """For each boundary: the start's distance, and the scalar's variance here and over there."""
+    t, x = jnp.zeros(()), jnp.asarray(sde.x0)
+
+    def noise(x: Array) -> tuple[Array, Array]:
+        gradient = payoff.monitor_gradient(x)
+        covariance = sde.covary(sde.b(t, x), gradient)
+        return covariance, jnp.sum(gradient * covariance)
+
+    (covariance, variance), y, found = noise(x), payoff.monitor(x), []
+    for boundary in payoff.boundaries:
+        there = x + covariance * (boundary.at(t) - y) / variance
+        found.append([boundary.distance(t, y), variance, noise(there)[1]])
+    return jnp.array(found)
+
+
+def missed_of_the_start(grid: Grid, part: int, first_step: float) -> float:
+    """Of a volatility that changes between the start and a boundary close by.
+
+    Most paths leave within a time `reach`. Longer steps all freeze the start's volatility, so they
+    share an error in the chance of escaping, which is about the root of reach / t1.
+    """
+    with np.errstate(all="ignore"):
+        distance, here, there = grid.read(_approaches, None, part).T
+        reach, change = distance**2 / here, np.minimum(np.abs(np.sqrt(there / here) - 1), 1)
+        shares = change * (reach / grid.t1) ** 0.25 * np.minimum(first_step / reach, 1)
+    return np.nansum(shares[(distance > 0) & (first_step > reach / 4)])
+
+
 def _exit_values(sde: SDE, payoff: Stopped, times: Array) -> Array:
     return jax.vmap(lambda t: payoff.value(t, jnp.asarray(sde.x0)).ravel())(times)
 

@@ -17,14 +17,15 @@ from jaxmlmc.tracing.calls import structure_of
 
 
 class Scan:
-    """A function whose jaxpr ignores t is never evaluated."""
+    """A function whose jaxpr ignores t is never scanned."""
 
     def __init__(self, sde: SDE, payoff: Fold, steps: int) -> None:
         parts = payoff.parts()
         self.has_coefficients = not is_autonomous(sde)
-        self.moving = [
-            n for n, part in enumerate(parts) if isinstance(part, Bounded) and part.moves
-        ]
+        bounded = {n: part for n, part in enumerate(parts) if isinstance(part, Bounded)}
+        self.moving = [n for n, part in bounded.items() if part.moves]
+        varies = structure_of(sde.diffusion).reads(1)
+        self.local = [n for n, part in bounded.items() if varies or part.underlying is not None]
         dated = [part for part in parts if isinstance(part, Observed)]
         self.dates = [np.asarray(part.times, float) for part in dated if part.mesh_points() is None]
         looks = np.concatenate([[sde.t1], *(part.times for part in dated)])
@@ -42,15 +43,19 @@ class Scan:
         )
         return min(dates, default=np.inf)
 
-    def missed(self, mesh: Steps, *, exit_value: bool = True) -> Missed:
+    def missed(self, mesh: Steps, *, exits: bool = True) -> Missed:
         """The sum over everything that depends on time, for the worst part of a book."""
         grid = self.grid
         spread, size = coefficients.missed(grid, mesh) if self.has_coefficients else Missed()
         spread += max((contracts.crowding(dates, mesh, grid.t1) for dates in self.dates), default=0)
         size += max((contracts.missed_of_boundaries(grid, n, mesh) for n in self.moving), default=0)
-        if exit_value and mesh(np.zeros(1))[1][0] > self._early_date:
-            spread = np.inf
-        return Missed(spread, size)
+        return Missed(spread + (self._early_exits(mesh) if exits else 0), size)
+
+    def _early_exits(self, mesh: Steps) -> float:
+        if (first_step := mesh(np.zeros(1))[1][0]) > self._early_date:
+            return np.inf
+        shares = (contracts.missed_of_the_start(self.grid, n, first_step) for n in self.local)
+        return max(shares, default=0)
 
     def directions(self) -> int:
         """In how many directions of the parameters it is worth looking."""
