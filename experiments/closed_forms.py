@@ -85,6 +85,25 @@ def heston_call(
     return 100 - np.sqrt(100 * strike) * np.exp(-rate * t1 / 2) / np.pi * integral
 
 
+def merton_call(
+    spot: float = 100,
+    strike: float = 100,
+    sigma: float = 0.2,
+    rate: float = 1.0,
+    mean: float = -0.1,
+    spread: float = 0.15,
+    t1: float = 1.0,
+) -> float:
+    """Merton's series, with no interest. `rate` is that of the jumps."""
+    from scipy.stats import poisson
+
+    n, growth = np.arange(100), mean + spread**2 / 2
+    spots = spot * np.exp(n * growth - rate * t1 * np.expm1(growth))
+    return poisson.pmf(n, rate * t1) @ call(
+        spots, strike, (sigma**2 + n * spread**2 / t1) ** 0.5, 0, t1
+    )
+
+
 def root_diffusion(spot: float, strike: float, sigma: float, rate: float, t1: float) -> np.ndarray:
     """A call and a digital, undiscounted, under dS = rate S dt + sigma sqrt(100 S) dW."""
     from scipy.stats import ncx2

@@ -11,8 +11,10 @@ from jaxmlmc.drivers.adaptive import adaptive_path, estimate_adaptive
 from jaxmlmc.drivers.checkpoint import load
 from jaxmlmc.drivers.diagnose import diagnose
 from jaxmlmc.drivers.estimate import estimate
+from jaxmlmc.jumps import Jumps
 from jaxmlmc.report.greeks import Calibration, Greeks
 from jaxmlmc.report.results import Diagnosis, Result
+from jaxmlmc.samplers.simulation import simulate
 from jaxmlmc.sde import SDE
 from jaxmlmc.sensitivities.calibration import calibrate, squared_error
 from jaxmlmc.sensitivities.expectation import expectation
@@ -23,6 +25,7 @@ __all__ = [
     "Calibration",
     "Diagnosis",
     "Greeks",
+    "Jumps",
     "Result",
     "adaptive_path",
     "calibrate",
@@ -37,6 +40,7 @@ __all__ = [
     "problems",
     "samplers",
     "schemes",
+    "simulate",
     "squared_error",
 ]
 

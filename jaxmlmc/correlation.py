@@ -98,11 +98,17 @@ def cholesky(matrix: Any) -> Any:
     return xp.linalg.cholesky((1 - nudge) * matrix + nudge * xp.eye(len(matrix)))
 
 
-def correlation_of(value: Any, shape: tuple[int, ...]) -> Correlation:
-    """Check the user's `correlation` against Brownian increments of this shape."""
+def correlation_of(value: Any, shape: tuple[int, ...], driven: Any = None) -> Correlation:
+    """Check the user's `correlation` against Brownian increments of this shape.
+
+    If only those marked `driven` are drawn, a matrix may leave the others out.
+    """
     if value is None:
         return Correlation()
     value, k = checks.floats("correlation", value), int(np.prod(shape))
+    if driven is not None:
+        value = value[np.ix_(driven, driven)] if value.shape == (k, k) else value
+        k = int(driven.sum())
     if value.shape not in ((), (k, k)):
         raise ValueError(
             f"correlation must be one number or a ({k}, {k}) matrix, since the SDE has {k} "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmlmc.support import checks
 from jaxmlmc.support.tree import Node
 
-Clock = Callable[[Any], Any]  # the time after so many fine steps
+Times = Callable[[Any], Any]  # the time after so many fine steps
 
 # Beyond this, float32 cannot tell the times of consecutive steps apart.
 MAX_STEPS = 2**24
@@ -99,13 +99,15 @@ class Listed(Mesh):
         return np.asarray(self.times, float)
 
 
-def checked_times(name: str, times: Any, t1: Any) -> Any:
-    """A vector of times in [0, t1], in any order."""
+def checked_times(name: str, times: Any, t0: Any, t1: Any) -> Any:
+    """A vector of times in [t0, t1], in any order."""
     times = checks.floats(name, times, 1) + np.zeros(1)
-    if not checks.is_traced(times, t1):
-        outside = times[(times < 0) | (times > t1 * (1 + SAME))]
+    if not checks.is_traced(times, t0, t1):
+        rounding = np.finfo(np.float32).eps * abs(t0)
+        outside = times[(times < t0 - rounding) | (times > t1 + SAME * (t1 - t0) + rounding)]
         if len(outside):
-            raise ValueError(f"{name} must lie in [0, t1] = [0, {t1}], got {outside[:6]}")
+            ends = f"[t0, t1] = [{t0}, {t1}]" if t0 else f"[0, t1] = [0, {t1}]"
+            raise ValueError(f"{name} must lie in {ends}, got {outside[:6]}")
     return times
 
 

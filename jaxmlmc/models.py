@@ -1,21 +1,35 @@
 """Common SDEs. New values of their parameters compile nothing.
 
-Except in `heston`, `x0` and the coefficients are scalars, or vectors with one entry per
-component. Square roots and powers act on the positive part of the state.
+Except in `heston` and the models with jumps, `x0` and the coefficients are scalars, or vectors with
+one entry per component. Square roots and powers act on the positive part of the state.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmlmc.jumps import Jumps
+from jaxmlmc.noise.draws import box_muller, unit_interval
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.settings import lenient
 
-__all__ = ["abm", "cev", "cir", "clark_cameron", "gbm", "heston", "ornstein_uhlenbeck"]
+__all__ = [
+    "abm",
+    "bates",
+    "cev",
+    "cir",
+    "clark_cameron",
+    "gbm",
+    "heston",
+    "kou",
+    "merton",
+    "ornstein_uhlenbeck",
+]
 
 
 def _components(**parameters: Any) -> list[Any]:
@@ -113,13 +127,100 @@ def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any,
     `rho` is the correlation of W_1 and W_2. A discrete v below zero counts as zero in every
     coefficient (full truncation).
     """
-    given = {"s0": s0, "v0": v0, "mu": mu, "kappa": kappa, "theta": theta, "xi": xi, "rho": rho}
-    s0, v0, mu, kappa, theta, xi, rho = (checks.floats(*item, 0) for item in given.items())
+    s0, v0, mu, kappa, theta, xi, rho = _scalars(
+        s0=s0, v0=v0, mu=mu, kappa=kappa, theta=theta, xi=xi, rho=rho
+    )
     _check_not_negative(v0=v0, theta=theta)
     if not checks.is_traced(rho) and abs(rho) > 1:
         raise ValueError(f"rho is a correlation and must lie in [-1, 1], got {rho}")
     drift, diffusion = Partial(_heston_drift, mu, kappa, theta), Partial(_heston_diffusion, xi)
     return SDE(drift, diffusion, [s0, v0], t1, correlation=rho).replace(model="heston")
+
+
+def _scalars(**parameters: Any) -> list[Any]:
+    return [checks.floats(*item, 0) for item in parameters.items()]
+
+
+def _lognormal_jump(mean: Array, spread: Array, key: Array, t: Array, x: Array) -> Array:
+    """A jump's key is random bits already, so `jax.random` need not hash it again."""
+    return x * jnp.expm1(mean + spread * box_muller(*jax.random.key_data(key))[0])
+
+
+def _price_jump(mean: Array, spread: Array, key: Array, t: Array, x: Array) -> Array:
+    return jnp.stack([_lognormal_jump(mean, spread, key, t, x[0]), 0])
+
+
+def _double_exponential_jump(
+    p: Array, up: Array, down: Array, key: Array, t: Array, x: Array
+) -> Array:
+    """By inverting the distribution function, so that it is continuous in p."""
+    bits = jax.random.key_data(key)[0]
+    tail = lambda bits, chance: jnp.log(
+        unit_interval(bits) / jnp.maximum(chance, unit_interval(bits))
+    )
+    return x * jnp.expm1(tail(bits, 1 - p) / down - tail(~bits, p) / up)
+
+
+def _exp(x: Any) -> Any:
+    return (jnp if checks.is_traced(x) else np).exp(x)
+
+
+def _jumping(sde: SDE, jumps: Jumps) -> SDE:
+    return SDE(sde.drift, sde.diffusion, sde.x0, sde.t1, jumps=jumps)
+
+
+@lenient
+def merton(x0: Any, mu: Any, sigma: Any, rate: Any, mean: Any, spread: Any, t1: Any) -> SDE:
+    """Geometric Brownian motion with jumps whose logarithms are normal, with `mean` and `spread`.
+
+    The drift is compensated, so that E[S(t)] = x0 exp(mu t).
+    """
+    x0, mu, sigma, rate, mean, spread = _scalars(
+        x0=x0, mu=mu, sigma=sigma, rate=rate, mean=mean, spread=spread
+    )
+    _check_not_negative(spread=spread)
+    jumps = Jumps(rate, Partial(_lognormal_jump, mean, spread))
+    return _jumping(gbm(x0, mu - rate * (_exp(mean + spread**2 / 2) - 1), sigma, t1), jumps)
+
+
+@lenient
+def kou(x0: Any, mu: Any, sigma: Any, rate: Any, p: Any, up: Any, down: Any, t1: Any) -> SDE:
+    """As `merton`, but the logarithm of a jump is exponential: upwards with chance `p` and rate
+    `up`, and otherwise downwards with rate `down`.
+    """
+    x0, mu, sigma, rate, p, up, down = _scalars(
+        x0=x0, mu=mu, sigma=sigma, rate=rate, p=p, up=up, down=down
+    )
+    if not checks.is_traced(p) and not 0 <= p <= 1:
+        raise ValueError(f"p is a probability and must lie in [0, 1], got {p}")
+    if not checks.is_traced(up) and up <= 1:
+        raise ValueError(f"up must be above 1, or the price has no mean; got {up}")
+    if not checks.is_traced(down):
+        checks.positive("down", float(down))
+    jumps = Jumps(rate, Partial(_double_exponential_jump, p, up, down))
+    return _jumping(gbm(x0, mu - rate * (p / (up - 1) - (1 - p) / (down + 1)), sigma, t1), jumps)
+
+
+@lenient
+def bates(
+    s0: Any,
+    v0: Any,
+    mu: Any,
+    kappa: Any,
+    theta: Any,
+    xi: Any,
+    rho: Any,
+    rate: Any,
+    mean: Any,
+    spread: Any,
+    t1: Any,
+) -> SDE:
+    """`heston`, with the jumps of `merton` in its price."""
+    mu, rate, mean, spread = _scalars(mu=mu, rate=rate, mean=mean, spread=spread)
+    _check_not_negative(spread=spread)
+    jumps = Jumps(rate, Partial(_price_jump, mean, spread))
+    sde = heston(s0, v0, mu - rate * (_exp(mean + spread**2 / 2) - 1), kappa, theta, xi, rho, t1)
+    return _jumping(sde, jumps).replace(correlation=sde.correlation, model=sde.model)
 
 
 def _clark_cameron_diffusion(t: Array, x: Array) -> Array:

@@ -6,8 +6,6 @@ increment of the Brownian motions over the step, already correlated.
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc.sde import SDE
@@ -34,12 +32,8 @@ def milstein(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
 def noise_move(sde: SDE, t: Any, x: Array, h: Any, dw: Array) -> Array:
     """Milstein's move without the drift."""
     b = sde.b(t, x)
-    slope = lambda direction: jax.jvp(lambda x: sde.b(t, x), (x,), (direction,))[1]
     if sde.structure == "elementwise":
-        correction = slope(b) * (dw * dw - h)
+        correction = sde.apply(sde.self_variation(t, x), dw * dw - h)
     else:
-        expected = lambda e: sde.apply(slope(sde.apply(b, sde.correlation.times(e))), e)
-        units = jnp.eye(dw.size)
-        mean = sum(map(expected, units)) if dw.size <= 3 else jax.vmap(expected)(units).sum(0)
-        correction = sde.apply(slope(sde.apply(b, dw)), dw) - mean * h
+        correction = sde.apply(sde.slope(t, x, sde.apply(b, dw)), dw) - sde.self_variation(t, x) * h
     return sde.apply(b, dw) + correction / 2

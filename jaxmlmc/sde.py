@@ -1,5 +1,6 @@
 """The stochastic differential equation."""
 
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -7,31 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmlmc import clock, coefficients
+from jaxmlmc.clock import Clock
 from jaxmlmc.correlation import Correlation, correlation_of, product
+from jaxmlmc.jumps import MAX_JUMPS, Jumps
 from jaxmlmc.mesh import checked_times
 from jaxmlmc.noise.sources import Draw, Draws
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
 from jaxmlmc.support.tree import Node
-from jaxmlmc.tracing.calls import Call, call_safely
+from jaxmlmc.tracing.calls import call_safely
+from jaxmlmc.tracing.states import Shape, States, StateTree, checked_state
 from jaxmlmc.tracing.traced import Traced
 
 _ROUNDING = 4  # units in the last place, by which a user's test of t may differ from a break
 
 
 class SDE(Node):
-    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW on [0, t1], with X(0) = x0.
+    """The equation dX = drift(t, X) dt + diffusion(t, X) dW + jumps on [t0, t1], with X(t0) = x0.
 
     Args:
         drift: returns an array shaped like `x0`, or a scalar for every component.
         diffusion: returns a (d,) vector, for which Brownian motion i drives component i; a
-            scalar, which stands for d equal entries; or a (d, k) matrix.
-        x0: a scalar or a (d,) vector.
+            scalar, which stands for d equal entries; or a (d, k) matrix. For a pytree, each leaf
+            has its shape in the state, or they all have a last axis of k more.
+        x0: a scalar or a (d,) vector; a dict, NamedTuple or module of arrays; or a function of a
+            key that returns one of those. Every function then sees that structure.
         t1: the final time.
         correlation: of the Brownian motions; one number for all pairs, or a matrix.
+        t0: the first time.
         breaks: times at which a coefficient jumps. Every mesh holds them, and a step that starts
             at one uses the coefficients from just after it.
+        calculus: "ito" or "stratonovich".
+        jumps: a `Jumps`.
 
     The functions may be any callables, such as Equinox and Flax modules. A sampler traces them
     when it is made, and new values of their numbers compile nothing.
@@ -43,9 +53,20 @@ class SDE(Node):
     t1: Any
     correlation: Correlation
     breaks: Any  # a vector, or None
-    noise_shape: tuple[int, ...]  # of one Brownian increment: () or (k,)
+    noise_shape: Shape  # of one Brownian increment: () or (k,)
     structure: str  # of the diffusion: "elementwise" (entry i sees only x[i]), "diagonal", "matrix"
+    # The rest are set only where they differ, since a checkpoint knows an SDE by its fields.
+    t0: Any = 0.0
+    calculus: str = "ito"
+    jumps: Jumps | None = None
+    driven: coefficients.Runs | None = None  # the components that have a Brownian motion
     model: str | None = None  # the name of a model that has a step of its own
+    # What `traced` has taken out of the fields above.
+    clock: Clock | None = None
+    start: Traced | None = None  # a key's words -> x0
+    tree: StateTree | None = None
+
+    host_only = ("tree",)
 
     @lenient
     def __init__(
@@ -56,73 +77,188 @@ class SDE(Node):
         t1: Any,
         *,
         correlation: Any = None,
+        t0: Any = 0.0,
         breaks: Any = (),
+        calculus: str = "ito",
+        jumps: Jumps | None = None,
     ) -> None:
         self.drift = checks.function("drift", drift)
         self.diffusion = checks.function("diffusion", diffusion)
-        self.x0 = checks.floats("x0", x0, 1)
-        self.t1 = checks.floats("t1", t1, 0)
-        if not checks.is_traced(t1):
-            checks.positive("t1", t1)
-        empty = breaks is None or not sum(map(np.size, jax.tree.leaves(breaks)))
-        self.breaks = None if empty else checked_times("breaks", breaks, self.t1)
-        self.noise_shape, self.structure = _noise_of(self.x0.shape, *self._coefficients())
-        self.correlation = correlation_of(correlation, self.noise_shape)
+        self.x0 = checks.function("x0", x0) if callable(x0) else checked_state("x0", x0)
+        self._set_times(checks.floats("t0", t0, 0), checks.floats("t1", t1, 0), breaks)
+        if checks.choice("calculus", calculus, ("ito", "stratonovich")) != "ito":
+            self.calculus = calculus
+        if jumps is not None:
+            checks.instance("jumps", jumps, Jumps, "jaxmlmc.Jumps")
+            self.jumps = jumps
+            self._check_jumps()
+        self._set_noise(correlation)
 
-    def _coefficients(self) -> list[Traced]:
-        named, shapes = {"drift": self.drift, "diffusion": self.diffusion}, ((), self.x0.shape)
-        return [Call(name, f, shapes, f"{name}(t, x)").traced() for name, f in named.items()]
+    def _set_times(self, t0: Any, t1: Any, breaks: Any) -> None:
+        self.t1 = t1
+        if checks.is_traced(t0) or t0:
+            self.t0 = t0
+        if not checks.is_traced(t0, t1) and t1 <= t0:
+            wanted = "later than" if t0 else "positive, so as to be later than"
+            raise ValueError(f"t1 must be {wanted} t0 = {t0:g}, got {t1:g}")
+        empty = breaks is None or not sum(map(np.size, jax.tree.leaves(breaks)))
+        self.breaks = None if empty else checked_times("breaks", breaks, self.t0, t1)
+
+    def _check_jumps(self) -> None:
+        if (count := self.candidates()) > MAX_JUMPS:
+            raise ValueError(
+                f"rate or max_rate gives each path about {count:.3g} jumps, and the most is "
+                f"{MAX_JUMPS:,}"
+            )
+
+    def _set_noise(self, correlation: Any) -> None:
+        flat, driven = self._flat()
+        self.noise_shape, self.structure = flat.noise_shape, flat.structure
+        self.correlation = correlation_of(correlation, flat.noise_shape, driven)
+        if driven is not None:
+            self.noise_shape, self.driven = (int(driven.sum()),), coefficients.runs_of(driven)
+
+    def _flat(self) -> tuple["SDE", np.ndarray | None]:
+        """With a vector state and traced functions. And which components are driven, unless all."""
+        start = coefficients.flat_start(self.x0)
+        sde = self.replace(x0=start.x0, tree=start.tree)
+        sde = sde if start.draw is None else sde.replace(start=start.draw)
+        sde = sde if self.jumps is None else sde.replace(jumps=self.jumps.traced(sde.state()))
+        drift = coefficients.coefficient("drift", self.drift, sde.state())
+        diffusion = coefficients.coefficient("diffusion", self.diffusion, sde.state())
+        shape, structure = coefficients.noise_of(sde.x0.shape, drift, diffusion)
+        driven = np.ones(1, bool)
+        # A plain vector keeps every motion, since a user's scheme may count on the shape of dw.
+        if structure != "matrix" and (start.tree or start.draw):
+            driven = coefficients.driven_components(diffusion, shape)
+            if start.tree and coefficients.leaves_are_apart(self.diffusion, start.tree, driven):
+                structure = "elementwise"
+        sde = sde.replace(drift=drift, diffusion=diffusion, noise_shape=shape, structure=structure)
+        return sde, None if driven.all() else driven
 
     def traced(self) -> "SDE":
-        """With its functions as they are now."""
-        drift, diffusion = self._coefficients()
-        shape, structure = _noise_of(self.x0.shape, drift, diffusion)
-        if shape != self.noise_shape:
-            raise ValueError("diffusion has changed its shape since the SDE was made")
-        return self.replace(drift=drift, diffusion=diffusion, structure=structure)
+        """As samplers hold it: an Itô equation of a vector, from time 0, with its functions as now.
+
+        A random start is in `start`, and `x0` is then just one draw of it.
+        """
+        if isinstance(self.drift, Traced):
+            return self
+        sde, driven = self._flat()
+        if self.driven is not None and driven is not None:
+            same = coefficients.runs_of(driven) == self.driven
+        else:
+            same = self.driven is None and sde.noise_shape == self.noise_shape
+        if not same and not checks.is_traced(sde.diffusion):
+            raise ValueError("diffusion has changed its shape or its zeros since the SDE was made")
+        sde = sde.replace(noise_shape=self.noise_shape)
+        if self.calculus != "ito":
+            drift = partial(SDE.a, sde.replace(breaks=None))
+            sde = sde.replace(
+                drift=coefficients.coefficient("drift", drift, sde.x0.shape), calculus="ito"
+            )
+        return sde._from_zero() if "t0" in vars(self) else sde
+
+    def _from_zero(self) -> "SDE":
+        span = self.t1 - self.t0
+        sde = self.replace(t0=0.0, t1=span, clock=Clock(self.t0, self.t1, span))
+        return (
+            sde if self.breaks is None else sde.replace(breaks=sde.elapsed("breaks", self.breaks))
+        )
+
+    def on_its_clock(self) -> "SDE":
+        """A traced SDE with the user's times again, for the user's own scheme or payoff."""
+        if self.clock is None:
+            return self
+        breaks = None if self.breaks is None else self.clock.t0 + self.breaks
+        return self.replace(t0=self.clock.t0, t1=self.clock.t1, breaks=breaks, clock=None)
+
+    def elapsed(self, name: str, times: Any) -> Any:
+        """The user's times, checked, as a traced SDE counts them."""
+        given = self.on_its_clock()
+        times = checked_times(name, times, given.t0, given.t1)
+        if self.clock is None:
+            return times
+        if checks.is_traced(times, self.clock):
+            return times - given.t0
+        return np.clip(times - given.t0, 0, self.t1)
+
+    def state(self, *front: int) -> Shape | States:
+        """How a user's function takes the state, or so many of them."""
+        return (*front, *self.x0.shape) if self.tree is None else States(self.tree, front)
+
+    def one_start(self, key: Array) -> Array:
+        """Of a pilot path."""
+        return jnp.asarray(self.x0) if self.start is None else self.start(jax.random.key_data(key))
+
+    def candidates(self) -> float:
+        """The mean number of times at which a path may jump, or 0 if tracers hide it."""
+        count = 0.0 if self.jumps is None else self.jumps.candidates * (self.t1 - self.t0)
+        return 0.0 if checks.is_traced(count) else float(count)
 
     def draws(self) -> Draws:
-        """The Brownian motions' own normals. A coarse step takes the sum of its fine increments."""
-        return {"brownian": Draw(self.noise_shape)}
+        """A coarse step takes the sum of its fine Brownian increments. The keys are shared."""
+        keys = {"start": self.start, "jumps": self.jumps}
+        key = Draw((2,), once=True, bits=True)
+        return {"brownian": Draw(self.noise_shape)} | {
+            f"{name} key": key for name, user in keys.items() if user is not None
+        }
 
     def nudged(self, t: Any, times: int = 1) -> Any:
         """A little later, so that `t < break` and `t <= break` give the same step after it."""
         if self.breaks is None:
             return t
-        return t * (1 + times * _ROUNDING * jnp.finfo(jnp.result_type(float)).eps)
+        size = jnp.abs(t) + jnp.abs((self.clock or self).t0)
+        return t + size * (times * _ROUNDING * jnp.finfo(jnp.result_type(float)).eps)
+
+    def time(self, t: Any) -> Any:
+        """As the user's functions get it."""
+        return clock.on(self.clock, self.nudged(t))
 
     def a(self, t: Any, x: Array) -> Array:
-        """The drift, shaped like x and safe to differentiate."""
-        return jnp.broadcast_to(call_safely(self.drift, self.nudged(t), x), x.shape)
+        """Itô's drift, shaped like x and safe to differentiate."""
+        drift = jnp.broadcast_to(call_safely(self.drift, self.time(t), x), x.shape)
+        return drift if self.calculus == "ito" else drift + self.self_variation(t, x) / 2
 
     def b(self, t: Any, x: Array) -> Array:
         """The diffusion, shaped like x or (d, k), and safe to differentiate."""
-        b = call_safely(self.diffusion, self.nudged(t), x)
+        b = call_safely(self.diffusion, self.time(t), x)
         return b if self.structure == "matrix" else jnp.broadcast_to(b, x.shape)
+
+    def slope(self, t: Any, x: Array, direction: Array) -> Array:
+        """Of the diffusion, along a move of the state."""
+        return jax.jvp(lambda x: self.b(t, x), (x,), (direction,))[1]
+
+    def self_variation(self, t: Any, x: Array) -> Array:
+        """sum_jk C_jk (b_j . grad) b_k: the covariation of the diffusion with its own noise."""
+        b = self.b(t, x)
+        if self.structure == "elementwise":
+            return self.slope(t, x, b)
+        term = lambda e: self.apply(self.slope(t, x, self.apply(b, self.correlation.times(e))), e)
+        units = jnp.eye(self.noise_shape[0])
+        return (
+            reduce(jnp.add, map(term, units)) if len(units) <= 3 else jax.vmap(term)(units).sum(0)
+        )
 
     def apply(self, b: Array, dw: Array) -> Array:
         """b dW: the move of the state that a Brownian increment causes."""
-        return product(b, dw) if self.structure == "matrix" else b * dw
+        if self.structure == "matrix":
+            return product(b, dw)
+        if self.driven is None or len(dw) == 1:
+            return b * dw
+        pieces, used, done = [], 0, 0
+        for start, stop in self.driven:
+            pieces += [jnp.zeros(start - done), dw[used : used + stop - start]]
+            used, done = used + stop - start, stop
+        return b * jnp.concatenate([*pieces, jnp.zeros(len(b) - done)])
 
     def exposure(self, b: Array, gradient: Array) -> Array:
         """b^T gradient: how a scalar function of the state responds to each Brownian motion."""
-        return product(b.T, gradient) if self.structure == "matrix" else b * gradient
+        if self.structure == "matrix":
+            return product(b.T, gradient)
+        if self.driven is None:
+            return b * gradient
+        return jnp.concatenate([(b * gradient)[start:stop] for start, stop in self.driven])
 
     def covary(self, b: Array, vector: Array) -> Array:
         """b C b^T vector: the covariance of the state per unit time, applied to a vector."""
         return self.apply(b, self.correlation.times(self.exposure(b, vector)))
-
-
-def _noise_of(state: tuple[int, ...], drift: Traced, diffusion: Traced) -> tuple[Any, str]:
-    """The fields `noise_shape` and `structure`."""
-    if drift.shape not in ((), state):
-        raise ValueError(f"drift must return the shape of x0, {state}; got shape {drift.shape}")
-    shape = diffusion.shape
-    if len(shape) == 2 and shape[:1] == state:
-        return shape[1:], "matrix"
-    if shape in ((), state):
-        return state, "elementwise" if not state or diffusion.structure.is_elementwise(
-            1
-        ) else "diagonal"
-    expected = f"a scalar, shape {state} or shape ({state[0]}, k)" if state else "a scalar"
-    raise ValueError(f"diffusion must return {expected} for x0 of shape {state}; got shape {shape}")

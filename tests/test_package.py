@@ -10,6 +10,9 @@ LAYERS = [
     "mesh",
     "bridge",
     "correlation",
+    "clock",
+    "coefficients",
+    "jumps",
     "sde",
     "models",
     "schemes",
@@ -28,7 +31,17 @@ LAYERS = [
 
 def test_the_public_names():
     assert set(dir(jm)) == {
-        *("SDE", "models", "schemes", "payoffs", "samplers", "problems", "load"),
+        *(
+            "SDE",
+            "Jumps",
+            "simulate",
+            "models",
+            "schemes",
+            "payoffs",
+            "samplers",
+            "problems",
+            "load",
+        ),
         *("estimate", "estimate_adaptive", "adaptive_path", "diagnose"),
         *(
             "expectation",

@@ -111,13 +111,13 @@ def adaptive_path(
     steps, (errors, detail) = jax.tree.map(
         lambda x: np.moveaxis(x, -1, 0), (refined.last.steps, found)
     )
-    n, shape = int(errors.alive.sum()), sampler.shape
+    n, shape, sde = int(errors.alive.sum()), sampler.shape, sampler.paths.sde
     first, second, third = (
         dual[:n].reshape(n, *shape, *sde.x0.shape * order)
         for order, dual in enumerate(detail.duals, 1)
     )
     return AdaptivePath(
-        times=np.append(steps.t, sde.t1)[: n + 1],
+        times=sde.on_its_clock().t0 + np.append(steps.t, sde.t1)[: n + 1],
         states=np.concatenate([[sde.x0], detail.x[:n]]),
         increments=steps.dw[:n].reshape(n, *sde.noise_shape),
         duals=(first, second, third),

@@ -8,9 +8,10 @@ import numpy as np
 from jaxmlmc.samplers.review import Review
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import doubtful_entry, support
+from jaxmlmc.support.loops import MAX_TURNS
 
 _HIGH_KURTOSIS = 50
-_NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper"}
+_NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper", "x0", "rate", "size"}
 _RAISE_STEPS = (
     "Raise steps until a step is shorter than the SDE's fastest time scale, or use samplers.auto."
 )
@@ -64,6 +65,11 @@ def non_finite(review: Review, names: list[str], level: int) -> FloatingPointErr
         causes = (
             f"The numbers overflowed, most likely because the coarse levels are unstable. "
             f"{_RAISE_STEPS} If the true values are that large, enable x64."
+        )
+    if "size" in review.functions():
+        causes += (
+            " With jumps, NaN also marks a rate outside [0, max_rate], and more than "
+            f"{MAX_TURNS} jumps in one step under reverse-mode differentiation (raise steps)."
         )
     return FloatingPointError(f"NaN or infinity in {listed} on level {level}. {causes}")
 

@@ -22,6 +22,7 @@ from jaxmlmc.tracing.calls import original
 from jaxmlmc.tracing.traced import Traced
 
 _DERIVED = ("model", "ordered", "places")  # from other fields
+_LATER = ("breaks", "clock")  # that did not exist, and are None for a call of that time
 _ADAPTIVE = ("constants", "halvings", "max_steps", "key", "tol0", "reporting")
 
 
@@ -76,8 +77,7 @@ def _then(value: Any) -> Any:
         case "Own" | "OwnScheme":
             return node.given
     fields = {name: x for name, x in fields_of(node).items() if name not in _DERIVED}
-    if fields.get("breaks", 0) is None:
-        del fields["breaks"]
+    fields = {name: x for name, x in fields.items() if name not in _LATER or x is not None}
     return _record(kind, **fields)
 
 

@@ -48,14 +48,14 @@ def _two_uniforms(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.A
     return unit_interval(first), unit_interval(second)
 
 
-def materialise(key: jax.Array, function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+def materialise(key: jax.Array, function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)`, computed once.
 
     On a CPU, XLA would copy a generator into each kernel that reads from it. It does not fuse
     across a conditional, so we put the work in a branch that it cannot tell is always taken.
     """
     result = jax.eval_shape(function, *operands)
-    idle = lambda *_: jnp.zeros(result.shape, result.dtype)
+    idle = lambda *_: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result)
     always = lax.population_count(key[0]) <= 32
     fenced = lambda *operands: lax.cond(always, function, idle, *operands)
     return lax.platform_dependent(*operands, cpu=fenced, default=function)
@@ -78,6 +78,24 @@ def _draw(transform: Transform, key: jax.Array, counter: Any, shape: Shape) -> j
     )
     # A join along the lanes would stop the kernels that read it from being vectorised.
     return (join(pairs) if axis < len(shape) - 1 else materialise(key, join, pairs)).astype(float)
+
+
+def _as_floats(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return lax.bitcast_convert_type(first, np.float32), lax.bitcast_convert_type(second, np.float32)
+
+
+def by_path(keys: jax.Array, counters: jax.Array, normal: int, uniform: int) -> list[jax.Array]:
+    """From each path's own key and counter: (a new key, so many normals, so many uniforms)."""
+    found, first = [], 0
+    for transform, count in ((_as_floats, 2), (box_muller, normal), (_two_uniforms, uniform)):
+        rows = first + np.arange(-(-count // 2), dtype=np.uint32)[:, None]
+        pair = lambda keys, counters, f=transform, rows=rows: lax.complex(
+            *f(*threefry(keys, rows, counters))
+        )
+        both = materialise(keys[:, 0], pair, keys, counters)
+        found.append(lax.concatenate([both.real, both.imag], 0)[:count])
+        first += len(rows)
+    return [lax.bitcast_convert_type(found[0], np.uint32), *(x.astype(float) for x in found[1:])]
 
 
 def normals(key: jax.Array, counter: Any, shape: Shape, *, fast: bool = True) -> jax.Array:

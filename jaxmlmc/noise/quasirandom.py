@@ -170,13 +170,13 @@ def _per_path(filler: Pseudorandom, points: Points) -> Noise:
 
 
 def _total(wanted: Draws, once: bool) -> int:
-    return sum(math.prod(draw.shape) for draw in wanted.values() if draw.once == once)
+    return sum(math.prod(d.shape) for d in wanted.values() if d.once == once and not d.bits)
 
 
 def _overwritten(wanted: Draws, noise: Noise, normals: jax.Array) -> Noise:
     """`noise`, with the rows of `normals` in place of its first numbers, as far as they go."""
-    found = {}
-    for name, draws in sorted(noise.items()):
+    found = dict(noise)
+    for name, draws in sorted(item for item in noise.items() if not wanted[item[0]].bits):
         flat = draws.reshape(-1, draws.shape[-1])
         taken, normals = normals[: len(flat)], normals[len(flat) :]
         if wanted[name].uniform:

@@ -9,16 +9,18 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.noise import draws
-from jaxmlmc.noise.threefry import fold
+from jaxmlmc.noise.threefry import fold, threefry
 
 
 class Draw(NamedTuple):
     shape: tuple[int, ...] = ()
     uniform: bool = False  # in (0, 1]; otherwise standard normal
     once: bool = False  # for each path, rather than for each fine step
+    bits: bool = False  # the two words of a key, which is drawn once and is never quasi-random
 
 
 Draws = Mapping[str, Draw]
@@ -49,6 +51,8 @@ class Pseudorandom(NamedTuple):
             key, counter = self.key, len(_COMMON) * index + _COMMON.index(name)
         else:
             key, counter = fold(self.key, np.uint32(zlib.crc32(name.encode()) | 2**31)), index
+        if self.wanted[name].bits:
+            return jnp.stack(threefry(key, jnp.arange(self.lanes, dtype=np.uint32), np.uint32(0)))
         law = draws.uniforms if self.wanted[name].uniform else draws.normals
         return law(key, counter, (*steps, *self.wanted[name].shape, self.lanes), fast=self.fast)
 

@@ -56,7 +56,7 @@ class Trapezoid(Asian):
 
 @lenient
 def asian(f: Function, *, underlying: Function | None = None) -> Payoff:
-    """`f(average, final)` of the monitored scalar, averaged continuously over [0, t1].
+    """`f(average, final)` of the monitored scalar, averaged continuously over [t0, t1].
 
     Section 3.2.4 of Giles, Debrabant and Rößler; beta is 2 under Milstein.
     """

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmlmc import bridge
+from jaxmlmc import bridge, clock
+from jaxmlmc.clock import Clock
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Segment, Step
 from jaxmlmc.sde import SDE
@@ -21,6 +22,7 @@ from jaxmlmc.tracing.structure import Structure
 class Boundary(Node):
     position: Any  # a number, or a function of t
     sign: int  # 1 for a lower boundary, -1 for an upper one
+    clock: Clock | None = None
 
     @property
     def name(self) -> str:
@@ -30,16 +32,16 @@ class Boundary(Node):
     def moves(self) -> bool:
         return callable(self.position)
 
-    def traced(self) -> "Boundary":
+    def traced(self, sde: SDE) -> "Boundary":
         if not self.moves:
             return self
         position = Call(self.name, self.position, ((),), f"{self.name}(t)").traced()
         if position.shape:
             raise ValueError(f"{self.name} must return a scalar, got shape {position.shape}")
-        return self.replace(position=position)
+        return self.replace(position=position, clock=sde.clock)
 
     def given(self, t: Any) -> Array:
-        return call_safely(self.position, t) if self.moves else self.position
+        return call_safely(self.position, clock.on(self.clock, t)) if self.moves else self.position
 
     def at(self, t: Any) -> Array:
         """The position. Infinity becomes the largest whose products with its like are finite."""
@@ -95,7 +97,7 @@ def boundaries_of(lower: Any, upper: Any) -> tuple[Boundary, ...]:
 
 
 def _check_order(lower: Any, upper: Any) -> None:
-    """For positions from t = 0 on. They may meet later, up to rounding, but not cross."""
+    """For positions from t0 on. They may meet later, up to rounding, but not cross."""
     if checks.is_traced(lower, upper):
         return
     lower, upper = np.broadcast_arrays(np.atleast_1d(lower), np.atleast_1d(upper))
@@ -145,13 +147,13 @@ class Bounded(Fold):
         return first | others[0] if others else first
 
     def settled(self, sde: SDE) -> bool:
-        return bool(self.outside(jnp.zeros(()), jnp.asarray(sde.x0)))
+        return sde.start is None and bool(self.outside(jnp.zeros(()), jnp.asarray(sde.x0)))
 
     def remark_on_start(self, sde: SDE) -> str:
         """What to tell a user whose paths start outside, as they do if the sides are mixed up."""
         t, y = jnp.zeros(()), self.monitor(jnp.asarray(sde.x0))
         for boundary in self.boundaries:
-            if boundary.distance(t, y) <= 0:
+            if sde.start is None and boundary.distance(t, y) <= 0:
                 return (
                     f"The monitored scalar starts at {y:g}, on or beyond the barrier "
                     f"{boundary.name} = {boundary.given(t):g}, so every path touches it at once."
@@ -163,7 +165,8 @@ class Bounded(Fold):
         return super().functions() | moving
 
     def traced(self, sde: SDE) -> Self:
-        payoff = super().traced(sde).replace(boundaries=tuple(b.traced() for b in self.boundaries))
+        boundaries = tuple(boundary.traced(sde) for boundary in self.boundaries)
+        payoff = super().traced(sde).replace(boundaries=boundaries)
         if corridor := payoff._moving_corridor(sde):
             _check_order(*corridor)
         return payoff

@@ -48,7 +48,7 @@ class Digital(Fold):
         return self.amount * jnp.where(certain, gap > 0, smooth)
 
     def unsmoothed(self, sde: SDE) -> Fold:
-        return European(Partial(Digital.paid, self)).traced(sde)
+        return European(Partial(Digital.paid, self)).traced(sde.replace(tree=None))
 
     def paid(self, x: Array) -> Array:
         return self.amount * (self.sign * (self.monitor(x) - self.strike) > 0)

@@ -26,7 +26,7 @@ class European(Fold):
         return not structure_of(self.f).reads(0)
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, (sde.x0.shape,), "f(x)")]
+        return [Call("f", self.f, (sde.state(),), "f(x)")]
 
 
 @lenient

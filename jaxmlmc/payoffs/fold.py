@@ -33,6 +33,14 @@ class Fold(Payoff):
         """The value, from as many as it has parts."""
         return next(values)
 
+    def arrive(self, state: Any, t: Array, x: Array) -> Any:
+        """The state at the end of the mesh's step that holds t, which is the same on every path."""
+        return state
+
+    def leap(self, state: Any, sde: SDE, t: Array, x: Array) -> Any:
+        """The state once the path has jumped to x. The next segment starts there too."""
+        return state
+
     def on_mesh_points(self) -> "Fold":
         """The same contract, but it looks at mesh points only, and needs its dates among them."""
         return self
@@ -85,11 +93,11 @@ def traced_underlying(payoff: Payoff, sde: SDE) -> Traced | None:
     if payoff.underlying is None:
         if payoff.monitors and sde.x0.size > 1:
             raise ValueError(
-                f"the state has shape {sde.x0.shape}, so this payoff needs underlying= to say "
+                f"the state has shape {sde.state()}, so this payoff needs underlying= to say "
                 "which scalar it monitors: jnp.mean for a basket, lambda x: x[0] for one component"
             )
         return None
-    underlying = Call("underlying", payoff.underlying, (sde.x0.shape,), "underlying(x)").traced()
+    underlying = Call("underlying", payoff.underlying, (sde.state(),), "underlying(x)").traced()
     if underlying.shape:
         raise ValueError(f"underlying must return a scalar, got shape {underlying.shape}")
     return underlying

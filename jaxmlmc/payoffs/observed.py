@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc import bridge
-from jaxmlmc.mesh import SAME, checked_times
+from jaxmlmc.mesh import SAME
 from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
 from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
 from jaxmlmc.sde import SDE
@@ -64,8 +64,8 @@ class Observed(Fold):
             lambda a, x: lax.dynamic_update_index_in_dim(a, x, slot, 0), slots, entry
         )
 
-    def _value(self, xs: Array) -> Array:
-        return call_safely(self.f, xs if self.places is None else xs[self.places.astype(int)])
+    def _as_given(self, xs: Array) -> Array:
+        return xs if self.places is None else xs[self.places.astype(int)]
 
     def init(self, sde: SDE, normals: Array) -> tuple[Bracket, Array]:
         blank = Bracket(Shared(jnp.zeros(2)), sde.x0, sde.x0, sde.b(jnp.zeros(()), sde.x0))
@@ -95,16 +95,19 @@ class Observed(Fold):
             x = bridge.interpolate(jnp.where(first, x0, earlier), x1, fraction, deviation)
             return x, x
 
-        return self._value(lax.scan(observe, x, (is_first, slots, fractions, spreads, normals))[1])
+        xs = lax.scan(observe, x, (is_first, slots, fractions, spreads, normals))[1]
+        return call_safely(self.f, self._as_given(xs))
 
     def stored(self, sde: SDE) -> int:
         return 4 * len(self.times) * sde.x0.size
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("f", self.f, ((len(self.times), *sde.x0.shape),), "f(xs)")]
+        return [Call("f", self.f, (sde.state(len(self.times)),), "f(xs)")]
 
     def traced(self, sde: SDE) -> "Observed":
-        times = checked_times("times", self.times, sde.t1)
+        if self.ordered is not None:
+            return self
+        times = sde.elapsed("times", self.times)
         if times.size * sde.x0.size > (most := 8 * MAX_DATES):
             raise ValueError(
                 f"dates x components may be at most {most:,}, got {times.size:,} x {sde.x0.size}"
@@ -116,7 +119,8 @@ class Observed(Fold):
         is_new = xp.diff(ordered, prepend=-sde.t1) > SAME * sde.t1
         places = xp.maximum.accumulate(xp.where(is_new, counted, 0))[xp.argsort(order)]
         plain = xp is np and np.array_equal(places, counted)
-        return super().traced(sde).replace(ordered=ordered, places=None if plain else places + 0.0)
+        places = None if plain else places + 0.0
+        return super().traced(sde).replace(times=times, ordered=ordered, places=places)
 
     def on_mesh_points(self) -> "Pinned":
         return Pinned(self.f, self.times, self.ordered, self.places)
@@ -132,11 +136,16 @@ class Pinned(Observed):
         return self._slots(jnp.asarray(sde.x0))
 
     def update(self, xs: Any, segment: Segment) -> Any:
-        step = segment.step
-        return self._filed(xs, (step.start.t + step.end.t) / 2, step.end.x)
+        return xs
+
+    def arrive(self, xs: Any, t: Array, x: Array) -> Any:
+        return self._filed(xs, t, x)
+
+    def states(self, xs: Any) -> Array:
+        return self._as_given(xs[:-1])
 
     def finish(self, sde: SDE, xs: Any, x: Array) -> Array:
-        return self._value(xs[:-1])
+        return call_safely(self.f, self.states(xs))
 
     def stored(self, sde: SDE) -> int:
         return len(self.times) * sde.x0.size
@@ -150,7 +159,7 @@ class Pinned(Observed):
 
 @lenient
 def observed(f: Function, times: Any) -> Payoff:
-    """`f(xs)`, where `xs[i]` is the whole state at `times[i]`, for up to 100,000 dates in [0, t1].
+    """`f(xs)`, where `xs[i]` is the whole state at `times[i]`, for up to 100,000 dates in [t0, t1].
 
     They may be in any order, and may repeat. Dates between mesh points are sampled from the
     Brownian interpolant, equation (12) of Giles, Debrabant and Rößler. For a Lipschitz f, beta is 2

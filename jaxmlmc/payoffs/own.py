@@ -1,13 +1,14 @@
 """A user's own subclass of `Payoff`, traced method by method."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmlmc import clock
 from jaxmlmc.payoffs.fold import Fold, traced_underlying
 from jaxmlmc.payoffs.protocol import Needs, Payoff, Point, Segment, Step
 from jaxmlmc.sde import SDE
@@ -18,9 +19,9 @@ from jaxmlmc.tracing.traced import Traced
 class Own(Fold):
     """Its state is the leaves of the user's, so no class of theirs reaches compiled code."""
 
-    first: Traced  # (normals) -> state
+    first: Traced  # (start) -> state
     later: Traced  # (state, segment) -> state
-    last: Traced  # (state, x) -> (value, whether it is running)
+    last: Traced  # (a random x0, state, x) -> (value, whether it is running)
     wanted: tuple[Any, ...]  # the fields of its `Needs`
     order: str  # the weak order's repr
     remedy: str | None
@@ -33,16 +34,16 @@ class Own(Fold):
     @classmethod
     def of(cls, payoff: Payoff, sde: SDE) -> "Own":
         traced_underlying(payoff, sde)
-        needs, name = payoff.needs(sde), type(payoff).__name__
+        view, name = _View(payoff, sde), type(payoff).__name__
+        needs = payoff.needs(view.equation(None))
         per_path = None if needs.per_path is None else tuple(map(int, needs.per_path))
-        normals = None if per_path is None else np.zeros(per_path)
+        x = np.zeros(sde.x0.shape)
+        start = _Start(None if per_path is None else np.zeros(per_path), sde.start and x)
         with explained(f"payoff {name}"):
-            first = Traced(partial(_init, payoff, sde), normals)
+            first = Traced(view.init, start)
             state = [_blank(kind) for kind in first.structure.results]
-            later = Traced(
-                partial(_update, payoff, sde, normals), state, _blank_segment(sde, needs)
-            )
-            last = Traced(partial(_finish, payoff, sde, normals), state, np.zeros(sde.x0.shape))
+            later = Traced(partial(view.update, start), state, _blank_segment(sde, needs))
+            last = Traced(partial(view.finish, start.normals), start.x0, state, x)
         check_result("payoff", last)
         return cls(
             first,
@@ -51,27 +52,28 @@ class Own(Fold):
             (bool(needs.normal), bool(needs.uniform), per_path),
             repr(float(payoff.weak_order())),
             payoff.jump_remedy,
-            type(payoff).settled is not Payoff.settled and payoff.settled(sde),
+            sde.start is None and payoff.settled(view.equation(None)),
             type(payoff).update is not Payoff.update,
             payoff,
-            underlying=of_floats(payoff.monitor, sde.x0.shape),
+            underlying=of_floats(view.monitor, x),
         )
 
     def traced(self, sde: SDE) -> "Own":
         return self
 
-    def init(self, sde: SDE, normals: Any) -> list[Array]:
-        return self.first(normals)
+    def init(self, sde: SDE, normals: Any) -> tuple[Any, list[Array]]:
+        x0 = None if sde.start is None else sde.x0
+        return x0, self.first(_Start(normals, x0))
 
-    def update(self, state: list[Array], segment: Segment) -> list[Array]:
+    def update(self, state: Any, segment: Segment) -> tuple[Any, list[Array]]:
         # A book's other parts may have drawn more.
         unwanted: Any = {
             x: None for x, wanted in zip(("normal", "uniform"), self.wanted) if not wanted
         }
-        return self.later(state, segment._replace(**unwanted))
+        return state[0], self.later(state[1], segment._replace(**unwanted))
 
-    def finish(self, sde: SDE, state: list[Array], x: Array) -> Array:
-        value, running = self.last(state, x)
+    def finish(self, sde: SDE, state: Any, x: Array) -> Array:
+        value, running = self.last(*state, x)
         return jnp.where(running & ~jnp.isfinite(jnp.sum(x)), jnp.nan, value)
 
     def running(self, state: Any) -> bool:
@@ -108,28 +110,53 @@ def _blank_segment(sde: SDE, needs: Needs) -> Segment:
     return Segment(point, point, scalar, scalar, step, (scalar, scalar), dw, *own)
 
 
-def _init(payoff: Payoff, sde: SDE, normals: Any) -> list[Any]:
-    return jax.tree.leaves(payoff.init(sde, normals))
+class _Start(NamedTuple):
+    normals: Any
+    x0: Any  # None unless it is random
 
 
-def _unflattened(payoff: Payoff, sde: SDE, normals: Any, leaves: list[Array]) -> Any:
-    state = jax.eval_shape(partial(payoff.init, sde), normals)
-    return jax.tree.unflatten(jax.tree.structure(state), leaves)
+class _View(NamedTuple):
+    """The user's methods on our arrays. They see the user's own times and pytrees."""
 
+    payoff: Payoff
+    sde: SDE
 
-def _update(payoff: Payoff, sde: SDE, normals: Any, leaves: Any, segment: Segment) -> list[Array]:
-    import chex
+    def _state(self, x: Any) -> Any:
+        return x if self.sde.tree is None else self.sde.tree.unflatten(x)
 
-    before = _unflattened(payoff, sde, normals, leaves)
-    after = jax.tree.map(jnp.asarray, payoff.update(before, segment))
-    try:
-        chex.assert_trees_all_equal_shapes(before, after)
-    except AssertionError as error:
-        raise ValueError(f"update must return a state shaped like that of init. {error}") from None
-    return jax.tree.leaves(after)
+    def _ends(self, piece: Any) -> Any:
+        given = lambda p: Point(clock.on(self.sde.clock, p.t), self._state(p.x), p.y)
+        return piece._replace(start=given(piece.start), end=given(piece.end))
 
+    def equation(self, x0: Any) -> SDE:
+        return self.sde.on_its_clock().replace(x0=self._state(self.sde.x0 if x0 is None else x0))
 
-def _finish(payoff: Payoff, sde: SDE, normals: Any, leaves: Any, x: Array) -> tuple[Array, Array]:
-    state = _unflattened(payoff, sde, normals, leaves)
-    value = jnp.asarray(payoff.finish(sde, state, x))
-    return value if jnp.iscomplexobj(value) else value.astype(float), payoff.running(state)
+    def monitor(self, x: Array) -> Array:
+        return self.payoff.monitor(self._state(x))
+
+    def _first(self, start: _Start) -> Any:
+        return self.payoff.init(self.equation(start.x0), start.normals)
+
+    def _unflattened(self, start: _Start, leaves: list[Array]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(self._first, start)), leaves)
+
+    def init(self, start: _Start) -> list[Any]:
+        return jax.tree.leaves(self._first(start))
+
+    def update(self, start: _Start, leaves: Any, segment: Segment) -> list[Array]:
+        import chex
+
+        before = self._unflattened(start, leaves)
+        segment = self._ends(segment._replace(step=self._ends(segment.step)))
+        after = jax.tree.map(jnp.asarray, self.payoff.update(before, segment))
+        try:
+            chex.assert_trees_all_equal_shapes(before, after)
+        except AssertionError as error:
+            message = f"update must return a state shaped like that of init. {error}"
+            raise ValueError(message) from None
+        return jax.tree.leaves(after)
+
+    def finish(self, normals: Any, x0: Any, leaves: Any, x: Array) -> tuple[Array, Array]:
+        state = self._unflattened(_Start(normals, x0), leaves)
+        value = jnp.asarray(self.payoff.finish(self.equation(x0), state, self._state(x)))
+        return value if jnp.iscomplexobj(value) else value.astype(float), self.payoff.running(state)

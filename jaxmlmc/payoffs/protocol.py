@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.tree import Node
 from jaxmlmc.tracing.calls import call_safely, gradient
+from jaxmlmc.tracing.states import is_tree
 
 
 class Needs(NamedTuple):
@@ -81,7 +83,9 @@ class Payoff(Node):
 
     def monitor(self, x: Array) -> Array:
         """The monitored scalar y."""
-        return jnp.sum(x) if self.underlying is None else call_safely(self.underlying, x)
+        if self.underlying is None:
+            return jnp.sum(jax.tree.leaves(x)[0] if is_tree(x) else x)
+        return call_safely(self.underlying, x)
 
     def needs(self, sde: SDE) -> Needs:
         return Needs()

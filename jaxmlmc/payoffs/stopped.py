@@ -2,13 +2,14 @@
 multilevel Monte Carlo algorithm*.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmlmc import bridge
+from jaxmlmc import bridge, clock
+from jaxmlmc.clock import Clock
 from jaxmlmc.payoffs.boundaries import Boundary, Bounded, boundaries_of, survive, weigh
 from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Step
 from jaxmlmc.sde import SDE
@@ -34,6 +35,7 @@ class Exit(NamedTuple):
 class Stopped(Bounded):
     g: Function
     method: str
+    clock: Clock | None = None
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(uniform=self.method == "minimum", per_path=())
@@ -42,13 +44,16 @@ class Stopped(Bounded):
         return 0.5 if self.method == "simple" else 1.0
 
     def value(self, t: Any, x: Array) -> Array:
-        return call_safely(self.g, t, x)
+        return call_safely(self.g, clock.on(self.clock, t), x)
 
     def init(self, sde: SDE, normal: Array) -> Exit:
-        t = jnp.zeros(())
-        outside = self.outside(t, sde.x0).astype(float)
-        offset = jax.lax.erf(normal / 2**0.5) / 2
-        return Exit(1 - outside, weigh(outside, self.value(t, sde.x0)), offset)
+        inside = Exit(jnp.ones(()), jnp.zeros(()), jax.lax.erf(normal / 2**0.5) / 2)
+        return self.leap(inside, sde, jnp.zeros(()), sde.x0)
+
+    def leap(self, state: Exit, sde: SDE, t: Array, x: Array) -> Exit:
+        leaving = jnp.where(self.outside(t, x), state.alive, 0)
+        gain = weigh(leaving, self.value(jnp.minimum(t, before(jnp.asarray(sde.t1))), x))
+        return Exit(state.alive - leaving, state.collected + gain, state.offset)
 
     def update(self, state: Exit, segment: Segment) -> Exit:
         exits, collected = self.exits(segment), state.collected
@@ -115,7 +120,10 @@ class Stopped(Bounded):
         return x
 
     def calls(self, sde: SDE) -> list[Call]:
-        return [Call("g", self.g, ((), sde.x0.shape), "g(t, x)")]
+        return [Call("g", self.g, ((), sde.state()), "g(t, x)")]
+
+    def traced(self, sde: SDE) -> Self:
+        return super().traced(sde).replace(clock=sde.clock)
 
 
 @lenient
@@ -129,9 +137,9 @@ def stopped(
 ) -> Payoff:
     """`g(t, x)` at the first exit of the monitored scalar, or at t1 if there is none.
 
-    `x` is the whole state. After an exit t < t1, and x lies on the boundary unless that has jumped
-    over it. `lower` and `upper` are numbers or functions of t, which may be infinite and may meet.
-    A start on or outside a boundary gives `g(0, x0)`.
+    `x` is the whole state. After an exit t < t1, and x lies on the boundary unless a jump has
+    taken it across. `lower` and `upper` are numbers or functions of t, which may be infinite and
+    may meet. A start on or outside a boundary gives `g(t0, x0)`.
 
     Args:
         method: "simple" looks at mesh points only (alpha and beta 1/2). "minimum" samples each

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from jaxmlmc.mesh import MAX_STEPS, checked_times, holds, mesh_through
+from jaxmlmc.mesh import MAX_STEPS, holds, mesh_through
 from jaxmlmc.payoffs.combined import traced
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.samplers.jumping import JumpAdapted
 from jaxmlmc.samplers.scheme import scheme_of
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.sde import SDE
@@ -32,12 +33,14 @@ def checked_paths(
 ) -> Paths:
     sde, fold = traced_problem(sde, payoff)
     steps = checks.integer("steps", steps, 1, MAX_STEPS)
-    times = None if mesh is None else checked_times("mesh", mesh, sde.t1)
+    times = None if mesh is None else sde.elapsed("mesh", mesh)
+    fold = fold if sde.jumps is None else fold.on_mesh_points()  # no bridge spans a jump
     first = mesh_through(sde.t1, steps, sde.breaks, fold.mesh_points(), times)
     if isinstance(fold, Observed) and (mesh is not None or scheme == "exact"):
         fold = fold.on_mesh_points() if holds(first, fold.times, sde.t1) else fold
     twins = checks.choice("antithetic", antithetic, (False, True))
-    paths = Paths(sde, fold, scheme_of(scheme, sde, refinement), first, twins)
+    kind = Paths if sde.jumps is None else JumpAdapted
+    paths = kind(sde, fold, scheme_of(scheme, sde, refinement), first, twins)
     if paths.scheme.shapes_bridges() and paths.payoff.follows_path():
         raise ValueError(
             "this scheme's coarsen reads the Brownian increments, so the path inside a step is no "

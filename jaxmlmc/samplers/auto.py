@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from jaxmlmc.payoffs.digital import Digital
@@ -20,7 +19,7 @@ from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, uniform
 from jaxmlmc.sde import SDE
 from jaxmlmc.steps import linear
 from jaxmlmc.support import checks
-from jaxmlmc.support.settings import lenient
+from jaxmlmc.support.settings import lenient, setting
 from jaxmlmc.tracing.calls import structure_of
 
 _MOST_STEPS, _STIFF_STEPS = 2**12, 2**8  # on level 0: at all, and before implicit steps are tried
@@ -30,21 +29,16 @@ _BLIND_STEPS = 8  # on level 0, when tracers leave nothing to run a pilot on
 _blind = contextvars.ContextVar("blind", default=False)
 
 
-@contextlib.contextmanager
-def without_pilots() -> Iterator[None]:
+def without_pilots() -> contextlib.AbstractContextManager[None]:
     """For samplers that are made only to check their arguments."""
-    token = _blind.set(True)
-    try:
-        yield
-    finally:
-        _blind.reset(token)
+    return setting(_blind, True)
 
 
 class Auto(Sampler):
     sde: SDE
     payoff: Fold
     choices: Choices
-    chosen: Sampler
+    chosen: Any
 
     @classmethod
     def of(cls, sde: SDE, payoff: Fold, choices: Choices) -> "Auto":
@@ -84,7 +78,7 @@ def _is_indicator(part: Fold) -> bool:
     return isinstance(part, European) and structure_of(part.f).is_piecewise_constant(0)
 
 
-def _scheme(sde: SDE, one_level: bool) -> str:
+def best_scheme(sde: SDE, one_level: bool) -> str:
     law = linear.law_of(sde)
     # That step makes its own noise, which a bridge would follow poorly.
     apart = law == "reverting" and not sde.correlation.is_identity
@@ -99,7 +93,7 @@ def _by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
     """The choices, and whether they need a pilot."""
     law, parts, pinned = linear.law_of(sde), payoff.parts(), payoff.on_mesh_points()
     one_level = bool(law) and linear.is_autonomous(sde) and pinned.is_exact(law == "brownian")
-    options: dict[str, Any] = {"scheme": _scheme(sde, one_level)}
+    options: dict[str, Any] = {"scheme": best_scheme(sde, one_level)}
     if not _commutes(sde) and not sde.model and all(part.gains_from_twin for part in parts):
         options["antithetic"] = True
     needs_pilot = not one_level and law not in ("brownian", "lognormal")
@@ -122,7 +116,7 @@ def _by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]
         return Auto.of(sde, payoff, tuple(trial.items()))
 
     sampler = tried(scheme := choices["scheme"])
-    levels_to = lambda steps: max(0, int(math.log2(steps / sampler.cost(0))))
+    levels_to = lambda steps: max(0, int(math.log2(steps / sampler.chosen.paths.mesh.steps)))
     if _blind.get() or checks.is_traced(sampler):
         return choices | {"split": 2 ** levels_to(_BLIND_STEPS)}
     first, stiff = first_level(sampler, _MOST_STEPS), levels_to(_STIFF_STEPS)

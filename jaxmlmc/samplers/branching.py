@@ -15,18 +15,16 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.arguments import checked_paths
-from jaxmlmc.samplers.kernel import Kernel
+from jaxmlmc.samplers.kernel import Kernel, PathsKernel
 from jaxmlmc.samplers.protocol import Sampler, Traits
 from jaxmlmc.samplers.review import Review
 from jaxmlmc.samplers.scan.review import PathsReview
-from jaxmlmc.samplers.stepping import Pair, Paths
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.books import Contents
 from jaxmlmc.support.checks import Function
-from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat
 from jaxmlmc.support.settings import lenient
 
@@ -65,13 +63,12 @@ class Walk(NamedTuple):
 
     position: Array
     leaf: Array
-    pair: Pair
-    saved: Pair
+    pair: Any
+    saved: Any
     totals: tuple[Array, Array]
 
 
-class Branching(Sampler, Kernel):
-    paths: Paths
+class Branching(Sampler, PathsKernel):
     eta: str  # the number's repr: it shapes the trees, so it must be static
     book: Contents
 
@@ -99,7 +96,7 @@ class Branching(Sampler, Kernel):
         slot = lambda position: jnp.sum(forks < position)  # of the next fork
 
         def next_leaf(walk: Walk) -> tuple[Any, ...]:
-            values = across(lanes, paths.pair_values, walk.pair)
+            values = paths.end(lanes, walk.pair)
             leaf = walk.leaf + 1
             # The lowest set bit of a leaf's number is the last fork where it takes the new branch.
             fork = forks[jnp.maximum(tree.depth - lax.population_count(leaf ^ walk.leaf), 0)]
@@ -111,8 +108,7 @@ class Branching(Sampler, Kernel):
             _, noise = source.draw(None, counter, 2)
             times = lambda j: paths.mesh.time(2 * walk.position + j, split)
             h = length(2 * walk.position)
-            move = lambda pair, noise: paths.advance_pair(pair, times, h, noise)
-            pair, position = across(lanes, move, walk.pair, noise), walk.position + 1
+            pair, position = paths.stride(lanes, walk.pair, times, h, noise), walk.position + 1
             save = lambda saved, x: lax.dynamic_update_index_in_dim(saved, x, slot(position), 0)
             walk = Walk(
                 position, walk.leaf, pair, jax.tree.map(save, walk.saved, pair), walk.totals
@@ -123,7 +119,7 @@ class Branching(Sampler, Kernel):
             )
             return Walk(position, leaf, pair, walk.saved, totals)
 
-        root = across(lanes, paths.start_pair, {})
+        root = paths.begin(lanes, source.start()[1], 2)
         saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(forks) + 1, *x.shape)), root)
         zero, nothing = jnp.zeros((), forks.dtype), jnp.zeros((*self.shape, lanes))
         fine, coarse = repeat(
@@ -136,9 +132,11 @@ class Branching(Sampler, Kernel):
         return Traits(self.shape, batching, deepest=len(self.trees()), book=self.book)
 
     def cost(self, level: int) -> float:
+        jumps = self.paths.sde.candidates()
         if level == 0:
-            return self.paths.mesh.steps
-        return 2 * self.trees()[level - 1].total * (1 + self.paths.antithetic)
+            return self.paths.mesh.steps + jumps
+        tree = self.trees()[level - 1]
+        return (2 + jumps / tree.length) * tree.total * (1 + self.paths.antithetic)
 
     def on(self, level: int) -> Kernel:
         return self

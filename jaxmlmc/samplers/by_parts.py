@@ -14,7 +14,7 @@ from jaxmlmc.payoffs.digital import Digital
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.samplers import mixing
-from jaxmlmc.samplers.continuity import any_moves
+from jaxmlmc.samplers.continuity import any_moves, of_the_start_and_jumps
 from jaxmlmc.samplers.holding import Held, HeldThroughout
 from jaxmlmc.samplers.scheme import Named, Special, scheme_of
 from jaxmlmc.samplers.stepping import Paths
@@ -67,6 +67,7 @@ def roughness(marked: Any) -> Roughness:
     """Of held paths: only what does not act through the state still counts."""
     time, sde = any_moves(marked.mesh), marked.sde
     found = [roughness_of(f, time, False) for f in (sde.drift, sde.diffusion)]
+    found += of_the_start_and_jumps(marked)
     for part in marked.payoff.parts():
         found.append(roughness_of(part.f, False))
         if isinstance(part, Barrier):  # its weight's second derivative has a very heavy tail
@@ -101,6 +102,8 @@ def can_hold(paths: Any) -> bool:
     if _is_mixed(paths):
         of_the_price = all(traces.reads_only_the_first_entry(part.f) for part in parts)
         return of_the_price and mixing.has_free_noise(sde)
+    if sde.jumps is not None or sde.driven is not None:
+        return False
     if not (all(_can_be_held(x, exact, sde.t1) for x in parts) and _keeps_components_apart(paths)):
         return False
     matrix = np.array([sde.correlation.times(unit) for unit in np.eye(sde.x0.size)])
@@ -127,7 +130,7 @@ def _is_regular(paths: Any) -> Array:
             same = (jnp.all(a == b) for a, b in zip(sides(t, x), sides(t, after)))
             return after, jnp.all(jnp.array([True, *same]))
 
-        return jax.lax.scan(step, jnp.asarray(sde.x0), np.arange(steps))
+        return jax.lax.scan(step, sde.one_start(jax.random.fold_in(key, steps)), np.arange(steps))
 
     still, keys = jnp.zeros(sde.x0.shape), jax.random.split(jax.random.key(0), _PILOT_PATHS)
     one = lambda key: jax.jvp(lambda push: end(push, key), (still,), (still + 1,), has_aux=True)

@@ -70,9 +70,19 @@ def _of_a_part(paths: Paths, part: Fold, marked: Fold, time: bool) -> Iterator[R
         yield Roughness.BROKEN
 
 
+def of_the_start_and_jumps(marked: Paths) -> Iterator[Roughness]:
+    """A rate acts through a likelihood ratio, so only its own roughness counts."""
+    sde, time = marked.sde, any_moves(marked.mesh)
+    yield roughness_of(sde.start, False)
+    if sde.jumps is not None:
+        yield min(roughness_of(sde.jumps.size, False, time, True), UNSURE)
+        yield min(roughness_of(sde.jumps.rate, time, True), UNSURE)
+
+
 def roughness(paths: Paths, marked: Paths) -> Roughness:
     """Never below KINKED, since our own steps and folds have kinks."""
-    found, time = [KINKED, *_of_the_steps(marked)], any_moves(marked.mesh)
+    found = [KINKED, *_of_the_steps(marked), *of_the_start_and_jumps(marked)]
+    time = any_moves(marked.mesh)
     for part, marks in zip(paths.payoff.parts(), marked.payoff.parts()):
         found += _of_a_part(paths, part, marks, time)
     return max(found)

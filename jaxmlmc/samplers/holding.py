@@ -71,7 +71,8 @@ class _WithShifts(NamedTuple):
     shifts: Array  # (fine or coarse, *state, lanes)
 
     def start(self) -> tuple[Any, Noise]:
-        return self.source.start()[0], {"shifts": self.shifts}
+        state, once = self.source.start()
+        return state, once | {"shifts": self.shifts}
 
     def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
         return self.source.draw(state, index, steps)
@@ -81,11 +82,11 @@ class _Shifted(Paths):
     """A walker's last two folds are its shift and W. Its value is y, W(t1) and the payoff."""
 
     def start(self, once: Noise, which: int = 0) -> Walker:
-        x, folds = super().start({})
+        x, folds = super().start(once)
         return Walker(x, (*folds, once["shifts"][which], jnp.zeros(x.shape)))
 
-    def start_pair(self, once: Noise) -> Pair:
-        return Pair((self.start(once),), (self.start(once, 1),))
+    def start_pair(self, once: Noise, coupled: bool = True) -> Pair:
+        return Pair((self.start(once),), (self.start(once, 1),) if coupled else ())
 
     def advance(self, walker: Walker, t: Any, h: Any, noise: Noise, until: Any = None) -> Walker:
         *folds, shift, walked = walker.folds

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums
+from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.support.compiling import tuned, unseen
 
 _SHARED = 8
@@ -52,6 +53,17 @@ class Kernel(Level):
         return Sums(
             pivot.astype(np.float64), sums, len(batches), len(batches) * size, shared=int(shared)
         )
+
+
+class PathsKernel(Kernel):
+    paths: Paths
+
+    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
+        again = lambda paths: Kernel.run(self.replace(paths=paths), key, level, batches, size)
+        fails = lambda sums: not np.isfinite(sums.powers[0]).all()
+        if fails(sums := Kernel.run(self, key, level, batches, size)):
+            self.paths.blame(lambda paths: fails(again(paths)))
+        return sums
 
 
 def kernel_of(sampler: Sampler, level: int) -> Kernel:

@@ -9,11 +9,13 @@ import itertools
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmlmc.correlation import Correlation
+from jaxmlmc.jumps import Jumps
 from jaxmlmc.noise.sobol import normal_quantile
 from jaxmlmc.payoffs.combined import Combined
 from jaxmlmc.payoffs.european import European
@@ -35,6 +37,10 @@ def _drift(sde: SDE, t: Array, x: Array) -> Array:
 def _diffusion(sde: SDE, t: Array, x: Array) -> Array:
     price, variance = sde.b(t, x[:2])
     return jnp.stack([correlation_of(sde) * price, variance, 0])[:, None]
+
+
+def _size(jumps: Jumps, key: Array, t: Array, x: Array) -> Array:
+    return jnp.append(jumps.size(jax.random.key_data(key), t, x[:2]), 0)
 
 
 class Mixed(European):
@@ -89,7 +95,9 @@ def mixed(payoff: Any, kind: type[Mixed] = Mixed) -> Fold:
 def given_the_variance(sde: SDE, payoff: Fold) -> tuple[SDE, Fold]:
     """A traced problem with the same expectation."""
     x0 = (jnp if checks.is_traced(sde.x0) else np).append(sde.x0, 0)
-    coefficients = {"drift": partial(_drift, sde), "diffusion": partial(_diffusion, sde)}
+    coefficients: Any = {"drift": partial(_drift, sde), "diffusion": partial(_diffusion, sde)}
+    if sde.jumps is not None:  # they multiply the price, and so its conditional mean
+        coefficients["jumps"] = sde.jumps.replace(size=partial(_size, sde.jumps))
     reduced = sde.replace(**coefficients, x0=x0, correlation=Correlation(), noise_shape=(1,))
     reduced = reduced.replace(model="heston given its variance").traced()
     return reduced, mixed(payoff.unsmoothed(sde))

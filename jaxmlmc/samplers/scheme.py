@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxmlmc import schemes
+from jaxmlmc import clock, schemes
 from jaxmlmc.noise.sources import Draw, Draws, Noise
 from jaxmlmc.sde import SDE
 from jaxmlmc.steps import linear, square_root, stable
@@ -112,6 +112,7 @@ class OwnScheme(Scheme):
     host_only = ("given",)
 
     def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+        t = clock.on(sde.clock, t)
         if self.coarsen is None:
             return self.advance(t, x, h, dw)
         own = noise["scheme"]
@@ -136,11 +137,13 @@ def scheme_of(scheme: Any, sde: SDE, refinement: int) -> Scheme:
     if any(scheme is getattr(schemes, name) for name in schemes.__all__):
         return Named(scheme.__name__)
     step, shapes = (
-        partial(checks.function("scheme", scheme), sde),
+        partial(checks.function("scheme", scheme), sde.on_its_clock()),
         ((), sde.x0.shape, (), sde.noise_shape),
     )
     usage, coarsen = "scheme(sde, t, x, h, dw)", None
     if hasattr(scheme, "coarsen") and hasattr(scheme, "normals"):
+        if sde.jumps is not None:
+            raise ValueError("a jump cuts a step short, so it cannot serve a scheme with coarsen")
         own = np.empty(scheme.normals(sde)).shape
         fine = (refinement, *sde.noise_shape), (refinement, *own)
         coarsen = Call("coarsen", scheme.coarsen, fine, "coarsen(brownian, normals)").traced()

@@ -4,14 +4,16 @@ Every sampler of SDE paths steps through here, so the coupling is written once.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmlmc import bridge
-from jaxmlmc.mesh import Clock, Mesh
+from jaxmlmc.mesh import Mesh, Times
 from jaxmlmc.noise.sources import Draws, Noise, Source
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Point, Segment, Step
@@ -36,7 +38,10 @@ class Pair(NamedTuple):
     """Coupled walkers. The antithetic estimator has two fine ones, and two coarse if need be."""
 
     fine: tuple[Walker, ...]
-    coarse: tuple[Walker, ...]
+    coarse: tuple[Walker, ...]  # none on level 0
+
+    def mapped(self, change: Callable[[Walker], Walker]) -> "Pair":
+        return Pair(tuple(map(change, self.fine)), tuple(map(change, self.coarse)))
 
 
 class Paths(Node):
@@ -59,9 +64,9 @@ class Paths(Node):
     # One path.
 
     def start(self, once: Noise) -> Walker:
-        parts = enumerate(self.payoff.parts())
-        folds = (part.init(self.sde, once.get(_name_for(n, "payoff"))) for n, part in parts)
-        return Walker(jnp.asarray(self.sde.x0), tuple(folds))
+        sde, parts = self.sde.replace(x0=once.get("x0", self.sde.x0)), self.payoff.parts()
+        folds = (part.init(sde, once.get(_name_for(n, "payoff"))) for n, part in enumerate(parts))
+        return Walker(jnp.asarray(sde.x0), tuple(folds))
 
     def steps(
         self, t: Any, x: Array, h: Any, dw: Array, noise: Noise, until: Any = None
@@ -85,20 +90,23 @@ class Paths(Node):
     def advance(self, walker: Walker, t: Any, h: Any, noise: Noise, until: Any = None) -> Walker:
         """One step over all the fine steps of `noise`, each of length h.
 
+        Between jumps, `noise["share"]` says how much of each of them the step takes.
         The payoff gets the step cut at the fine times by Brownian interpolation, equation (12)
         of Giles, Debrabant and Rößler. The volatility stays frozen, and the monitored scalar is
         itself interpolated, so the cut path has the law of the uncut one.
         """
-        pieces = len(noise["brownian"])
-        increment = lambda j: jnp.sqrt(h) * self.sde.correlation.mix(noise["brownian"][j])
+        pieces, shares = len(noise["brownian"]), noise.get("share")
+        length = lambda j: h if shares is None else h * shares[j]
+        before = lambda j: j if shares is None else jnp.sum(shares * (np.arange(pieces) < j))
+        increment = lambda j: jnp.sqrt(length(j)) * self.sde.correlation.mix(noise["brownian"][j])
         still = jnp.zeros(self.sde.noise_shape)
         dw = unrolled(pieces, lambda j, total: total + increment(j), still)
-        steps = self.steps(t, walker.x, pieces * h, dw, noise, until)
+        steps = self.steps(t, walker.x, before(pieces) * h, dw, noise, until)
 
         def cut(step: Step, j: Any, walked: Array) -> Point:
             if isinstance(j, int) and j in (0, pieces):
                 return step.end if j else step.start
-            fraction = j / pieces
+            fraction = before(j) / before(pieces)
             gap = walked - fraction * dw
             deviations = 0.0, self.sde.apply(step.b, gap), jnp.sum(step.exposure * gap)
             ends = zip(step.start, step.end, deviations)
@@ -107,14 +115,15 @@ class Paths(Node):
         def visit(j: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             folds, walked = carry
             further = walked + increment(j)
-            fractions = jnp.asarray(j / pieces, float), jnp.asarray((j + 1) / pieces, float)
+            fractions: Any = tuple(
+                jnp.asarray(before(i) / before(pieces), float) for i in (j, j + 1)
+            )
             own = [noise[name][j] if name in noise else None for name in ("normal", "uniform")]
 
             def update(part: Fold, fold: Any, step: Step) -> Any:
                 ends = cut(step, j, walked), cut(step, j + 1, further)
-                return part.update(
-                    fold, Segment(*ends, h, step.variance * h, step, fractions, walked, *own)
-                )
+                sizes = length(j), step.variance * length(j)
+                return part.update(fold, Segment(*ends, *sizes, step, fractions, walked, *own))
 
             return tuple(map(update, self.payoff.parts(), folds, steps)), further
 
@@ -140,13 +149,19 @@ class Paths(Node):
 
     # One coupled pair.
 
-    def start_pair(self, once: Noise) -> Pair:
+    def start_pair(self, once: Noise, coupled: bool = True) -> Pair:
         walker, twins = self.start(once), 1 + self.antithetic
+        if not coupled:
+            return Pair((walker,), ())
         return Pair((walker,) * twins, (walker,) * (twins if self.payoff.follows_path() else 1))
 
-    def advance_pair(self, pair: Pair, times: Clock, h: Any, noise: Noise) -> Pair:
-        """One coarse step. An antithetic twin takes the same fine increments in reverse order."""
-        orders, pieces = (noise, jax.tree.map(lambda x: x[::-1], noise)), len(noise["brownian"])
+    def twin(self, noise: Noise) -> Noise:
+        """An antithetic twin takes the same fine increments in reverse order."""
+        return jax.tree.map(lambda x: x[::-1], noise)
+
+    def advance_pair(self, pair: Pair, times: Times, h: Any, noise: Noise) -> Pair:
+        """One coarse step."""
+        orders, pieces = (noise, self.twin(noise)), len(noise["brownian"])
         advance = jax.jit(lambda *arguments: self.advance(*arguments))  # to trace it only once
 
         def refine(walker: Walker, noise: Noise) -> Walker:
@@ -157,37 +172,60 @@ class Paths(Node):
         stride = lambda walker, noise: self.advance(walker, times(0), h, noise, times(pieces))
         return Pair(tuple(map(refine, pair.fine, orders)), tuple(map(stride, pair.coarse, orders)))
 
+    def arrived(self, pair: Pair, times: Times) -> Pair:
+        """At the end of a coarse step."""
+        parts, t = self.payoff.parts(), (times(0) + times(1)) / 2
+
+        def arrive(walker: Walker) -> Walker:
+            folds = (part.arrive(fold, t, walker.x) for part, fold in zip(parts, walker.folds))
+            return Walker(walker.x, (*folds, *walker.folds[len(parts) :]))
+
+        return pair.mapped(arrive)
+
     def pair_values(self, pair: Pair) -> tuple[Array, Array]:
         mean = lambda walkers: sum(map(self.value, walkers), jnp.zeros(())) / len(walkers)
-        return mean(pair.fine), mean(pair.coarse)
+        fine = mean(pair.fine)
+        return fine, mean(pair.coarse) if pair.coarse else jnp.zeros_like(fine)
 
-    # A batch.
+    # A batch. Its state is a `Pair`, unless a subclass adds to it.
+
+    def begin(self, lanes: int, once: Noise, refinement: int) -> Any:
+        """At refinement 1 there is no coarse path."""
+        if self.sde.start is not None:
+            once = once | {"x0": jax.vmap(self.sde.start, -1, -1)(once["start key"])}
+        return across(lanes, lambda once: self.start_pair(once, refinement > 1), once)
+
+    def stride(self, lanes: int, state: Any, times: Times, h: Any, noise: Noise) -> Any:
+        move = lambda pair, noise: self.arrived(self.advance_pair(pair, times, h, noise), times)
+        return across(lanes, move, state, noise)
+
+    def end(self, lanes: int, state: Any) -> tuple[Array, Array]:
+        return across(lanes, self.pair_values, state)
+
+    def first_fold(self, state: Any) -> Any:
+        """Of the fine path."""
+        return state.fine[0].folds[0]
+
+    def walked(self, source: Source, lanes: int, split: Any = 1, refinement: int = 1) -> Any:
+        """The state at t1, after `split` coarse steps in each step of level 0."""
+        fine_split = split * refinement
+        length = self.mesh.lengths(fine_split)
+
+        def body(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            drawn, noise = source.draw(carry[0], i, refinement)
+            times = lambda j: self.mesh.time(i * refinement + j, fine_split)
+            return drawn, self.stride(lanes, carry[1], times, length(i * refinement), noise)
+
+        drawn, once = source.start()
+        return repeat(self.mesh.steps * split, body, (drawn, self.begin(lanes, once, refinement)))[
+            1
+        ]
 
     def walk(
         self, source: Source, lanes: int, split: Any = 1, refinement: int = 1
     ) -> tuple[Array, Array]:
-        """(fine, coarse) values, with `split` coarse steps in each step of level 0.
-
-        At refinement 1 there is no coarse path.
-        """
-        coupled, fine_split = refinement > 1, split * refinement
-        length = self.mesh.lengths(fine_split)
-
-        def body(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, noise = source.draw(carry[0], i, refinement)
-            times = lambda j: self.mesh.time(i * refinement + j, fine_split)
-            h = length(i * refinement)
-            pair = lambda pair, noise: self.advance_pair(pair, times, h, noise)
-            single = lambda walker, noise: self.advance(walker, times(0), h, noise, times(1))
-            return state, across(lanes, pair if coupled else single, carry[1], noise)
-
-        state, once = source.start()
-        walkers = across(lanes, self.start_pair if coupled else self.start, once)
-        _, walkers = repeat(self.mesh.steps * split, body, (state, walkers))
-        if coupled:
-            return across(lanes, self.pair_values, walkers)
-        fine = across(lanes, self.value, walkers)
-        return fine, jnp.zeros_like(fine)
+        """(fine, coarse) values."""
+        return self.end(lanes, self.walked(source, lanes, split, refinement))
 
     # On the host.
 
@@ -210,6 +248,9 @@ class Paths(Node):
         for draw in self.draws().values():
             drawn[draw.once].append(math.prod(draw.shape))
         return Batching.of(max(drawn[False]), math.prod(shape), sum(drawn[True]))
+
+    def blame(self, fails: Callable[["Paths"], bool]) -> None:
+        """Raise if the cause of NaN samples can be found. `fails` repeats them on other paths."""
 
     def weak_order(self) -> float:
         """It is infinite if no level has any bias."""

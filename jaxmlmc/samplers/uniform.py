@@ -17,7 +17,7 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers import by_parts
 from jaxmlmc.samplers.arguments import checked_paths
-from jaxmlmc.samplers.kernel import Kernel
+from jaxmlmc.samplers.kernel import Kernel, PathsKernel
 from jaxmlmc.samplers.protocol import Sampler, Sums, Traits
 from jaxmlmc.samplers.review import Review
 from jaxmlmc.samplers.scan.review import PathsReview
@@ -33,8 +33,7 @@ _SCRAMBLES = 32
 MAX_SOBOL_MOTIONS = 20_000
 
 
-class Uniform(Sampler, Kernel):
-    paths: Paths
+class Uniform(Sampler, PathsKernel):
     refinement: int
     noise: str
     book: Contents
@@ -73,7 +72,7 @@ class Uniform(Sampler, Kernel):
     def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
         """Here the first level is a number, so that the pilot's compilation serves the run."""
         moving = self if self.first is None else self.replace(first=np.array(self.first, np.int32))
-        return Kernel.run(moving, key, level, batches, size)
+        return PathsKernel.run(moving, key, level, batches, size)
 
     def traits(self) -> Traits:
         batching, scrambles = self.paths.batching(self.shape), _SCRAMBLES * (self.noise == "sobol")
@@ -86,7 +85,8 @@ class Uniform(Sampler, Kernel):
 
     def cost(self, level: int) -> float:
         twins = 2 if self.paths.antithetic and level else 1
-        return self.paths.mesh.steps * self.refinement ** (level + (self.first or 0)) * twins
+        steps = self.paths.mesh.steps * self.refinement ** (level + (self.first or 0))
+        return (steps + self.paths.sde.candidates()) * twins
 
     def on(self, level: int) -> Kernel:
         return self
@@ -137,7 +137,7 @@ def uniform(
         noise: "fast" draws float32 normals; "jax" uses `jax.random` at full precision; "sobol"
             uses 32 scrambles of Sobol's sequence (Giles and Waterhouse, *Multilevel quasi-Monte
             Carlo path simulation*).
-        mesh: times in [0, t1], in any order, that level 0 steps to.
+        mesh: times in [t0, t1], in any order, that level 0 steps to.
     """
     refinement = checks.integer("refinement", refinement, 2, 4096)
     checks.choice("noise", noise, ("fast", "jax", "sobol"))

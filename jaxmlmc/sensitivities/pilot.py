@@ -18,6 +18,7 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.auto import without_pilots
 from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.support.loops import forward_only
 from jaxmlmc.tracing.traced import Traced
 
 _KEY = fold(np.zeros(2, np.uint32), 2**32 - 1)  # its own, so that a resumed run decides alike
@@ -33,7 +34,8 @@ def _along(at: Traced, params: Array, direction: Array, batch: Array, how: Any) 
     level, size, is_reverse_only = how
     values = lambda params: at(params).sample(_KEY, level, batch, size)[0].reshape(-1, size)
     if not is_reverse_only:
-        return jnp.stack(jax.jvp(values, (params,), (direction,)))
+        with forward_only():
+            return jnp.stack(jax.jvp(values, (params,), (direction,)))
     found, pull = jax.vjp(values, params)  # whose own derivative is the forward mode
     return jnp.stack([found, *jax.vjp(pull, jnp.zeros_like(found))[1]((direction,))])
 

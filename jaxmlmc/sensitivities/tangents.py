@@ -12,7 +12,7 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sums
 from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
-from jaxmlmc.support.loops import reversible
+from jaxmlmc.support.loops import forward_only, reversible
 from jaxmlmc.tracing.traced import Traced
 
 GROUPS = 32  # in a batch, under reverse mode
@@ -101,13 +101,15 @@ class Tangents(Kernel):
 
 
 def _slope(function: Any, params: Array, direction: Array) -> Array:
-    return jax.jvp(function, (params,), (direction,))[1]
+    with forward_only():
+        return jax.jvp(function, (params,), (direction,))[1]
 
 
 def _forward(values: Any, params: Array) -> Array:
     """The value and the gradient of every sample."""
     along = lambda direction: jax.jvp(values, (params,), (direction,))
-    value, slopes = jax.vmap(along, out_axes=(None, 2))(jnp.eye(len(params)))
+    with forward_only():
+        value, slopes = jax.vmap(along, out_axes=(None, 2))(jnp.eye(len(params)))
     return jnp.concatenate([value[:, :, None], slopes], axis=2)
 
 

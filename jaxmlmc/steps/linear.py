@@ -28,7 +28,7 @@ def law_of(sde: SDE) -> str | None:
     drift, diffusion = (structure_of(f).dependence(1) for f in (sde.drift, sde.diffusion))
     if drift == diffusion == Dependence.NONE:
         return "brownian"
-    if sde.structure == "matrix":
+    if sde.structure == "matrix" or sde.driven is not None:
         return None
     if drift == diffusion == Dependence.PROPORTIONAL:
         return "lognormal"
@@ -41,7 +41,9 @@ def is_autonomous(sde: SDE) -> bool:
 
 def summed_normals(noise: Noise) -> Array:
     """The independent standard normals behind a step's `dw`."""
-    return noise["brownian"].sum(axis=0) / len(noise["brownian"]) ** 0.5
+    if "share" not in noise:
+        return noise["brownian"].sum(axis=0) / len(noise["brownian"]) ** 0.5
+    return (noise["brownian"].T * jnp.sqrt(noise["share"] / noise["share"].sum())).T.sum(axis=0)
 
 
 def lognormal(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
@@ -86,5 +88,5 @@ def logarithmic(sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> 
         variance = jnp.sum(b * jax.vmap(sde.correlation.times)(b), 1) if b.ndim == 2 else b * b
         return sde.a(t, state) / state - variance / 2
 
-    logs = sde.replace(drift=drift, diffusion=diffusion, breaks=None)
+    logs = sde.replace(drift=drift, diffusion=diffusion, breaks=None, clock=None)
     return x + x * jnp.expm1(schemes.milstein(logs, t, jnp.zeros(x.shape), h, dw))

@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -11,14 +12,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmlmc.support.reversal import bounded_loop
+from jaxmlmc.support.settings import setting
 
 Carry = TypeVar("Carry")
 
 # Reverse mode stores one carry per iteration up to this length, and 2 sqrt(n) of them beyond.
 _STORED = 64
-_UNROLLED = 4
+UNROLLED = 4
+
+_TURNS = 16
+MAX_TURNS = _TURNS**2
 
 _tiers = contextvars.ContextVar("tiers", default=0)
+_forward = contextvars.ContextVar("forward", default=False)
 
 
 def tiers_for(count: float) -> int:
@@ -26,14 +32,14 @@ def tiers_for(count: float) -> int:
     return max(1, math.ceil(math.log2(count) / math.log2(_STORED)))
 
 
-@contextlib.contextmanager
-def reversible(tiers: int) -> Iterator[None]:
+def reversible(tiers: int) -> contextlib.AbstractContextManager[None]:
     """Inside, a traced count allows reverse mode instead of forward mode, if `tiers` is not 0."""
-    token = _tiers.set(tiers)
-    try:
-        yield
-    finally:
-        _tiers.reset(token)
+    return setting(_tiers, tiers)
+
+
+def forward_only() -> contextlib.AbstractContextManager[None]:
+    """Inside, `until_idle` has no limit and is faster, but has no reverse mode."""
+    return setting(_forward, True)
 
 
 def _tiered(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry, tiers: int) -> Carry:
@@ -73,9 +79,47 @@ def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Car
     return lax.fori_loop(0, -(-count // inner), jax.checkpoint(block, prevent_cse=False), carry)
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Any) -> Any:
+    """`jnp.any`, even over the user's `vmap`, under which a condition would take both branches."""
+    return jnp.any(flags)
+
+
+anywhere.def_vmap(lambda _, __, flags: (anywhere(flags), False))
+
+
+def until_idle(body: Callable[[Carry], tuple[Any, Carry]], carry: Carry) -> Carry:
+    """`busy, carry = body(carry)`, until it is not busy. A further turn must change nothing.
+
+    Reverse mode needs a bound, so when it is differentiated it stops after `MAX_TURNS`.
+    """
+    traced, tree = jax.make_jaxpr(body)(carry), jax.tree.structure(carry)
+
+    def turn(constants: Any, state: Any) -> Any:
+        busy, *leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *state[1])
+        return busy, leaves
+
+    def unbounded(constants: Any, state: Any) -> Any:
+        return lax.while_loop(lambda state: state[0], partial(turn, constants), state)
+
+    def bounded(constants: Any, state: Any) -> Any:
+        def often(step: Any) -> Any:
+            once = jax.checkpoint(lambda s: lax.cond(s[0], step, lambda s: s, s), prevent_cse=False)
+            return lambda state: lax.fori_loop(0, _TURNS, lambda _, s: once(s), state)
+
+        return often(often(partial(turn, constants)))(state)
+
+    loop: Any = unbounded
+    if not _forward.get():
+        loop = jax.custom_jvp(unbounded)
+        loop.defjvp(partial(jax.jvp, bounded))
+    _, leaves = loop(list(traced.consts), (jnp.array(True), jax.tree.leaves(carry)))
+    return jax.tree.unflatten(tree, leaves)
+
+
 def unrolled(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
     """`repeat` for the fine steps of one coarse step, written out when they are few."""
-    if count > _UNROLLED:
+    if count > UNROLLED:
         return lax.fori_loop(0, count, body, carry)
     for i in range(count):
         carry = body(i, carry)

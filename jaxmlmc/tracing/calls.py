@@ -10,8 +10,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmlmc.support.checks import Function
+from jaxmlmc.tracing.states import Mismatch, States, is_array, is_tree
 from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import Traced
+
+KEY = "key"  # an argument that is a JAX key to the user, and its two words to us
 
 
 @contextlib.contextmanager
@@ -24,8 +27,11 @@ def explained(name: str, context: str = "", advice: str = "") -> Iterator[None]:
             f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or "
             "math, and with jnp.where and jnp.maximum instead of Python's if and max."
         ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(f"{name} failed{context}: {str(error).rstrip('.')}.{advice}") from error
+    except Mismatch as error:
+        raise ValueError(str(error)) from None
+    except (TypeError, ValueError, LookupError) as error:
+        cause = f"there is no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{name} failed{context}: {cause}.{advice}") from error
 
 
 def _as_floats(function: Function, *arguments: Any) -> jax.Array:
@@ -33,10 +39,23 @@ def _as_floats(function: Function, *arguments: Any) -> jax.Array:
     return result if jnp.iscomplexobj(result) else result.astype(float)
 
 
-def of_floats(function: Function, *shapes: tuple[int, ...]) -> Traced:
-    """Its arguments are float arrays, and its result, which may be a list or booleans, is one."""
-    bound = function if isinstance(function, Partial) else Partial(function)
-    return Traced(Partial(_as_floats, bound), *(np.zeros(shape) for shape in shapes))
+def _bound(function: Function) -> Partial:
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def of_floats(function: Function, *blanks: Any) -> Traced:
+    """Its result, which may be a list or booleans, becomes a float array."""
+    return Traced(Partial(_as_floats, _bound(function)), *blanks)
+
+
+def _blank(kind: Any) -> np.ndarray:
+    return np.zeros(2, np.uint32) if kind == KEY else np.zeros(getattr(kind, "shape", kind))
+
+
+def _as_given(kind: Any, argument: Any) -> Any:
+    if kind == KEY:
+        return jax.random.wrap_key_data(argument, impl="threefry2x32")
+    return kind.tree.unflatten(argument) if isinstance(kind, States) else argument
 
 
 def check_result(name: str, traced: Traced) -> None:
@@ -48,12 +67,23 @@ def check_result(name: str, traced: Traced) -> None:
 
 
 class Call(NamedTuple):
-    """A user's function, by argument name, with the shapes of the floats that it is called on."""
+    """A user's function, by argument name, with what it is called on."""
 
     name: str
     function: Function
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[Any, ...]  # each is the shape of a float array, `States` or `KEY`
     usage: str = ""  # how to write it, for when it fails
+    returns: Function | None = None  # makes one array of its result
+
+    def _on_arrays(self) -> Function:
+        if self.returns is None and all(type(kind) is tuple for kind in self.shapes):
+            return self.function
+
+        def adapted(function: Function, *arguments: Any) -> Any:
+            result = function(*map(_as_given, self.shapes, arguments))
+            return result if self.returns is None else self.returns(result)
+
+        return Partial(adapted, _bound(self.function))
 
     def traced(self) -> Traced:
         if isinstance(self.function, Traced):
@@ -61,7 +91,7 @@ class Call(NamedTuple):
         on = f" on arguments of shape {', '.join(map(str, self.shapes))}" if self.shapes else ""
         usage = f" Write it as {self.usage}." if self.usage else ""
         with explained(self.name, on, f"{usage} It must return a number or an array."):
-            traced = of_floats(self.function, *self.shapes)
+            traced = of_floats(self._on_arrays(), *map(_blank, self.shapes))
         check_result(self.name, traced)
         return traced
 
@@ -72,7 +102,11 @@ def call_safely(function: Function, *arguments: Any) -> jax.Array:
     Inside a sampler it has been traced already.
     """
     if not isinstance(function, Traced):
-        function = of_floats(function, *map(np.shape, arguments))
+        blank = lambda x: np.zeros(np.shape(x))
+        blanks = (
+            jax.tree.map(blank, x, is_leaf=is_array) if is_tree(x) else blank(x) for x in arguments
+        )
+        function = of_floats(function, *blanks)
     return function(*arguments)
 
 

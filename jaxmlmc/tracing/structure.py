@@ -108,16 +108,16 @@ class Structure:
         divides = min(self._params("y"), default=0) < 0  # the exponent of integer_pow
         return divides or any(operation.name not in _TOTAL for operation in self._operations)
 
-    def dependence(self, argument: int) -> Dependence:
-        """The least that can be proved of the result."""
-        return self._followed(argument, _dependence)
+    def dependence(self, argument: int, result: int = 0) -> Dependence:
+        """The least that can be proved of a result."""
+        return self._followed(argument, _dependence, result)
 
-    def reads(self, argument: int) -> bool:
+    def reads(self, argument: int, result: int = 0) -> bool:
         """False proves that the result ignores this argument."""
-        return bool(self.dependence(argument))
+        return bool(self.dependence(argument, result))
 
-    def is_elementwise(self, argument: int) -> bool:
-        return self.dependence(argument) <= Dependence.OWN
+    def is_elementwise(self, argument: int, result: int = 0) -> bool:
+        return self.dependence(argument, result) <= Dependence.OWN
 
     def is_piecewise_constant(self, argument: int) -> bool:
         """True proves that the result sees the argument only through comparisons and rounding."""
@@ -135,13 +135,15 @@ class Structure:
 
         return self._followed(argument, rule) == Dependence.MIXED
 
-    def _followed(self, argument: int, rule: Callable[..., Dependence]) -> Dependence:
+    def _followed(
+        self, argument: int, rule: Callable[..., Dependence], result: int = 0
+    ) -> Dependence:
         marks = [Dependence.NONE] * len(self.program.inputs)
         marks[argument] = Dependence.PROPORTIONAL
         read = lambda atoms: [marks[x] if isinstance(x, int) else Dependence.NONE for x in atoms]
         for operation, operands, _, results in self.program.equations:
             marks += [rule(operation, read(operands))] * results
-        return max(read(self.program.outputs))
+        return read(self.program.outputs)[result]
 
 
 def operations_of(equation: Equation) -> Any:

@@ -274,10 +274,14 @@ def adaptive(
             "derivatives of a function of the final or the stopped state. Use samplers.uniform "
             "for other payoffs."
         )
+    if paths.sde.jumps is not None or paths.sde.start is not None:
+        raise ValueError(
+            "adaptive stepping takes neither jumps nor a random start. Use samplers.auto."
+        )
     if checks.is_traced(paths):
         raise TypeError(NOT_PURE)
     shape = paths.outline()[0]
-    if (floats := math.prod(shape) * sde.x0.size**3) > _MAX_DUAL_FLOATS:
+    if (floats := math.prod(shape) * paths.sde.x0.size**3) > _MAX_DUAL_FLOATS:
         raise ValueError(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "
             f"{_MAX_DUAL_FLOATS:,}. Use samplers.uniform."

@@ -11,7 +11,9 @@ from jax import Array
 from jax.extend.core import subjaxprs
 
 from jaxmlmc import bridge
+from jaxmlmc.noise.threefry import to_key
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.samplers.scheme import Named
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import tuned, unseen
@@ -47,17 +49,36 @@ def chord(times: Any, first: Any, last: Any) -> Any:
     return bridge.interpolate(first, last, (t - left) / (right - left + (right == left)))
 
 
+def pilot_path(sde: SDE, step: Function, times: Array, normals: Array, key: Array) -> Array:
+    """The states before equal steps over [0, t1], each of which reads the SDE at one of `times`.
+
+    `step` is a scheme's. A step has at most one jump, at its end.
+    """
+    h = sde.t1 / len(times)
+
+    def advance(x: Array, inputs: Any) -> tuple[Array, Array]:
+        t, z, key = inputs
+        after = step(sde, t, x, h, jnp.sqrt(h) * sde.correlation.mix(z), {"brownian": z[None]})
+        if (jumps := sde.jumps) is not None:
+            first, second = jax.random.split(key)
+            rate = jumps.rate(sde.time(t), x) if jumps.is_thinned else jumps.rate
+            size = jumps.size(jax.random.key_data(first), sde.time(t), after)
+            after += jnp.where(jax.random.uniform(second) < rate * h, size, 0)
+        return after, x
+
+    keys = None if sde.jumps is None else jax.random.split(key, len(times) + 1)[1:]
+    return jax.lax.scan(advance, sde.one_start(key), (times, normals, keys))[1]
+
+
+def pilot_keys(count: int) -> Array:
+    return to_key(np.random.default_rng(2).integers(2**32, size=(count, 2), dtype=np.uint32))
+
+
 def _euler_paths(sde: SDE, payoff: Payoff, where: tuple[Array, Array]) -> Array:
     """(steps, paths, ...), with the coefficients of each step read at the given share of t1."""
     shares, normals = where
-    h = sde.t1 / len(shares)
-
-    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, dw = inputs[0] * sde.t1, jnp.sqrt(h) * sde.correlation.mix(inputs[1])
-        return x + sde.a(t, x) * h + sde.apply(sde.b(t, x), dw), x
-
-    path = lambda normals: jax.lax.scan(step, jnp.asarray(sde.x0), (shares, normals))[1]
-    return jax.vmap(path, 1, 1)(normals)
+    path = functools.partial(pilot_path, sde, Named("euler").step, shares * sde.t1)
+    return jax.vmap(path, (1, 0), 1)(normals, pilot_keys(normals.shape[1]))
 
 
 def _irregular(count: int) -> np.ndarray:

@@ -22,9 +22,11 @@ from jaxmlmc.steps import square_root
 from jaxmlmc.support.books import Contents
 from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.settings import x64_enabled
+from jaxmlmc.support.tree import fields_of
 from jaxmlmc.tracing.calls import structure_of
 from jaxmlmc.tracing.roughness import Roughness
 from jaxmlmc.tracing.structure import Structure
+from jaxmlmc.tracing.traced import Traced
 
 _RATE_STEPS = 256
 
@@ -46,20 +48,25 @@ def _dates_in_mesh(part: int, sampler: Any, where: Any) -> Array:
     return mesh.place(sampler.paths.payoff.parts()[part].times) / mesh.steps
 
 
+def _rate_if_zero(sampler: Any, where: Any) -> Array:
+    """No path jumps at a rate of zero, so no likelihood ratio can show what raising it does."""
+    sde = sampler.paths.sde
+    rate = sde.jumps.rate(sde.time(0.0), sde.x0) if sde.jumps.is_thinned else sde.jumps.rate
+    return jnp.where(rate == 0, rate, 0)
+
+
 def _typical_rate(paths: Paths) -> Array:
     """The scheme's, over a few of its paths. A short transient does not count."""
-    sde, h, rate = paths.sde, paths.sde.t1 / _RATE_STEPS, paths.scheme.rate()
+    sde, rate = paths.sde, paths.scheme.rate()
     assert rate is not None
+    times = np.arange(_RATE_STEPS) / _RATE_STEPS * sde.t1
 
-    def step(x: Array, inputs: Any) -> tuple[Array, Array]:
-        t, dw = inputs[0] * h, jnp.sqrt(h) * sde.correlation.mix(inputs[1])
-        return paths.scheme.step(sde, t, x, h, dw, {}), rate(sde, t, x)
+    def along(normals: Any, key: Array) -> Array:
+        states = grid.pilot_path(sde, paths.scheme.step, times, normals, key)
+        return jax.vmap(functools.partial(rate, sde))(times, states)
 
-    path = lambda normals: jax.lax.scan(
-        step, jnp.asarray(sde.x0), (np.arange(_RATE_STEPS), normals)
-    )[1]
     normals = np.random.default_rng(0).standard_normal((8, _RATE_STEPS, *sde.noise_shape))
-    return jnp.nanquantile(jax.vmap(path)(normals), 0.9)
+    return jnp.nanquantile(jax.vmap(along)(normals, grid.pilot_keys(8)), 0.9)
 
 
 class PathsReview(Review):
@@ -109,7 +116,7 @@ class PathsReview(Review):
         sde = unseen(self.paths.sde)
         if self.is_settled():
             return True
-        if np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
+        if sde.start or sde.candidates() or np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
             return False
         h = sde.t1 / 256
 
@@ -126,6 +133,8 @@ class PathsReview(Review):
     def functions(self) -> dict[str, Structure]:
         sde = self.paths.sde
         own = {"drift": structure_of(sde.drift), "diffusion": structure_of(sde.diffusion)}
+        others = {"x0": sde.start, **(fields_of(sde.jumps) if sde.jumps else {})}
+        own |= {name: f.structure for name, f in others.items() if isinstance(f, Traced)}
         return own | self.paths.scheme.functions() | self.paths.payoff.functions()
 
     def directions(self) -> int:
@@ -136,7 +145,9 @@ class PathsReview(Review):
         return self.scan.missed_by_slopes(self._steps(level), of_paths)
 
     def roughness(self, marked: Any, moves: Callable[[Reading], bool]) -> Roughness:
-        parts = marked.paths.payoff.parts()
+        parts, jumps = marked.paths.payoff.parts(), marked.paths.sde.jumps
+        if jumps and continuity.any_moves(jumps.rate) and moves(_rate_if_zero):
+            return Roughness.BROKEN
         if by_parts.is_held(marked.paths):
             return by_parts.roughness(marked.paths)
         for n, part in enumerate(parts):
