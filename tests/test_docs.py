@@ -26,6 +26,8 @@ def printed(script, folder):
     ],
 )
 def test_the_code_blocks_run_in_order(page, tmp_path):
+    if "import diffrax" in code(page):
+        pytest.importorskip("diffrax", reason="needs the bench extra")
     assert printed(code(page), tmp_path)
 
 

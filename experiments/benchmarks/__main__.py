@@ -10,6 +10,7 @@ sys.path.append(str(Path(__file__).parent.parent))
 
 PARTS = {
     "throughput": "throughput.run",
+    "jumps": "throughput.jumps",
     "tolerance": "tolerance.run",
     "scaling": "scaling.run",
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},

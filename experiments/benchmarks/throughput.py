@@ -62,3 +62,32 @@ def run(quick: bool) -> None:
 
     header = ["problem", "code", "million steps/s", "jaxmlmc is faster by", "mean correction"]
     common.table("Throughput", header, rows())
+
+
+def jumps(quick: bool) -> None:
+    """A call under Merton's model beside the same without jumps. A step to a jump counts as one."""
+    call = PROBLEMS["call"]
+
+    def steps(sde: jm.SDE, first: int):
+        sampler, paths = jm.samplers.uniform(sde, call.payoff, steps=first), 2**23 // first
+
+        def work() -> float:
+            levels = jm.diagnose(sampler, key=jax.random.key(0), levels=2, samples=paths).levels
+            return levels.samples @ levels.cost
+
+        return work
+
+    def rows():
+        for first in (64,) if quick else (1, 16, 256):
+            each = {n: jm.models.merton(100, 0.05, 0.2, n, -0.1, 0.15, 1) for n in (1, 10)}
+            work = {n: steps(sde, first) for n, sde in ({0: call.sde} | each).items()}
+            found = rates(work, 1 if quick else 3)
+            yield (
+                f"{first} to {4 * first}",
+                found[0] / 1e6,
+                found[1] / found[0],
+                found[10] / found[0],
+            )
+
+    header = ["steps in a path", "gbm, million steps/s", "1 jump a year / gbm", "10 a year / gbm"]
+    common.table("Jumps", header, rows())

@@ -16,7 +16,7 @@ from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import Call, call_safely
+from jaxmlmc.tracing.calls import Call, call_safely, structure_of
 
 _NEWTON_STEPS = 3
 
@@ -111,9 +111,10 @@ class Stopped(Bounded):
         # Aim just outside, so that a g that tests `y <= lower` is not decided by rounding.
         size = jnp.abs(level) + jnp.sum(jnp.abs(self.monitor_gradient(x) * x))
         level -= boundary.sign * 4 * jnp.finfo(x.dtype).eps * size
-        for turn in range(_NEWTON_STEPS):
+        for turn in range(1 if structure_of(self.underlying).is_affine(0) else _NEWTON_STEPS):
             gradient, gap = self.monitor_gradient(x), level - self.monitor(x)
-            direction = covariance if turn == 0 else gradient
+            noisy = jnp.sum(gradient * covariance) > 0
+            direction = gradient if turn else jnp.where(noisy, covariance, gradient)
             slope = jnp.sum(gradient * direction)
             moved = x + direction * (gap / jnp.where(slope > 0, slope, jnp.inf))
             x = jnp.where(jnp.abs(level - self.monitor(moved)) <= jnp.abs(gap), moved, x)

@@ -20,6 +20,20 @@ def marked(tree: Any) -> Any:
     return jax.tree.map(lambda x: checkpoint_name(x, MARK), tree)
 
 
+def apart(function: Any, operands: Any, anything: Array) -> Any:
+    """`function(operands)`, fused with nothing that comes before or after it.
+
+    XLA does not fuse across a conditional, and cannot tell that this one, which reads
+    `anything`, is always taken.
+    """
+    if jax.default_backend() != "cpu":
+        return function(operands)
+    first = lax.stop_gradient(anything).ravel()[0].astype(np.float32)
+    always = lax.population_count(lax.bitcast_convert_type(first, np.uint32)) <= 32
+    idle = lambda x: jax.tree.map(jnp.zeros_like, function(x))
+    return lax.cond(always, function, idle, operands)
+
+
 @jax.custom_jvp
 def fenced(array: Array) -> Array:
     return array
@@ -27,9 +41,4 @@ def fenced(array: Array) -> Array:
 
 @fenced.defjvp
 def _fenced_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """XLA does not fuse across a conditional, and cannot tell that this one is always taken."""
-    bits = lax.bitcast_convert_type(
-        lax.stop_gradient(primals[0]).ravel()[0].astype(np.float32), np.uint32
-    )
-    cut = lambda x: lax.cond(lax.population_count(bits) <= 32, lambda x: x, jnp.zeros_like, x)
-    return primals[0], cut(tangents[0]) if jax.default_backend() == "cpu" else tangents[0]
+    return primals[0], apart(lambda x: x, tangents[0], primals[0])

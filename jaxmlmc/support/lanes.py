@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxmlmc.support.fences import MARK, fenced
+from jaxmlmc.support.fences import MARK, apart, fenced
 from jaxmlmc.support.jaxprs import ELEMENTWISE, bind, interpret, scan_layout
 
 _SHORT, _ROWS = 16, 4
+_LONG = 600  # equations
 _REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -46,12 +47,14 @@ class _Rows:
     entries: list[Any]
 
 
-def _joined(operand: Any, lanes: int) -> Any:
+def _joined(operand: Any, lanes: int, is_long: bool = False) -> Any:
     if not isinstance(operand, _Rows):
         return operand
     if not any(isinstance(entry, _Mapped) for entry in operand.entries):
         return jnp.stack(operand.entries)
     rows = [_spread(entry, (), lanes) for entry in operand.entries]
+    if is_long:  # XLA would put all the work into the concatenation, and not vectorise it
+        return _Mapped(apart(jnp.stack, rows, rows[0]))
     return _Mapped(jnp.stack([fenced(x) if x.dtype.kind == "f" else x for x in rows]))
 
 
@@ -234,6 +237,7 @@ def across(lanes: int, function: Callable[..., Any], *arguments: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*blanks)
     inputs = [x if shared else _Mapped(x) for x, shared in given]
     results = interpret(traced.jaxpr, traced.consts, inputs, functools.partial(_by_rows, lanes))
-    found = zip((_joined(x, lanes) for x in results), *_marked(shapes))
+    is_long = len(traced.jaxpr.eqns) > _LONG
+    found = zip((_joined(x, lanes, is_long) for x in results), *_marked(shapes))
     leaves = (x if shared else _spread(x, blank.shape, lanes) for x, blank, shared in found)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

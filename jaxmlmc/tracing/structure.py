@@ -21,6 +21,7 @@ _TOTAL = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type cos dot_general exp integer_pow max
     min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
 )
+_LINEAR = ("broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze")
 _STEPS = JUMPS - {"atan2", "pure_callback", "rem"}
 _FAST = frozenset(["cosh", "exp", "exp2", "expm1", "integer_pow", "pow", "sinh", "square"])
 _REALS = np.dtype("float32"), np.dtype("float64")
@@ -123,6 +124,18 @@ class Structure:
         """True proves that the result sees the argument only through comparisons and rounding."""
         smooth = lambda op, marks: max([Dependence.NONE, *(() if op.name in _STEPS else marks)])
         return self.reads(argument) and not self._followed(argument, smooth)
+
+    def is_affine(self, argument: int) -> bool:
+        """True proves it, as for one component or a weighted mean."""
+
+        def rule(operation: Operation, marks: list[Dependence]) -> Dependence:
+            moves = operation.name in _LINEAR or (
+                operation.name == "dot_general" and not all(marks)
+            )
+            keeps = moves or _dependence(operation, marks) <= Dependence.LINEAR
+            return max([Dependence.NONE, *marks]) if keeps else Dependence.MIXED
+
+        return self._followed(argument, rule) <= Dependence.LINEAR
 
     def may_outgrow(self, argument: int) -> bool:
         """Whether it multiplies or raises what depends on the argument, and so may grow fast."""

@@ -99,8 +99,13 @@ def test_a_tree_and_its_vector_are_inverses(shapes):
     np.testing.assert_array_equal(last, tree.size + np.arange(tree.size))
 
 
-@either_noise
-def test_a_start_time(noise, either_precision):
+@pytest.fixture(params=["fast", pytest.param("sobol", marks=slow)])
+def noise_and_precision(request):
+    with jax.enable_x64(request.param == "sobol"):
+        yield request.param
+
+
+def test_a_start_time(noise_and_precision):
     """Every function, date and break is on the user's clock."""
     drift = lambda t, x: jnp.stack([jnp.where(t <= 0.3, t, 0), 1])
     sde = jm.SDE(drift, lambda t, x: jnp.array([0.1, 1]), [0, 0], 1.1, t0=-0.9, breaks=[0.3])
@@ -108,7 +113,7 @@ def test_a_start_time(noise, either_precision):
         lambda t, x: t < 1.1, lower=lambda t: 0.5 * (t + 0.9) - 1, underlying=lambda x: x[1]
     )
     payoff = P.book({"dated": P.observed(lambda x: x[:, 0], [-0.9, -0.5, 1.1]), "left": left})
-    sampler = uniform(sde, payoff, noise=noise, mesh=[0.0])
+    sampler = uniform(sde, payoff, noise=noise_and_precision, mesh=[0.0])
     assert_telescopes(sampler)
     truth = {"dated": np.array([0, -0.28, -0.36]), "left": closed_forms.exit_cdf(2, 1, 0.5, 1)}
     chex.assert_trees_all_close(jm.estimate(sampler, key=KEY, tol=0.002).value, truth, atol=0.006)
