@@ -7,6 +7,8 @@ import importlib
 from types import ModuleType
 
 from jaxmlmc import models, payoffs, samplers, schemes
+from jaxmlmc.distributions.density import density
+from jaxmlmc.distributions.quantiles import quantile, shortfall
 from jaxmlmc.drivers.adaptive import adaptive_path, estimate_adaptive
 from jaxmlmc.drivers.checkpoint import load
 from jaxmlmc.drivers.diagnose import diagnose
@@ -29,6 +31,7 @@ __all__ = [
     "Result",
     "adaptive_path",
     "calibrate",
+    "density",
     "diagnose",
     "estimate",
     "estimate_adaptive",
@@ -38,8 +41,10 @@ __all__ = [
     "models",
     "payoffs",
     "problems",
+    "quantile",
     "samplers",
     "schemes",
+    "shortfall",
     "simulate",
     "squared_error",
 ]

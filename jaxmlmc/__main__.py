@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 import sys
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ import jax
 
 from jaxmlmc.drivers.estimate import estimate
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.report.display import Grid, rounded
+from jaxmlmc.report.display import Grid, between, rounded
 from jaxmlmc.report.results import Result
 from jaxmlmc.support import checks
 
@@ -50,36 +49,27 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
 
 
 def _record(name: str, result: Result, seconds: float) -> dict[str, Any]:
-    fields = ("value", "std_error", "bias", "tol", "converged", "message", "cost")
-    finite = lambda number: number if math.isfinite(number) else None
+    fields = result.to_dict()
     return {
         "problem": name,
         "reference": PROBLEMS[name].reference,
-        **{field: getattr(result, field) for field in fields},
-        "samples": result.levels.samples.tolist(),
-        "rates": {rate: finite(value) for rate, value in result.rates._asdict().items()},
+        "samples": fields.pop("levels")["samples"],
+        **fields,
         "seconds": round(seconds, 3),
     }
 
 
 def _summary(records: list[dict[str, Any]]) -> str:
-    header = [
-        "problem",
-        "value",
-        "std error",
-        "reference",
-        "error/tol",
-        "levels",
-        "steps",
-        "seconds",
-    ]
+    header = ["problem", "tol", "value", "95% interval", "reference", "levels", "steps", "seconds"]
     rows = [
         [
             record["problem"],
+            f"{record['tol']:g}",
             rounded(record["value"], record["std_error"]),
-            f"{record['std_error']:.2g}",
+            between(record["interval"], record["std_error"])
+            if record["converged"]
+            else "not converged",
             f"{record['reference']}",
-            f"{(record['value'] - record['reference']) / record['tol']:+.2f}",
             f"0-{len(record['samples']) - 1}",
             f"{record['cost']:.2g}",
             f"{record['seconds']:.1f}",

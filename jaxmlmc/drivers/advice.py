@@ -10,8 +10,9 @@ from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import doubtful_entry, support
 from jaxmlmc.support.loops import MAX_TURNS
 
-_HIGH_KURTOSIS = 50
+_HIGH_KURTOSIS, _RARE = 50, 1000
 _NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper", "x0", "rate", "size"}
+_NO_DRIFT_HELPS = "No drift that samplers.tilted found makes the event common"
 _RAISE_STEPS = (
     "Raise steps until a step is shorter than the SDE's fastest time scale, or use samplers.auto."
 )
@@ -108,17 +109,26 @@ def precision(table: Table, tol: np.ndarray, x64: bool) -> str:
 
 def unsupported(table: Table, review: Review) -> str:
     samples = int(table.samples.sum())
+    remedy = _NO_DRIFT_HELPS if review.is_tilted else "For a rare event, use samplers.tilted"
     if (entry := doubtful_entry(table)) is None:
         return (
             f"All {samples:,} samples have the same value, so there is no error bar: the payoff is "
-            "constant, or it depends on an event too rare to have been seen. For a rare event, use "
-            "payoffs.digital or change the drift (importance sampling)."
+            f"constant, or it depends on an event too rare to have been seen. {remedy}."
         )
     return (
         f"The variance of {review.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
         f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event "
-        "or has a heavy tail, and larger samples may be missing. Change the drift to make them "
-        "common (importance sampling), or cap the payoff."
+        f"or has a heavy tail, and larger samples may be missing. {remedy}; or cap the payoff."
+    )
+
+
+def out_of_time(seconds: float, is_checked: bool) -> str:
+    doubt = (
+        "" if is_checked else " It came too soon to check the error bar, which may be too small."
+    )
+    return (
+        f"The run reached max_time = {seconds:g} s, so this is the best answer so far.{doubt} "
+        "Raise max_time or tol."
     )
 
 
@@ -137,6 +147,12 @@ def unfinished(levels: list[Moments]) -> str:
         f"{samples:,} adaptive meshes reached their limit (max_steps, or a step of 2^-48 t1) "
         "before meeting their tolerance. Raise max_steps or tol."
     )
+
+
+def rarity(table: Table, review: Review) -> str:
+    """For a run that was too costly."""
+    rare = np.any(table.fine_kurtosis[0] > _RARE) and not review.is_tilted
+    return "Few samples carry the payoff, so samplers.tilted may be much cheaper." * bool(rare)
 
 
 def too_costly(tol: float, projected: float, max_cost: float, spent: float) -> str:

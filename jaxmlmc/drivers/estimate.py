@@ -1,5 +1,6 @@
 """The multilevel estimate to a tolerance."""
 
+import contextlib
 import functools
 import math
 import os
@@ -10,11 +11,13 @@ import numpy as np
 
 from jaxmlmc.drivers import advice, version1
 from jaxmlmc.drivers import checkpoint as checkpoints
+from jaxmlmc.drivers.deadline import TimeIsUp
 from jaxmlmc.drivers.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
 from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
-from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels, plan
+from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels
 from jaxmlmc.drivers.run import INTERRUPTED, Run, concrete_key
 from jaxmlmc.drivers.tolerances import Tolerance, of_the_value
+from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result
@@ -35,6 +38,7 @@ def estimate(
     key: Any,
     tol: Any = None,
     rtol: Any = None,
+    max_time: float | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
     batch_size: int | None = None,
@@ -52,6 +56,8 @@ def estimate(
         key: a JAX key. It alone, with `batch_size`, decides the samples.
         tol: a number, or an array with one for each entry of the payoff, or a dict like its book.
         rtol: the same, as a share of the value. With both, the larger error is allowed.
+        max_time: in seconds, compilation included. A run that cannot reach its tolerance by then
+            returns the best answer that it can. The result then depends on the machine's speed.
         max_level: the finest level allowed, at most 30. A sampler's own limit may be lower.
         max_cost: in fine steps. The run stops as soon as its projected cost is higher.
         batch_size: paths simulated together, and the least number on a level.
@@ -61,13 +67,21 @@ def estimate(
         executor: a `concurrent.futures.Executor` or a Dask `Client`. By default all local cores
             and devices are used. The result is the same.
     """
-    if isinstance(sampler, SDE) or payoff is not None:
-        sampler = auto(sampler, payoff)  # type: ignore[arg-type]
-    words = concrete_key(sampler, key)
-    traits = sampler.traits()
-    tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
-    options = Options.checked(words, max_level, max_cost, batch_size, resume, checkpoint, executor)
+    options = Options.checked(
+        key=to_words(key),
+        max_level=max_level,
+        max_cost=max_cost,
+        max_time=max_time,
+        batch_size=batch_size,
+        resume=resume,
+        checkpoint=checkpoint,
+        executor=executor,
+    )
     with Progress(progress) as bar:
+        if isinstance(sampler, SDE) or payoff is not None:
+            sampler = auto(sampler, payoff)  # type: ignore[arg-type]
+        words, traits = concrete_key(sampler, key), sampler.traits()
+        tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
         return Driver(following(sampler, options.choices), words, tolerance, options).finish(bar)
 
 
@@ -79,9 +93,12 @@ class Driver:
     ) -> None:
         self.sampler, self.review, self.tolerance = sampler, sampler.review(), tolerance.checked()
         self.executor, self.path, self.source = options.executor, options.path, options.source
+        self.deadline = options.deadline
         self.has_warned = False  # of a failed save
         traits, earlier = sampler.traits(), options.earlier
-        self.limits = Limits(min(options.max_level, traits.deepest), options.max_cost)
+        self.limits = Limits(
+            min(options.max_level, traits.deepest), options.max_cost, options.min_level
+        )
         size = None if options.batch_size is None else traits.batching.size(options.batch_size)
         tol = tolerance.absolute
         if earlier is None:
@@ -161,15 +178,17 @@ class Driver:
             if self.path is not None and time.monotonic() >= next_save:
                 self._save()
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
+            self.deadline.check()
 
         while True:
             run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
-            run.advance(self.sampler, self.executor, after_each)
+            with contextlib.suppress(TimeIsUp):  # the next plan will say so
+                run.advance(self.sampler, self.executor, after_each)
             if run.levels:
                 run.missed = missed(len(run.levels) - 1)
                 if self.tolerance.relative.any():
                     run.tol = self.tolerance.at(run.table())
-            targets, message, foreseen = plan(run, self.sampler, self.limits)
+            targets, message, foreseen = self.deadline.plan(run, self.sampler, self.limits)
             if targets is None:
                 return message
             run.targets = targets
@@ -178,12 +197,12 @@ class Driver:
         entries = self.tolerance.near_zero(table)
         return advice.near_zero(self.review.name_entry(entries[0])) if len(entries) else ""
 
-    def finish(self, bar: Progress) -> Result:
+    def solve(self, bar: Progress) -> Result:
+        """With no warning."""
         run = self.run
         self._identify()
         try:
             message = self._sample(bar)
-            bar.close()
             table = run.table()
             cause = (advice.instability(table) or self._near_zero(table)) if message else ""
             coarse = advice.precision(table, run.tol, x64_enabled() or self.review.always_x64)
@@ -197,9 +216,13 @@ class Driver:
         finally:
             if self.path is not None and run.levels:
                 self._save()
-
-        if run.message:
-            advice.warn(f"The estimate did not converge. {run.message}")
-        if jumps := advice.jumps(table, self.review):
-            advice.warn(jumps)
         return run.result()
+
+    def finish(self, bar: Progress) -> Result:
+        result = self.solve(bar)
+        bar.close()
+        if not result.converged:
+            advice.warn(f"The estimate did not converge. {result.message}")
+        if jumps := advice.jumps(self.run.table(), self.review):
+            advice.warn(jumps)
+        return result

@@ -1,4 +1,4 @@
-"""The keyword arguments that `estimate` and `greeks` share, and the run that they continue."""
+"""The keyword arguments that the drivers share, and the run that they continue."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc.drivers import checkpoint as checkpoints
+from jaxmlmc.drivers.deadline import Deadline
 from jaxmlmc.drivers.execution import check_executor
 from jaxmlmc.drivers.run import Run
 from jaxmlmc.samplers.protocol import MAX_LEVEL
@@ -18,22 +19,26 @@ DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
 class Options(NamedTuple):
     max_level: int
     max_cost: float
+    deadline: Deadline
     batch_size: int | None
     executor: Any
     path: Path | None
     source: str  # of the earlier run, for messages
     earlier: Run | None
+    min_level: int = 0
 
     @classmethod
     def checked(
         cls,
-        key: np.ndarray,
+        *,
         max_level: int,
         max_cost: float,
-        batch_size: int | None,
-        resume: Any,
-        checkpoint: Any,
+        max_time: float | None,
         executor: Any,
+        key: Any = None,
+        batch_size: int | None = None,
+        resume: Any = None,
+        checkpoint: Any = None,
     ) -> "Options":
         check_executor(executor)
         path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
@@ -42,6 +47,7 @@ class Options(NamedTuple):
         return cls(
             checks.integer("max_level", max_level, 0, MAX_LEVEL),
             checks.positive("max_cost", max_cost, allow_infinite=True),
+            Deadline(max_time),
             None if batch_size is None else checks.integer("batch_size", batch_size, 1),
             executor,
             path,

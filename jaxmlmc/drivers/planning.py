@@ -44,6 +44,7 @@ _STALLED_STEPS = 2**15  # for each step of level 0
 class Limits(NamedTuple):
     max_level: int
     max_cost: float
+    min_level: int = 0
 
 
 class Plan(NamedTuple):
@@ -58,7 +59,9 @@ def pilot_levels(sampler: Sampler, limits: Limits) -> int:
     """Enough for the bias test's three corrections, or two when levels are far apart."""
     if sampler.traits().is_exact:
         return 1
-    return 1 + min(3 if sampler.traits().refinement == 2 else 2, limits.max_level)
+    return 1 + min(
+        max(3 if sampler.traits().refinement == 2 else 2, limits.min_level), limits.max_level
+    )
 
 
 def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
@@ -244,6 +247,5 @@ class Planner:
 
     def _too_costly(self, foreseen: float) -> Plan:
         run = self.run
-        return Plan(
-            None, advice.too_costly(run.tol.min(), foreseen, self.limits.max_cost, run.cost)
-        )
+        message = advice.too_costly(run.tol.min(), foreseen, self.limits.max_cost, run.cost)
+        return Plan(None, f"{message} {advice.rarity(self.table, self.review)}".strip())

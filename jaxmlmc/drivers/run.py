@@ -102,6 +102,7 @@ class Run:
             _run=self.copy(),
             _book=book,
             _choices=self.traits.choices,
+            _exact=self.traits.is_exact,
             _unstable=bool(self.message and instability(table)),
         )
 

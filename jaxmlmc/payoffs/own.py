@@ -55,7 +55,7 @@ class Own(Fold):
             sde.start is None and payoff.settled(view.equation(None)),
             type(payoff).update is not Payoff.update,
             payoff,
-            underlying=of_floats(view.monitor, x),
+            underlying=of_floats(view.monitor, x.shape),
         )
 
     def traced(self, sde: SDE) -> "Own":

@@ -2,7 +2,10 @@
 
 import html
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
 
 
 class Grid(NamedTuple):
@@ -28,6 +31,8 @@ Block = str | Grid
 class Displayed:
     """A result that describes itself once, in paragraphs and tables."""
 
+    _leading = 0  # blocks that a notebook shows, above a fold that hides the rest
+
     def _blocks(self) -> list[Block]:
         raise NotImplementedError
 
@@ -35,10 +40,32 @@ class Displayed:
         return "\n\n".join(b if isinstance(b, str) else b.text() for b in self._blocks() if b)
 
     def _repr_html_(self) -> str:
-        paragraph = lambda text: f"<p>{html.escape(text)}</p>".replace("\n", "<br>")
-        return "".join(
-            paragraph(b) if isinstance(b, str) else b.html() for b in self._blocks() if b
-        )
+        blocks = [_html(block) for block in self._blocks() if block]
+        shown, rest = "".join(blocks[: self._leading]), "".join(blocks[self._leading :])
+        if not self._leading:
+            return rest
+        shown = shown.replace("<p>", '<p style="font-size: 1.2em">', blocks[0].startswith("<p>"))
+        return f"{shown}<details><summary>How it was computed</summary>{rest}</details>"
+
+
+def _html(block: Block) -> str:
+    if isinstance(block, Grid):
+        return block.html()
+    return f"<p>{html.escape(block)}</p>".replace("\n", "<br>").replace(" +- ", " \u00b1 ")
+
+
+def plain(value: Any) -> Any:
+    """Dicts, lists, strings and finite numbers, with None for the others."""
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if value is None or isinstance(value, str | int | float):
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+    leaves = jax.tree.leaves_with_path(value)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): plain(x) for path, x in leaves}
 
 
 def rounded(value: float, error: float) -> str:
@@ -47,6 +74,10 @@ def rounded(value: float, error: float) -> str:
         return f"{value:.7g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{value:#.{min(max(digits, 1), 15)}g}".replace(".e", "e").rstrip(".")
+
+
+def between(ends: Any, error: float) -> str:
+    return " to ".join(rounded(end, error) for end in ends)
 
 
 def abridged(grid: Grid, most: int = 40) -> Grid:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc.report.display import Block, Displayed, Grid, abridged, rounded
+from jaxmlmc.report.display import Block, Displayed, Grid, abridged, plain, rounded
 from jaxmlmc.report.results import NO_ESTIMATE, Result, chosen, status
 
 
@@ -39,6 +39,15 @@ class Greeks(Displayed):
     _pairs: tuple[tuple[int, int], ...]  # of parameters, for the second derivatives
     _names: tuple[str, ...]  # of the parameters
     _entries: tuple[str, ...]  # of the payoff
+
+    _leading = 2
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python values. A module becomes a dict of its leaves' paths."""
+        return plain({name: x for name, x in vars(self).items() if not name.startswith("_")})
 
     def _blocks(self) -> list[Block]:
         names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]

@@ -1,7 +1,9 @@
 """The level table that users see."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmlmc.report.display import Grid
@@ -9,9 +11,7 @@ from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import Rates
 
 
-class Levels(NamedTuple):
-    """Arrays over levels. All but `samples` and `cost` go on with the payoff's own shape."""
-
+class _Columns(NamedTuple):
     samples: np.ndarray
     mean: np.ndarray  # of fine - coarse, like the next two
     variance: np.ndarray
@@ -19,6 +19,38 @@ class Levels(NamedTuple):
     cost: np.ndarray  # of one sample
     fine_mean: np.ndarray
     fine_variance: np.ndarray
+
+
+@jax.tree_util.register_pytree_node_class
+class Levels(dict):  # type: ignore[type-arg]
+    """Arrays over levels. All but `samples` and `cost` go on with the payoff's own shape.
+
+    It unpacks as a named tuple does. It is also a dict of columns, which is what pandas looks for.
+    """
+
+    def __init__(self, *arrays: Any, **named: Any) -> None:
+        self._arrays = _Columns(*arrays, **named)
+        columns = self._arrays._asdict().items()
+        super().__init__((name, list(x) if np.ndim(x) > 1 else x) for name, x in columns)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_arrays"), name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(key) if isinstance(key, str) else self._arrays[key]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter(self._arrays)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Levels, tuple(self._arrays)
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return tuple(self._arrays), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: Any) -> "Levels":
+        return cls(*arrays)
 
     @classmethod
     def of(cls, table: Table, shape: tuple[int, ...]) -> "Levels":

@@ -1,7 +1,7 @@
 """The four-panel figure of multilevel Monte Carlo, in the layout that Giles made standard."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,8 +51,33 @@ def _decay_panel(
     axes.legend(fontsize="small")
 
 
+class Band(NamedTuple):
+    """An array answer."""
+
+    name: str
+    axis: str
+    points: Any  # None for plain entries
+    labels: list[str]
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def draw(self, axes: Any) -> None:
+        x = np.arange(self.value.size) if self.points is None else np.ravel(self.points)
+        x, value, low, high = (np.ravel(a)[np.argsort(x)] for a in (x, *self[-3:]))
+        axes.plot(x, value, "o-" if len(x) <= 40 else "-", markersize=3, linewidth=1)
+        axes.fill_between(x, low, high, alpha=0.3, linewidth=0)
+        axes.set(xlabel=self.axis, ylabel=f"{self.name}, with its 95% interval")
+        if self.points is None and len(x) <= 12:
+            axes.set_xticks(x, self.labels, rotation=30 * (max(map(len, self.labels)) > 4))
+
+
 def four_panels(
-    levels: Levels, rates: Rates, results: Sequence[Any], consistency: np.ndarray | None = None
+    levels: Levels,
+    rates: Rates,
+    results: Sequence[Any],
+    consistency: np.ndarray | None = None,
+    band: Band | None = None,
 ) -> Any:
     figure, ((variance, mean), (left, right)) = subplots(2, 2)
     halvings = np.log2(levels.cost[-1] / levels.cost[max(len(levels.cost) - 2, 0)]) / rates.gamma
@@ -73,7 +98,9 @@ def four_panels(
         left.set(xlabel=r"level $\ell$", ylabel="consistency", ylim=(0, None))
         left.legend(fontsize="small")
 
-    if len(results) > 1:
+    if band:
+        band.draw(right)
+    elif len(results) > 1:
         tols = np.array([joined(result.tol).min() for result in results])
         right.loglog(
             tols, tols**2 * [plain_cost(r) for r in results], "o-", label="plain Monte Carlo"

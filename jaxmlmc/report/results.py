@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmlmc.report import plots
-from jaxmlmc.report.display import Block, Displayed, Grid, abridged, rounded
+from jaxmlmc.report.display import Block, Displayed, Grid, abridged, between, plain, rounded
 from jaxmlmc.report.levels import Levels, level_caption, level_grid
 from jaxmlmc.statistics.rates import Rates
 from jaxmlmc.support import books, checks
@@ -27,15 +27,26 @@ def presented(array: np.ndarray, book: books.Contents) -> Any:
     return books.unpacked(book, array, lambda part: shaped(part, part.shape))
 
 
+class Subject(NamedTuple):
+    """What a result answers, and where."""
+
+    name: str = "value"
+    axis: str = "entry"
+    points: Any = None
+
+
 def chosen(choices: Any) -> list[str]:
     """A line on what `auto` chose, if it did."""
     options = dict(choices)
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
     split = options.pop("split", 1)
-    options = {k: value for k, value in options.items() if k not in ("gradient", "hessian")}
+    drifts = len(options["tilt"][1]) - 1 if "tilt" in options else None
+    options = {k: x for k, x in options.items() if k not in ("gradient", "hessian", "tilt")}
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
     steps = [", with a step to every date", f", with {split} steps between dates"][split > 1]
     steps = steps if dates else f", from {split} steps" * (split > 1)
+    if drifts is not None:
+        return [f"tilted chose {drifts} drift{'s' * (drifts != 1)} for {name}({listed}){steps}"]
     return [f"auto chose {name}({listed}){steps}"] if name else []
 
 
@@ -64,6 +75,10 @@ class Result(Displayed):
     _book: books.Contents = ()
     _choices: Any = ()
     _unstable: bool = False
+    _exact: bool = False
+    _subject: Subject = Subject()
+
+    _leading = 2
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """(low, high): the sampling error's confidence interval, widened by the bias.
@@ -81,27 +96,70 @@ class Result(Displayed):
         half = quantile * error + bias
         return presented(value - half, self._book), presented(value + half, self._book)
 
+    def __float__(self) -> float:
+        if (value := books.joined(self.value)).size > 1:
+            raise TypeError(f"this result has {value.size} values, so it is no float: use .value")
+        return value.item()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields and the 95% `interval` as plain Python values. NaN and infinity are None."""
+        names = (
+            "value",
+            "std_error",
+            "bias",
+            "tol",
+            "converged",
+            "message",
+            "cost",
+            "rates",
+            "levels",
+        )
+        return plain({name: getattr(self, name) for name in names} | {"interval": self.interval()})
+
     def plot(self) -> Any:
-        """A Matplotlib figure of variance, mean, samples and kurtosis against the level."""
-        return plots.four_panels(self.levels, self.rates, [self])
+        """A Matplotlib figure of variance, mean, samples and kurtosis against the level.
+
+        An array answer and its 95% interval take the place of the kurtosis.
+        """
+        arrays = [books.joined(x) for x in (self.value, *self.interval())]
+        band = plots.Band(*self._subject, self._labels(), *arrays) if arrays[0].size > 1 else None
+        figure = plots.four_panels(self.levels, self.rates, [self], band=band)
+        answer = self._headline() if not band else f"{arrays[0].size} answers"
+        figure.suptitle(f"{answer}\n{self._status().splitlines()[0]}", fontsize="medium")
+        return figure
+
+    def _labels(self) -> list[str]:
+        if (points := self._subject.points) is None:
+            return books.labels(self._book, books.joined(self.value).shape)
+        return [f"{point:g}" for point in np.ravel(points)]
+
+    def _cells(self) -> list[list[str]]:
+        numbers = (self.value, self.std_error, self.bias, *self.interval())
+        return [
+            [rounded(value, error), f"{error:.2g}", f"{bias:.2g}", between(ends, error)]
+            for value, error, bias, *ends in zip(*(books.joined(x).ravel() for x in numbers))
+        ]
+
+    def _headline(self) -> str:
+        value, error, bias, _ = self._cells()[0]
+        return f"{self._subject.name} = {value} +- {error} (standard error), bias about {bias}"
+
+    def _status(self) -> str:
+        tol = books.joined(self.tol).min()
+        return f"tol = {tol:.3g}: {status(self.converged, self.message, self.cost)}"
 
     def _blocks(self) -> list[Block]:
-        numbers = [books.joined(x) for x in (self.value, self.std_error, self.bias)]
-        cells = [
-            [rounded(v, e), f"{e:.2g}", f"{b:.2g}"] for v, e, b in zip(*map(np.ravel, numbers))
-        ]
-        headline: Block = "value = {} +- {} (standard error), bias about {}".format(*cells[0])
-        if shape := numbers[0].shape:
-            rows = [[label, *row] for label, row in zip(books.labels(self._book, shape), cells)]
-            headline = abridged(Grid(["entry", "value", "std error", "bias"], rows))
-        tol = books.joined(self.tol).min()
-        exact = self._run is not None and self._run.traits.is_exact
+        answer: Block = f"{self._headline()}\n95% interval: {self._cells()[0][-1]}"
+        if books.joined(self.value).shape:
+            header = [self._subject.axis, self._subject.name, "std error", "bias", "95% interval"]
+            rows = [[label, *row] for label, row in zip(self._labels(), self._cells())]
+            answer = abridged(Grid(header, rows))
         return [
-            NO_ESTIMATE if self._unstable else headline,
-            f"tol = {tol:g}: {status(self.converged, self.message, self.cost)}",
+            NO_ESTIMATE if self._unstable else answer,
+            self._status(),
             *chosen(self._choices),
             level_grid(self.levels),
-            EXACT if exact else level_caption(self.levels, self.rates),
+            EXACT if self._exact else level_caption(self.levels, self.rates),
         ]
 
 
@@ -120,7 +178,13 @@ class Diagnosis(Displayed):
         Given `results` of the same sampler at several tolerances, the lower panels show their
         samples, and their cost beside that of plain Monte Carlo.
         """
-        return plots.four_panels(self.levels, self.rates, results, self.consistency)
+        figure = plots.four_panels(self.levels, self.rates, results, self.consistency)
+        figure.suptitle(level_caption(self.levels, self.rates).splitlines()[0], fontsize="medium")
+        return figure
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python values."""
+        return plain({name: getattr(self, name) for name in ("levels", "rates", "consistency")})
 
     def _blocks(self) -> list[Block]:
         grid = level_grid(self.levels, self.consistency)

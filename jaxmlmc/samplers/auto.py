@@ -15,6 +15,7 @@ from jaxmlmc.samplers.mixing import given_the_variance
 from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Level, Sampler, Traits
 from jaxmlmc.samplers.review import Choices, Review
+from jaxmlmc.samplers.tilting import Tilted
 from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, uniform
 from jaxmlmc.sde import SDE
 from jaxmlmc.steps import linear
@@ -34,6 +35,10 @@ def without_pilots() -> contextlib.AbstractContextManager[None]:
     return setting(_blind, True)
 
 
+def has_pilots() -> bool:
+    return not _blind.get()
+
+
 class Auto(Sampler):
     sde: SDE
     payoff: Fold
@@ -43,15 +48,15 @@ class Auto(Sampler):
     @classmethod
     def of(cls, sde: SDE, payoff: Fold, choices: Choices) -> "Auto":
         options = dict(choices)
-        family, split = options.pop("sampler"), options.pop("split", None)
+        family, split, tilt = (options.pop(name, None) for name in ("sampler", "split", "tilt"))
         dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
         problem = given_the_variance(sde, dated) if options.pop("given", None) else (sde, dated)
         if family == "branching":
             return cls(
                 sde, payoff, choices, branching(sde, dated, steps=max(2, split or 1), **options)
             )
-        chosen = uniform(*problem, **options)
-        return cls(sde, payoff, choices, chosen.replace(first=split and split.bit_length() - 1))
+        chosen: Any = uniform(*problem, **options).replace(first=split and split.bit_length() - 1)
+        return cls(sde, payoff, choices, Tilted.of(chosen, *tilt) if tilt else chosen)
 
     def traits(self) -> Traits:
         return self.chosen.traits()._replace(choices=self.choices)
@@ -89,7 +94,7 @@ def best_scheme(sde: SDE, one_level: bool) -> str:
     return "tamed" if structure_of(sde.drift).may_outgrow(1) else "milstein"
 
 
-def _by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
+def by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
     """The choices, and whether they need a pilot."""
     law, parts, pinned = linear.law_of(sde), payoff.parts(), payoff.on_mesh_points()
     one_level = bool(law) and linear.is_autonomous(sde) and pinned.is_exact(law == "brownian")
@@ -108,7 +113,7 @@ def _by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
     return {"sampler": "uniform", **options, "noise": noise}, needs_pilot
 
 
-def _by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]:
+def by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]:
     """With `split`: the steps of level 0 in each step of the mesh."""
 
     def tried(scheme: str) -> Auto:
@@ -117,7 +122,7 @@ def _by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]
 
     sampler = tried(scheme := choices["scheme"])
     levels_to = lambda steps: max(0, int(math.log2(steps / sampler.chosen.paths.mesh.steps)))
-    if _blind.get() or checks.is_traced(sampler):
+    if not has_pilots() or checks.is_traced(sampler):
         return choices | {"split": 2 ** levels_to(_BLIND_STEPS)}
     first, stiff = first_level(sampler, _MOST_STEPS), levels_to(_STIFF_STEPS)
     explicit = scheme in ("milstein", "tamed") and sde.x0.size <= _IMPLICIT_COMPONENTS
@@ -131,8 +136,8 @@ def _by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]
 
 
 def _choose(sde: SDE, payoff: Fold) -> dict[str, Any]:
-    choices, needs_pilot = _by_structure(sde, payoff)
-    return _by_pilot(sde, payoff, choices) if needs_pilot else choices
+    choices, needs_pilot = by_structure(sde, payoff)
+    return by_pilot(sde, payoff, choices) if needs_pilot else choices
 
 
 @lenient

@@ -32,6 +32,7 @@ class Review:
     unit = 1.0  # the cost of a path of one step, or of the cheapest sample if there are no paths
     always_x64 = False
     is_stable = False  # on steps of any length
+    is_tilted = False
     jump_remedy: str | None = None  # what to use instead, if the samples turn out to jump
     following: Callable[[Choices], Any] | None = None  # the same sampler with other choices
     # A sampler of the same value, whose derivatives up to some order are by parts. All orders, 0

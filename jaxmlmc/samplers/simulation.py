@@ -74,7 +74,7 @@ def simulate(
 def _states(paths: Any, key: Array, count: int, size: int) -> Array:
     def batch(number: Array) -> Array:
         source = Pseudorandom(fold(key, number), paths.draws(), size)
-        filed = paths.first_fold(paths.walked(source, size))
+        filed = paths.first_fold(paths.walked(source, size)[1])
         return jnp.moveaxis(across(size, paths.payoff.states, filed), -1, 0)
 
     found = jax.lax.map(batch, jnp.arange(-(-count // size)))

@@ -207,7 +207,7 @@ class Paths(Node):
         return state.fine[0].folds[0]
 
     def walked(self, source: Source, lanes: int, split: Any = 1, refinement: int = 1) -> Any:
-        """The state at t1, after `split` coarse steps in each step of level 0."""
+        """The source's state and the paths', after `split` coarse steps in each of level 0."""
         fine_split = split * refinement
         length = self.mesh.lengths(fine_split)
 
@@ -217,15 +217,13 @@ class Paths(Node):
             return drawn, self.stride(lanes, carry[1], times, length(i * refinement), noise)
 
         drawn, once = source.start()
-        return repeat(self.mesh.steps * split, body, (drawn, self.begin(lanes, once, refinement)))[
-            1
-        ]
+        return repeat(self.mesh.steps * split, body, (drawn, self.begin(lanes, once, refinement)))
 
     def walk(
         self, source: Source, lanes: int, split: Any = 1, refinement: int = 1
     ) -> tuple[Array, Array]:
         """(fine, coarse) values."""
-        return self.end(lanes, self.walked(source, lanes, split, refinement))
+        return self.end(lanes, self.walked(source, lanes, split, refinement)[1])
 
     # On the host.
 

@@ -59,12 +59,17 @@ class Uniform(Sampler, PathsKernel):
                 points = Points(key, batch, size // scrambles, scrambles, 0)
                 source = Quasirandom.build(filler, points, steps, finest)
             split = splits[finest] if isinstance(finest, int) else jnp.asarray(splits)[finest]
-            return paths.walk(source, size, split // refinement, refinement)
+            return self.walk(paths, source, size, split // refinement, refinement)
 
         coarsest, correction = lambda: walk(first, 1), lambda: walk(first + level, self.refinement)
         if isinstance(level, int):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)
+
+    def walk(
+        self, paths: Paths, source: Any, lanes: int, split: Any, refinement: int
+    ) -> tuple[Array, Array]:
+        return paths.walk(source, lanes, split, refinement)
 
     def is_static(self) -> bool:
         return self.paths.weak_order() == math.inf  # then only level 0 is likely to be compiled

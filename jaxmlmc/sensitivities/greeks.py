@@ -63,6 +63,7 @@ def greeks(
     grad_tol: Any = None,
     hessian_tol: Any = None,
     rtol: Any = None,
+    max_time: float | None = None,
     mode: str | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
@@ -93,7 +94,14 @@ def greeks(
     """
     earlier = getattr(resume, "_result", resume)
     options = Options.checked(
-        to_words(key), max_level, max_cost, batch_size, earlier, checkpoint, executor
+        key=to_words(key),
+        max_level=max_level,
+        max_cost=max_cost,
+        max_time=max_time,
+        batch_size=batch_size,
+        resume=earlier,
+        checkpoint=checkpoint,
+        executor=executor,
     )
     with Progress(progress) as bar:
         sampler = differentiated(build, params, mode, options.choices)

@@ -68,6 +68,7 @@ def doubled_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray
     samples, share = table.samples[:, 0].astype(float), error_variance / budget
     while (total := share.sum(axis=0)).max() > 1 and samples.max() < 1e100:
         level = np.argmax(share[:, np.argmax(total)] / (samples * table.cost[:, 0]))
-        samples[level] *= 2
-        share[level] *= 2**-_SOBOL_RATE
+        more = 2 ** np.floor(np.log2(samples[level]) + 1)  # a deadline may have left any number
+        share[level] *= (samples[level] / more) ** _SOBOL_RATE
+        samples[level] = more
     return samples

@@ -132,6 +132,9 @@ class Table(NamedTuple):
             kurtosis[1],
         )
 
+    def of_entries(self, entries: np.ndarray) -> "Table":
+        return Table(self.samples, self.cost, *(column[:, entries] for column in self[2:]))
+
     def is_constant(self) -> bool:
         """Whether every sample on every level has had the same value."""
         return not self.variance.any() and not self.mean[1:].any()

@@ -43,9 +43,13 @@ def _bound(function: Function) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def of_floats(function: Function, *blanks: Any) -> Traced:
-    """Its result, which may be a list or booleans, becomes a float array."""
+def _traced_on(function: Function, blanks: Any) -> Traced:
     return Traced(Partial(_as_floats, _bound(function)), *blanks)
+
+
+def of_floats(function: Function, *shapes: Any) -> Traced:
+    """Its arguments are arrays, and its result, which may be a list or booleans, is a float one."""
+    return _traced_on(function, map(_blank, shapes))
 
 
 def _blank(kind: Any) -> np.ndarray:
@@ -91,7 +95,7 @@ class Call(NamedTuple):
         on = f" on arguments of shape {', '.join(map(str, self.shapes))}" if self.shapes else ""
         usage = f" Write it as {self.usage}." if self.usage else ""
         with explained(self.name, on, f"{usage} It must return a number or an array."):
-            traced = of_floats(self._on_arrays(), *map(_blank, self.shapes))
+            traced = of_floats(self._on_arrays(), *self.shapes)
         check_result(self.name, traced)
         return traced
 
@@ -106,7 +110,7 @@ def call_safely(function: Function, *arguments: Any) -> jax.Array:
         blanks = (
             jax.tree.map(blank, x, is_leaf=is_array) if is_tree(x) else blank(x) for x in arguments
         )
-        function = of_floats(function, *blanks)
+        function = _traced_on(function, blanks)
     return function(*arguments)
 
 

@@ -139,6 +139,11 @@ class Traced(Dynamic):
         signature = f"{inputs}->{axes('y', self.structure.results[0])}"
         return jnp.vectorize(self.__call__, signature=signature)(*arguments)
 
+    def rebound(self, *numbers: Any) -> "Traced":
+        """With other values for the first numbers that its `Partial` binds."""
+        old, fixed = self.tree_flatten()
+        return self.tree_unflatten(fixed, (*map(_copy, numbers), *old[len(numbers) :]))
+
     def tree_flatten(self) -> tuple[Any, Any]:
         trace = self.current()
         return trace.numbers, (trace.settings, trace.structure)

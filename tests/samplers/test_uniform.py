@@ -70,9 +70,9 @@ def test_new_levels_tolerances_keys_and_parameters_compile_nothing(compilations)
     first, second, key = build(100, 0.2, 1), build(103.5, np.float32(0.3), 2), jax.random.key(1)
     compilations.clear()
     coarse = jm.estimate(first, key=KEY, tol=0.5)
-    assert len(compilations) == 1
+    assert len(compilations) == 2  # the kernel, and a look at the volatility near the barrier
     fine = jm.estimate(second, key=key, tol=0.02)
-    assert len(compilations) == 1 and len(fine.levels.mean) > len(coarse.levels.mean)
+    assert len(compilations) == 2 and len(fine.levels.mean) > len(coarse.levels.mean)
 
 
 def test_a_traced_level_is_traced_once():

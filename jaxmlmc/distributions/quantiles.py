@@ -1,0 +1,134 @@
+"""Quantiles, and the means beyond them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.distributions.brackets import Brackets
+from jaxmlmc.distributions.family import Contract, Family
+from jaxmlmc.distributions.stages import Answer, Stages, checked_points
+from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.report.progress import Progress
+from jaxmlmc.report.results import Result, Subject
+from jaxmlmc.sde import SDE
+from jaxmlmc.support import checks
+from jaxmlmc.support.settings import lenient
+
+_LEAST_TAIL = 1e-6
+_EXTRA_STAGES = 3  # that may go to finding an atom, once the tolerance is met
+_QUANTILE_SHARE = 0.2  # of a shortfall's tolerance
+
+
+def _checked_chances(q: Any) -> np.ndarray:
+    q = checked_points("q", q)
+    if not np.all((q > 0) & (q < 1)):
+        raise ValueError(f"q must lie strictly between 0 and 1, as 0.99 does for 99%; got {q}")
+    if np.minimum(q, 1 - q).min() < 0.99 * _LEAST_TAIL:
+        raise ValueError(
+            f"q must be at least {_LEAST_TAIL:g} from 0 and 1, got {q}. Further out, estimate the "
+            "chances of a few levels with samplers.tilted."
+        )
+    return q
+
+
+@lenient
+def quantile(
+    sde: SDE,
+    payoff: Payoff,
+    q: Any,
+    *,
+    key: Any,
+    tol: Any = None,
+    rtol: Any = None,
+    max_time: float | None = None,
+    max_level: int = DEFAULT_MAX_LEVEL,
+    max_cost: float = DEFAULT_MAX_COST,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Result:
+    """The least x with P[value <= x] >= q, for the payoff's value on a path.
+
+    `q` is a number or an array. `tol` is in the value's units, and the other arguments are those
+    of `estimate`. A knocked-out path has the value 0. An atom at the quantile gives the atom.
+    """
+    options = Options.checked(
+        max_level=max_level, max_cost=max_cost, max_time=max_time, executor=executor
+    )
+    stages = Stages(Subject("quantile", "q", q := _checked_chances(q)), key, tol, rtol, options)
+    with Progress(progress) as stages.bar:
+        brackets = Brackets(Contract(sde, payoff), q.ravel(), stages)
+        wanted, extra = np.ones(q.size, bool), np.zeros(q.size, int)
+        while True:
+            brackets.narrow(wanted)
+            found, allowed = brackets.found, stages.allowed(brackets.answer)
+            extra += (met := found.reach <= allowed)
+            wanted = ~met | ((found.is_near_an_atom > 0) & (extra <= _EXTRA_STAGES))
+            if not wanted.any() or not stages.goes_on(brackets.answer, found.std_error * wanted):
+                break
+            brackets.aim(allowed)
+    return stages.result(brackets.answer, brackets.entries)
+
+
+def _beyond(numbers: Any, value: Any) -> Any:
+    """Rockafellar and Uryasev's function, whose mean is flat in the level at the quantile."""
+    level, scale = numbers
+    excess = (value - level) * scale
+    return (excess + abs(excess)) / 2
+
+
+@lenient
+def shortfall(
+    sde: SDE,
+    payoff: Payoff,
+    q: Any,
+    *,
+    key: Any,
+    tol: Any = None,
+    rtol: Any = None,
+    side: str = "above",
+    max_time: float | None = None,
+    max_level: int = DEFAULT_MAX_LEVEL,
+    max_cost: float = DEFAULT_MAX_COST,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Result:
+    """The mean of the payoff's value above its q-quantile, or below it if `side="below"`.
+
+    That is the mean over the highest 1 - q of the paths, or over the lowest q, so an atom at the
+    quantile counts in part. The other arguments are those of `quantile`.
+    """
+    sign = 1 if checks.choice("side", side, ("above", "below")) == "above" else -1
+    options = Options.checked(
+        max_level=max_level, max_cost=max_cost, max_time=max_time, executor=executor
+    )
+    stages = Stages(Subject("shortfall", "q", q := _checked_chances(q)), key, tol, rtol, options)
+    share = (1 - q if sign > 0 else q).ravel()
+    with Progress(progress) as stages.bar:
+        brackets = Brackets(contract := Contract(sde, payoff), q.ravel(), stages)
+        brackets.narrow(np.ones(q.size, bool))
+        family, best = Family(contract, _beyond, np.ones((2, q.size))), None
+        tol = np.maximum(brackets.high - brackets.low, stages.allowed(brackets.answer))
+        while True:
+            level, slip = brackets.found.value, brackets.found.slip / share
+            means = stages.run(family, np.stack([level, sign / share]), tol)
+            answer = Answer(level + sign * means.value, means.std_error, means.bias + slip)
+            worse = best is not None and answer.std_error + answer.bias > best.std_error + best.bias
+            best = answer if best is None or not stages.message else best.where(worse, answer)
+            allowed = stages.allowed(best)
+            if np.all(np.hypot(tol, slip) <= allowed) or not stages.goes_on(best, best.std_error):
+                return stages.result(best, np.arange(q.size))
+            # Under a deadline, each stage must leave a better answer.
+            tol = np.maximum(0.97 * allowed, 0 if max_time is None else means.std_error / 3)
+            tol = np.maximum(tol, (allowed > stages.tolerance.absolute) * means.std_error / 4)
+            _locate(brackets, _QUANTILE_SHARE * tol * share)
+
+
+def _locate(brackets: Brackets, slip: np.ndarray) -> None:
+    while (wanted := brackets.found.slip > slip).any():
+        if not brackets.stages.goes_on(brackets.answer, 0 * slip):
+            return
+        brackets.aim(
+            brackets.found.reach * np.sqrt(slip / np.maximum(brackets.found.slip, slip)) + 1e-300
+        )
+        brackets.narrow(wanted, minds_gaps=False)

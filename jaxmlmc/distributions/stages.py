@@ -1,0 +1,130 @@
+"""A sequence of multilevel runs under one key, one cost and one deadline."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmlmc.distributions.family import Family
+from jaxmlmc.drivers import advice
+from jaxmlmc.drivers.estimate import Driver
+from jaxmlmc.drivers.options import Options
+from jaxmlmc.drivers.run import concrete_key
+from jaxmlmc.drivers.tolerances import Tolerance, checked_tolerance
+from jaxmlmc.noise.threefry import fold
+from jaxmlmc.report.levels import Levels
+from jaxmlmc.report.progress import Progress
+from jaxmlmc.report.results import Result, Subject, shaped
+from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.support import checks
+
+MAX_POINTS = 256
+LOOSE = 1e30  # the tolerance of an entry that is only looked at
+MOST_STAGES = 40
+_TELLING = 1e7  # steps, from which on a stage's cost says what a tighter one will need
+
+
+class Answer(NamedTuple):
+    """For each point."""
+
+    value: np.ndarray
+    std_error: np.ndarray
+    bias: np.ndarray
+
+    def where(self, condition: Any, other: "Answer") -> "Answer":
+        return Answer(*np.where(condition, self, other))
+
+
+def checked_points(name: str, points: Any) -> np.ndarray:
+    if checks.is_traced(points):
+        raise TypeError(f"{name} must be concrete: this driver cannot run under jit, vmap or grad")
+    if (points := checks.floats(name, points)).size > MAX_POINTS:
+        raise ValueError(f"{name} may hold at most {MAX_POINTS} numbers, got {points.size:,}")
+    return points
+
+
+class Stages:
+    def __init__(self, subject: Subject, key: Any, tol: Any, rtol: Any, options: Options) -> None:
+        given = {"tol": tol, "rtol": rtol}.items()
+        shape = subject.points.shape
+        each = (np.zeros(shape) if x is None else checked_tolerance(n, x, shape) for n, x in given)
+        self.tolerance = Tolerance(*map(np.ravel, each)).checked()
+        self.subject, self.key, self.options = subject, key, options
+        self.count, self.cost, self.message = 0, 0.0, ""
+        self.bar = Progress(False)
+
+    def allowed(self, answer: Answer) -> np.ndarray:
+        """The error, for a value that is about this one."""
+        error = np.where(np.isfinite(answer.std_error), answer.std_error, np.abs(answer.value) / 2)
+        size = np.maximum(np.abs(answer.value) - error, error / 100)
+        return np.maximum(self.tolerance.absolute, self.tolerance.relative * size)
+
+    def run(
+        self, family: Family, numbers: np.ndarray, tol: np.ndarray, min_level: int = 0
+    ) -> Answer:
+        """The family's means, each to its tolerance. A failure is left in `message`."""
+        sampler, shape = family.sampler(numbers), numbers.shape[1:]
+        key, tol = (
+            fold(concrete_key(sampler, self.key), self.count),
+            np.broadcast_to(tol, shape).ravel(),
+        )
+        # A stage that is under way may always take its first samples.
+        left = max(self.options.max_cost - self.cost, self.options.max_cost / 10)
+        self.options.deadline.restart()
+        options = self.options._replace(max_cost=left, min_level=min_level)
+        self.last = Driver(sampler, key, Tolerance(tol, 0 * tol), options).solve(self.bar)
+        self.count, self.cost, self.choices = (
+            self.count + 1,
+            self.cost + self.last.cost,
+            family.choices,
+        )
+        self.message = "" if self.last.converged else self.last.message
+        if self.message and self.options.deadline.message() not in self.message:
+            self.message = f"Stage {self.count} failed to find the means behind it. {self.message}"
+        found = (
+            np.reshape(x, shape) for x in (self.last.value, self.last.std_error, self.last.bias)
+        )
+        means = Answer(*found)
+        return means._replace(value=means.value + family.offset(numbers))
+
+    def goes_on(self, answer: Answer, error: np.ndarray) -> bool:
+        """Whether another stage is worth starting, given the errors of the unfinished points."""
+        allowed, options = self.allowed(answer), self.options
+        power = 4 / 3 if self.last._replicates else 2
+        foreseen = (
+            self.last.cost * np.max(error / allowed, initial=0, where=np.isfinite(error)) ** power
+        )
+        unlimited = options.deadline.seconds == np.inf
+        if self.message:
+            return False
+        if options.deadline.left <= 0:
+            self.message = options.deadline.message()
+        elif (
+            unlimited and self.last.cost > _TELLING and foreseen > options.max_cost
+        ) or self.cost > options.max_cost:
+            self.message = advice.too_costly(allowed.min(), foreseen, options.max_cost, self.cost)
+        elif self.count >= MOST_STAGES:
+            self.message = f"The {self.subject.name} had not settled after {self.count} stages."
+        return not self.message
+
+    def result(self, answer: Answer, entries: np.ndarray) -> Result:
+        """With the last stage's levels, for the given one of its entries at each point."""
+        shape, message, tol = self.subject.points.shape, self.message, self.allowed(answer)
+        near_zero = (self.tolerance.absolute == 0) & (np.abs(answer.value) < 3 * answer.std_error)
+        if message:
+            message += f" {advice.near_zero(f'the {self.subject.name}')}" * bool(near_zero.any())
+            advice.warn(f"The {self.subject.name} did not converge. {message}")
+        table = self.last._run.table().of_entries(entries)
+        return dataclasses.replace(
+            self.last,
+            **{name: shaped(x, shape) for name, x in answer._asdict().items()},
+            converged=not message,
+            cost=self.cost,
+            levels=Levels.of(table, shape),
+            rates=fit_rates(table, 2),
+            tol=tol[0].item() if np.all(tol == tol[0]) else tol.reshape(shape),
+            message=message,
+            _run=None,
+            _choices=self.choices,
+            _subject=self.subject,
+        )

@@ -1,0 +1,195 @@
+"""Finding the shifts of a normal vector that make a rare payoff common, in NumPy.
+
+A payoff may be a bare indicator, with no gradient and no sample that meets it. So the noise is
+first inflated until some do. It is then cooled in stages, while a population follows the event, as
+in Au and Beck's subset simulation. The cross-entropy method fits a mixture to that population.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# (shifts, the scale of fresh noise) -> (sizes of the payoff's entries, normals), a row for a path.
+Explore = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+
+PATHS = 2048
+_INFLATIONS = 1.3 ** np.arange(12)
+_ENOUGH = 0.05  # of the paths, as an effective number
+_STAGES, _MOVES = 60, 3
+_MOST_ENTRIES = 4
+_WARM = 1.6  # an inflation at which a lesser side of the event still has paths
+_SEEDS, _FITS, _SIDES = 32, 15, 4
+_GOOD = 0.02  # of a mixture's paths, as an effective number
+_REPEATS = 4  # roughly how many paths of a population count as one
+_PLAIN_SHARE = 0.1
+_REFITS, _REFIT_BATCHES = 2, 8
+
+
+class Mixture(NamedTuple):
+    shifts: np.ndarray  # (drifts, dimensions)
+    shares: np.ndarray
+
+    def log_ratios(self, normals: np.ndarray) -> np.ndarray:
+        """Of each part's density to the standard normal one, (paths, drifts)."""
+        return normals @ self.shifts.T - (self.shifts**2).sum(axis=1) / 2 + np.log(self.shares)
+
+    def blame(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's share in each path, and the log of the whole mixture's ratio."""
+        logs = self.log_ratios(normals)
+        parts = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return parts / parts.sum(axis=1, keepdims=True), logs.max(axis=1) + np.log(
+            parts.sum(axis=1)
+        )
+
+
+def _effective(weights: np.ndarray) -> np.ndarray:
+    """The effective number of paths, down the first axis."""
+    weights = weights / np.maximum(weights.max(axis=0), 1e-300)
+    return weights.sum(axis=0) ** 2 / np.maximum((weights**2).sum(axis=0), 1e-300)
+
+
+def _clusters(normals: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Means and counts, by expectation-maximisation from the paths that are least alike."""
+    units = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    likeness = [units @ units[0]]
+    while len(likeness) < _SEEDS:
+        likeness.append(units @ units[np.argmin(np.max(likeness, axis=0))])
+    parts = 1.0 * (np.argmax(likeness, axis=0)[:, None] == np.arange(_SEEDS))
+    for _ in range(_FITS):
+        parts = parts[:, parts.sum(axis=0) >= 1]
+        means, counts = parts.T @ normals / parts.sum(axis=0)[:, None], parts.sum(axis=0)
+        parts = Mixture(means / variance**0.5, counts).blame(normals / variance**0.5)[0]
+    return means, counts / variance
+
+
+def _merged(means: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
+    """Without those that are close, or that only their noise sets apart."""
+    while len(means) > 1:
+        noise = _REPEATS * means.shape[1] * (1 / counts + 1 / counts[:, None])
+        gaps = ((means - means[:, None]) ** 2).sum(axis=-1) / (1 + np.minimum(noise, 16))
+        np.fill_diagonal(gaps, np.inf)
+        if gaps.min() > 1 and len(means) <= most:
+            break
+        pair = list(np.unravel_index(gaps.argmin(), gaps.shape))
+        mean, count = np.average(means[pair], 0, counts[pair]), counts[pair].sum()
+        means = np.vstack([np.delete(means, pair, 0), mean])
+        counts = np.append(np.delete(counts, pair), count)
+    return means
+
+
+def _translates(normals: np.ndarray, means: np.ndarray, blocks: int) -> np.ndarray:
+    """Copies of a few drifts that end at every block, for an escape that may come at any time.
+
+    There are too many to fit one by one, so each drift is fitted to all its copies' paths at once.
+    """
+    paths, means = (x.reshape(len(x), blocks, -1) for x in (normals, means))
+    places = np.arange(blocks) + np.arange(blocks)[:, None]  # in the drift, of each copy's blocks
+    copies = lambda x: np.concatenate([x, 0 * x], axis=1)[:, places].reshape(-1, normals.shape[1])
+    late = means[:, -(blocks // 8 + 1) :].sum(axis=1)
+    chosen = [np.argmax((late**2).sum(axis=1))]
+    while len(chosen) < min(_SIDES, 2 * paths.shape[2]):
+        chosen.append(np.argmin(np.max(late @ late[chosen].T, axis=1)))
+    drifts = means[chosen]
+    for _ in range(_FITS):
+        parts = Mixture(copies(drifts), np.ones(len(drifts) * blocks)).blame(normals)[0]
+        sums = (parts.T @ normals).reshape(len(drifts), blocks, *paths.shape[1:])
+        totals = np.zeros((len(drifts), 2 * blocks, paths.shape[2]))
+        np.add.at(totals, (slice(None), places), sums)
+        counts = parts.sum(axis=0).reshape(len(drifts), blocks, 1).cumsum(axis=1)
+        drifts = totals[:, :blocks] / (counts + _REPEATS * blocks)
+    return copies(drifts)
+
+
+class Search:
+    def __init__(self, explore: Explore, blocks: int, motions: int) -> None:
+        self.explore, self.blocks, self.dimensions = explore, blocks, blocks * motions
+        self.rng = np.random.default_rng(0)
+
+    def _normals(self) -> np.ndarray:
+        return self.rng.standard_normal((PATHS, self.dimensions), np.float32)
+
+    def _inflated(self) -> list[tuple[int, float]]:
+        """Some entries, the rarest among them, each with the least inflation that shows it."""
+        found = np.array([_effective(self.explore(s * self._normals(), 0)[0]) for s in _INFLATIONS])
+        common = found >= _ENOUGH * PATHS
+        needed = np.where(common.any(axis=0), common.argmax(axis=0), found.argmax(axis=0))
+        ranked = [n for n in np.lexsort((found[0], -needed)) if found[:, n].any()]
+        places = np.linspace(0, len(ranked) - 1, min(len(ranked), _MOST_ENTRIES)).astype(int)
+        return [(ranked[n], _INFLATIONS[needed[ranked[n]]]) for n in places]
+
+    def _cooled(self, entry: int, inflation: float) -> list[tuple[np.ndarray, float]]:
+        """Normals drawn in proportion to the entry's size, and their variance: warm, then cold."""
+        size = lambda units, inflation: self.explore(inflation * units, 0)[0][:, entry]
+        units, stride, fall = self._normals(), 0.5, 0.9
+        found: list[tuple[np.ndarray, float]] = []
+        weights = sizes = size(units, inflation)
+        for _ in range(_STAGES):
+            if not weights.any():
+                break
+            chosen = self.rng.choice(PATHS, PATHS, p=weights / weights.sum())
+            units, sizes = units[chosen], sizes[chosen]
+            for _ in range(_MOVES):  # Crank-Nicolson's proposal keeps the normal law
+                moved = (1 - stride**2) ** 0.5 * units + stride * self._normals()
+                accepted = (after := size(moved, inflation)) > self.rng.random(PATHS) * sizes
+                units[accepted], sizes[accepted] = moved[accepted], after[accepted]
+                stride = min(1.0, stride * float(np.exp(accepted.mean() - 0.35)))
+            if inflation >= _WARM or not found:
+                found = [(units * inflation, inflation**2)]
+            if inflation == 1:
+                return [*found, (units, 1)]
+            for fall in fall ** (0.5 ** np.arange(-1.0, 4)):  # noqa: B020
+                cooler = max(1.0, inflation * float(fall))
+                if _effective(weights := (after := size(units, cooler)) / sizes) > PATHS / 4:
+                    break
+            inflation, sizes = cooler, after
+        return found
+
+    def _refitted(self, mixture: Mixture, entries: list[int]) -> tuple[Mixture, float]:
+        """One step of the cross-entropy method, and how good the mixture was before it.
+
+        Flatter shares than the method's own protect the lesser sides.
+        """
+        drawn = (
+            self.rng.choice(len(mixture.shares), PATHS, p=mixture.shares)
+            for _ in range(_REFIT_BATCHES)
+        )
+        sizes, normals = map(
+            np.concatenate, zip(*(self.explore(mixture.shifts[n], 1) for n in drawn))
+        )
+        parts, log_ratio = mixture.blame(normals)
+        weights = sizes[:, entries] * np.exp(log_ratio.min() - log_ratio)[:, None]
+        quality = _effective(weights).min() / len(weights)
+        weights = (weights / np.maximum(weights.sum(axis=0), 1e-300)).sum(axis=1)[:, None] * parts
+        masses, counts = weights.sum(axis=0)[1:], _effective(weights)[1:]
+        means = weights.T[1:] @ normals / np.maximum(masses, 1e-300)[:, None]
+        trust = (counts / (counts + 2 * self.dimensions))[:, None]
+        shifts = trust * means + (1 - trust) * mixture.shifts[1:]
+        return self._with_plain(
+            shifts, np.sqrt(masses) + 0.05 * np.sqrt(masses.max() or 1)
+        ), quality
+
+    def _with_plain(self, shifts: np.ndarray, sizes: np.ndarray) -> Mixture:
+        shares = np.append(_PLAIN_SHARE, (1 - _PLAIN_SHARE) * sizes / sizes.sum())
+        return Mixture(np.vstack([np.zeros(self.dimensions), shifts]), shares)
+
+    def _polished(self, shifts: np.ndarray, entries: list[int]) -> tuple[Mixture, float]:
+        mixture = self._with_plain(shifts, np.ones(len(shifts)))
+        for _ in range(_REFITS):
+            mixture, quality = self._refitted(mixture, entries)
+        return mixture, quality
+
+    def mixture(self) -> Mixture:
+        """Its first shift is zero. That is its only one if no path has met the event."""
+        starts = self._inflated()
+        populations = [normals for start in starts for normals in self._cooled(*start)]
+        if not populations:
+            return Mixture(np.zeros((1, self.dimensions)), np.ones(1))
+        means, counts = map(np.concatenate, zip(*(_clusters(*x) for x in populations)))
+        shifts, entries = _merged(means, counts, _SEEDS - 1), [entry for entry, _ in starts]
+        mixture, quality = self._polished(shifts, entries)
+        if quality > _GOOD or self.blocks < 8:
+            return mixture
+        cold = next((x for x, variance in populations if variance == 1), populations[0][0])
+        other, better = self._polished(_translates(cold, shifts, self.blocks), entries)
+        return other if better > quality else mixture
