@@ -20,12 +20,18 @@ import families
 import greek_families
 import jax
 import numpy as np
+import tail_families
 
 import jaxmlmc as jm
 
-FAMILIES = families.FAMILIES | greek_families.FAMILIES
+FAMILIES = families.FAMILIES | greek_families.FAMILIES | tail_families.FAMILIES
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
-SHARES = {"adaptive": 1 / 2, "estimate_adaptive": 1 / 4, "Greeks by windows": 1 / 4}  # the slower
+SHARES = {
+    "adaptive": 1 / 2,
+    "estimate_adaptive": 1 / 4,
+    "Greeks by windows": 1 / 4,
+    "rare events": 1 / 2,
+}  # the slower
 QUICK = {
     ("basket-barrier", "fast"),
     ("survival", "fast"),
@@ -103,7 +109,7 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
 
 def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
     figure, (errors, coverages) = common.panels(1, 2)
-    offered = families.FAMILIES if options.quick else FAMILIES  # Greeks take long to compile
+    offered = families.FAMILIES if options.quick else FAMILIES  # the rest compile long
     chosen = [family for family in offered if options.only in f"{family} families"]
     for place, family in enumerate(chosen):
         outcomes, worst = draw_family(family, options)
@@ -150,7 +156,7 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
 
 def main() -> int:
     parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=2027, help="of the random problems")
+    parser.add_argument("--seed", type=int, default=2028, help="of the random problems")
     parser.add_argument("--problems", type=int, default=100, help="from each family")
     parser.add_argument("--runs", type=int, default=2, help="of each random problem")
     parser.add_argument("--keys", type=int, default=60, help="for each fixed case")

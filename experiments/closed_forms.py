@@ -1,10 +1,10 @@
 """Independent answers, in NumPy and SciPy, for the experiments and the tests."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg
+from scipy import integrate, linalg, optimize
 from scipy.special import ndtr
 
 
@@ -83,6 +83,32 @@ def heston_call(
 
     integral = integrate.quad(integrand, 0, np.inf, limit=500)[0]
     return 100 - np.sqrt(100 * strike) * np.exp(-rate * t1 / 2) / np.pi * integral
+
+
+class Law(NamedTuple):
+    """Of a positive price, from its undiscounted calls."""
+
+    call: Callable[[float], float]
+    mean: float
+
+    def above(self, level: float) -> float:
+        return -derivative(lambda strike: self.call(strike), "strike", level)
+
+    def density(self, level: float) -> float:
+        return derivative(lambda strike: self.call(strike), "strike", level, 2)
+
+    def quantile(self, q: float) -> float:
+        return optimize.brentq(lambda x: self.above(x) - 1 + q, self.mean / 100, 4 * self.mean)
+
+    def shortfall(self, q: float, side: str = "above") -> float:
+        excess = self.call(level := self.quantile(q))
+        above = side == "above"
+        return level + excess / (1 - q) if above else level - (excess + level - self.mean) / q
+
+
+def heston_law(rate: float = 0.05, t1: float = 1.0, **terms: float) -> Law:
+    growth = np.exp(rate * t1)
+    return Law(lambda k: growth * heston_call(k, rate=rate, t1=t1, **terms), 100 * growth)
 
 
 def merton_call(

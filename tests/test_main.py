@@ -16,7 +16,8 @@ def test_the_default_prices_four_baskets_beside_their_references(capsys):
 
 def test_one_problem_with_its_table_and_figure(capsys, tmp_path):
     assert main(["call", "--tol", "0.1", "--seed", "3", "--plot", str(tmp_path / "call.png")]) == 0
-    assert "10.450584" in capsys.readouterr().out
+    *_, header, row = capsys.readouterr().out.splitlines()
+    assert "tol" in header and "95% interval" in header and "10.450584" in row and " to " in row
     assert (tmp_path / "call.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -148,14 +148,12 @@ class Brackets:
         return _from_order(high)
 
     def _first_brackets(self) -> tuple[np.ndarray, np.ndarray]:
-        """An early exit time is found only once the pilot's steps are shorter than it."""
         far = np.full(len(self.q), np.finfo(jnp.result_type(float)).max / 16)
-        while True:
-            low, high = (
-                self._sampled(self.q + side * self.tail / 2, -far, far) for side in (-1, 1)
-            )
-            if not self.family.deepen_pilot(self._numbers(np.linspace(low, high, _GRID, axis=1))):
-                return _from_order(_to_order(low) - 1), high
+        ends = lambda: [self._sampled(self.q + side * self.tail / 2, -far, far) for side in (-1, 1)]
+        low, high = ends()
+        if self.family.regrade(self._numbers(np.linspace(low, high, _GRID, axis=1))):
+            low, high = ends()
+        return _from_order(_to_order(low) - 1), high
 
     def _grid(self) -> np.ndarray:
         """An atom that has most of a bracket's mass is the pilot's median there."""

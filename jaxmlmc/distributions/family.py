@@ -16,7 +16,7 @@ from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.own import Own
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.arguments import traced_problem
-from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, without_pilots
+from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, graded, without_pilots
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Function
@@ -24,7 +24,7 @@ from jaxmlmc.tracing.calls import of_floats
 from jaxmlmc.tracing.traced import Traced
 
 _PILOT_KEY = np.array([0, 2**32 - 4], np.uint32)
-_PILOT_STEPS = 16, 512  # at first, and at most
+_PILOT_STEPS = 16
 
 
 class Contract:
@@ -84,13 +84,23 @@ class Family:
                 choices = by_pilot(sde, payoff, choices)
         elif needs_pilot:  # the numbers are not yet known, so the value itself must show the way
             choices = by_pilot(sde, contract.payoff, choices)
+        self._choose(payoff, choices)
+
+    def _choose(self, payoff: Fold, choices: dict[str, Any]) -> None:
         self.choices = tuple(choices.items())
-        self._sampler = Auto.of(sde, payoff, self.choices).chosen
+        self._sampler = Auto.of(self.contract.sde, payoff, self.choices).chosen
         traits, cost = self._sampler.traits(), self._sampler.cost
-        levels = range(0 if traits.is_exact else min(traits.deepest, 10))
-        self.pilot_level, self.last_pilot_level = (
-            sum(cost(n) < steps for n in levels) for steps in _PILOT_STEPS
+        steps = _PILOT_STEPS * (4 if "graded" in choices else 1)
+        self.pilot_level = (
+            0 if traits.is_exact else sum(cost(n) < steps for n in range(min(4, traits.deepest)))
         )
+
+    def regrade(self, numbers: np.ndarray) -> bool:
+        """Whether these numbers call for another mesh, which it then takes."""
+        payoff, self.traced = self.contract.through(self.function, numbers)
+        if more := graded(self.contract.sde, payoff):
+            self._choose(payoff, dict(self.choices) | more)
+        return bool(more)
 
     def sampler(self, numbers: np.ndarray) -> Sampler:
         is_ours = lambda node: isinstance(node, Traced) and node.structure is self.traced.structure
@@ -100,14 +110,6 @@ class Family:
     def offset(self, numbers: np.ndarray) -> Any:
         """What `Contract.through` has taken off."""
         return np.asarray(self.function(numbers, 0.0), float) if self.contract.is_knocked else 0.0
-
-    def deepen_pilot(self, numbers: np.ndarray) -> bool:
-        """If its steps are too long to see these functions' detail in time."""
-        if self.pilot_level >= self.last_pilot_level:
-            return False
-        is_blind = np.isinf(sum(self.sampler(numbers).review().missed(self.pilot_level))).any()
-        self.pilot_level += 2 * bool(is_blind)
-        return bool(is_blind)
 
     def pilot(self, numbers: np.ndarray, samples: float) -> np.ndarray:
         """Rough means, on paths that are always the same."""

@@ -5,16 +5,20 @@ import contextvars
 import math
 from typing import Any
 
+import numpy as np
+
 from jaxmlmc.payoffs.digital import Digital
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.payoffs.stopped import Stopped
 from jaxmlmc.samplers.arguments import traced_problem
 from jaxmlmc.samplers.branching import branching
 from jaxmlmc.samplers.mixing import given_the_variance
 from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Level, Sampler, Traits
 from jaxmlmc.samplers.review import Choices, Review
+from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.tilting import Tilted
 from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, uniform
 from jaxmlmc.sde import SDE
@@ -25,6 +29,7 @@ from jaxmlmc.tracing.calls import structure_of
 
 _MOST_STEPS, _STIFF_STEPS = 2**12, 2**8  # on level 0: at all, and before implicit steps are tried
 _IMPLICIT_COMPONENTS = 32
+_EARLY = 1 / 16  # of t1
 _BLIND_STEPS = 8  # on level 0, when tracers leave nothing to run a pilot on
 
 _blind = contextvars.ContextVar("blind", default=False)
@@ -50,6 +55,8 @@ class Auto(Sampler):
         options = dict(choices)
         family, split, tilt = (options.pop(name, None) for name in ("sampler", "split", "tilt"))
         dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
+        if halvings := options.pop("graded", None):
+            options["mesh"] = sde.on_its_clock().t0 + sde.t1 * 0.5 ** np.arange(1, 1 + halvings)
         problem = given_the_variance(sde, dated) if options.pop("given", None) else (sde, dated)
         if family == "branching":
             return cls(
@@ -135,8 +142,17 @@ def by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]:
     return choices | {"scheme": scheme, "split": 2**first}
 
 
+def graded(sde: SDE, payoff: Fold) -> dict[str, Any]:
+    """Steps that halve towards t0, if the value of an exit jumps at a very early date."""
+    if not any(isinstance(x, Stopped) for x in payoff.parts()) or checks.is_traced(sde, payoff):
+        return {}
+    share = Scan(sde, payoff, 1).early_date / sde.t1
+    return {"graded": math.ceil(-math.log2(share))} if share < _EARLY else {}
+
+
 def _choose(sde: SDE, payoff: Fold) -> dict[str, Any]:
     choices, needs_pilot = by_structure(sde, payoff)
+    choices |= graded(sde, payoff) if has_pilots() else {}
     return by_pilot(sde, payoff, choices) if needs_pilot else choices
 
 

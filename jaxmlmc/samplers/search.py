@@ -95,7 +95,8 @@ def _translates(normals: np.ndarray, means: np.ndarray, blocks: int) -> np.ndarr
         parts = Mixture(copies(drifts), np.ones(len(drifts) * blocks)).blame(normals)[0]
         sums = (parts.T @ normals).reshape(len(drifts), blocks, *paths.shape[1:])
         totals = np.zeros((len(drifts), 2 * blocks, paths.shape[2]))
-        np.add.at(totals, (slice(None), places), sums)
+        for copy in range(blocks):
+            totals[:, copy : copy + blocks] += sums[:, copy]
         counts = parts.sum(axis=0).reshape(len(drifts), blocks, 1).cumsum(axis=1)
         drifts = totals[:, :blocks] / (counts + _REPEATS * blocks)
     return copies(drifts)

@@ -35,7 +35,7 @@ def _plain_choices(sde: SDE, payoff: Fold) -> tuple[Fold, dict[str, Any]]:
     choices |= {"sampler": "uniform", "noise": "fast"}
     if payoff.on_mesh_points().mesh_points() is not None:
         choices["mesh"] = "dates"
-    if needs_pilot and not sde.model:
+    if needs_pilot and not sde.model and choices["scheme"] != "exact":
         choices = by_pilot(sde, payoff, choices)
     sampler = Auto.of(sde, payoff, tuple((choices | {"split": 1}).items()))
     lacking = 1 if sampler.traits().is_exact else _FEWEST_STEPS / sampler.chosen.paths.mesh.steps
@@ -52,8 +52,8 @@ def _tilt_for(plain: Uniform) -> tuple[Any, ...]:
 
     def values(shifts: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
         key = np.array([next(calls), 2**32 - 3], np.uint32)
-        shifts = shifts.T.reshape(blocks, motions, PATHS).astype(np.float32)
-        found, normals = tuned(tilting.explore)(kernel, key, shifts + 0.0, float(scale))
+        shifts = shifts.T.reshape(blocks, motions, PATHS).astype(float)
+        found, normals = tuned(tilting.explore)(kernel, key, shifts, float(scale))
         return np.asarray(found, float).T, np.asarray(normals).reshape(-1, PATHS).T
 
     ordinary = values(np.zeros((PATHS, blocks * motions)), 1)[0]

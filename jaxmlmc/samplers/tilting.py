@@ -17,6 +17,7 @@ from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.review import Review
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.support.fences import apart
 
 _SLOTS = 32
 
@@ -50,6 +51,7 @@ class Drifting(NamedTuple):
         own = lambda array: lax.dynamic_index_in_dim(array, block, keepdims=False)
         shape = noise["brownian"].shape
         moved = self.scale * noise["brownian"] + unit * own(self.shifts).reshape(shape[1:])
+        moved = apart(lambda x: x, moved, unit)  # a kernel that slices for itself is not vectorised
         total = own(state[1]) + unit * moved.sum(axis=0).reshape(-1, shape[-1])
         normals = lax.dynamic_update_index_in_dim(state[1], total, block, 0)
         return (inner, normals), noise | {"brownian": moved}

@@ -1,8 +1,11 @@
+import json
+import pickle
 import sys
 from xml.etree import ElementTree
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -52,3 +55,30 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install.*\[plot\]"):
         jm.estimate(CALL, key=KEY, tol=0.2).plot()
+
+
+def test_results_as_plain_values_and_tables():
+    book = jm.payoffs.book(
+        {"one": jm.payoffs.european(abs), "two": jm.payoffs.european(lambda s: s * jnp.ones(2))}
+    )
+    one, many = jm.estimate(CALL, key=KEY, tol=0.2), jm.estimate(GBM, book, key=KEY, tol=0.2)
+    assert (
+        float(one) == one.value == json.loads(json.dumps(one.to_dict(), allow_nan=False))["value"]
+    )
+    assert many.to_dict()["value"]["two"] == many.value["two"].tolist()
+    assert many.to_dict()["rates"]["beta"] is None
+    with pytest.raises(TypeError, match="3 values"):
+        float(many)
+    for result in (one, many):
+        for table in (
+            result.levels,
+            result.to_dict()["levels"],
+            pickle.loads(pickle.dumps(result.levels)),
+        ):
+            frame = pd.DataFrame(table)
+            assert [*frame["samples"]] == [*result.levels.samples] and "kurtosis" in frame
+    samples, mean, *_ = one.levels
+    assert samples is one.levels[0] and mean is one.levels._asdict()["mean"]
+    assert one._repr_html_().index("value = 10") < one._repr_html_().index("<details>")
+    assert "value = 10" in one.plot().get_suptitle()
+    plt.close("all")

@@ -32,7 +32,7 @@ class Scan:
         self.grid = Grid(sde, parts, steps, looks[looks > 0].min())
 
     @functools.cached_property
-    def _early_date(self) -> float:
+    def early_date(self) -> float:
         exits = {
             n: structure_of(x.g) for n, x in enumerate(self.grid.parts) if isinstance(x, Stopped)
         }
@@ -52,7 +52,7 @@ class Scan:
         return Missed(spread + (self._early_exits(mesh) if exits else 0), size)
 
     def _early_exits(self, mesh: Steps) -> float:
-        if (first_step := mesh(np.zeros(1))[1][0]) > self._early_date:
+        if (first_step := mesh(np.zeros(1))[1][0]) > self.early_date:
             return np.inf
         shares = (contracts.missed_of_the_start(self.grid, n, first_step) for n in self.local)
         return max(shares, default=0)
