@@ -20,7 +20,7 @@ _STAGES, _MOVES = 60, 3
 _MOST_ENTRIES = 4
 _WARM = 1.6  # an inflation at which a lesser side of the event still has paths
 _SEEDS, _FITS, _SIDES = 32, 15, 4
-_GOOD = 0.02  # of a mixture's paths, as an effective number
+_GOOD = 0.1  # of a mixture's paths, as an effective number
 _REPEATS = 4  # roughly how many paths of a population count as one
 _PLAIN_SHARE = 0.1
 _REFITS, _REFIT_BATCHES = 2, 8
@@ -83,23 +83,25 @@ def _translates(normals: np.ndarray, means: np.ndarray, blocks: int) -> np.ndarr
 
     There are too many to fit one by one, so each drift is fitted to all its copies' paths at once.
     """
-    paths, means = (x.reshape(len(x), blocks, -1) for x in (normals, means))
-    places = np.arange(blocks) + np.arange(blocks)[:, None]  # in the drift, of each copy's blocks
-    copies = lambda x: np.concatenate([x, 0 * x], axis=1)[:, places].reshape(-1, normals.shape[1])
-    late = means[:, -(blocks // 8 + 1) :].sum(axis=1)
+    means, margin = means.reshape(len(means), blocks, -1), blocks // 8
+    late = means[:, -margin:].sum(axis=1)
     chosen = [np.argmax((late**2).sum(axis=1))]
-    while len(chosen) < min(_SIDES, 2 * paths.shape[2]):
+    while len(chosen) < min(_SIDES, 2 * late.shape[1]):
         chosen.append(np.argmin(np.max(late @ late[chosen].T, axis=1)))
-    drifts = means[chosen]
+    drifts = np.pad(means[chosen], [(0, 0), (margin, blocks), (0, 0)])
+    windows = np.arange(margin + blocks)[:, None] + np.arange(blocks)  # of a drift, for each copy
+    copies = lambda: drifts[:, windows].reshape(-1, normals.shape[1])
+    shares = np.ones((len(drifts), len(windows)))
     for _ in range(_FITS):
-        parts = Mixture(copies(drifts), np.ones(len(drifts) * blocks)).blame(normals)[0]
-        sums = (parts.T @ normals).reshape(len(drifts), blocks, *paths.shape[1:])
-        totals = np.zeros((len(drifts), 2 * blocks, paths.shape[2]))
-        for copy in range(blocks):
-            totals[:, copy : copy + blocks] += sums[:, copy]
-        counts = parts.sum(axis=0).reshape(len(drifts), blocks, 1).cumsum(axis=1)
-        drifts = totals[:, :blocks] / (counts + _REPEATS * blocks)
-    return copies(drifts)
+        parts = Mixture(copies(), shares.ravel()).blame(normals)[0]
+        sums = (parts.T @ normals).reshape(*shares.shape, blocks, -1)
+        shares = parts.sum(axis=0).reshape(shares.shape)
+        totals, counts = np.zeros_like(drifts), np.full_like(drifts, blocks)
+        for copy, window in enumerate(windows):
+            totals[:, window] += sums[:, copy]
+            counts[:, window] += shares[:, copy, None, None]
+        drifts, shares = totals / counts, shares + 1
+    return copies()[(shares.sum(axis=1) > 1.2 * len(windows)).repeat(len(windows))]
 
 
 class Search:
