@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmlmc.drivers import advice
@@ -13,6 +12,7 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.report.path import AdaptivePath
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.adaptive.refinement import STUCK
 from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
@@ -102,26 +102,23 @@ def adaptive_path(
     sampler, words = _hierarchy(sde, payoff, key, time_tol, options)
     finest = finest_level(sampler, time_tol)
     sampler = sampler.replace(tol0=time_tol * 2**finest)
-    refined = sampler.refined(words, 1, sampler.steps_up_to(finest))
-    if refined.unfinished:
+    path, store = sampler.refined(words, finest, range(1))
+    if path.status[0] == STUCK:
         advice.warn(
             "This mesh reached its limit before meeting the tolerance. Raise max_steps or tol."
         )
-    found = sampler.sweep(sampler.survey().slopes, refined.last, detailed=True)
-    steps, (errors, detail) = jax.tree.map(
-        lambda x: np.moveaxis(x, -1, 0), (refined.last.steps, found)
-    )
-    n, shape, sde = int(errors.alive.sum()), sampler.shape, sampler.paths.sde
+    swept, (mesh, walk, errors) = sampler.details(store.mesh, int(path.count[0]))
+    n, shape, sde = int(swept.used), sampler.shape, sampler.paths.sde
+    density, duals = errors.detail
     first, second, third = (
-        dual[:n].reshape(n, *shape, *sde.x0.shape * order)
-        for order, dual in enumerate(detail.duals, 1)
+        dual[:n].reshape(n, *shape, *sde.x0.shape * order) for order, dual in enumerate(duals, 1)
     )
     return AdaptivePath(
-        times=sde.on_its_clock().t0 + np.append(steps.t, sde.t1)[: n + 1],
-        states=np.concatenate([[sde.x0], detail.x[:n]]),
-        increments=steps.dw[:n].reshape(n, *sde.noise_shape),
+        times=sde.on_its_clock().t0 + np.append(mesh.t[: path.count[0]], sde.t1)[: n + 1],
+        states=np.concatenate([walk.x[:n], [swept.x]]),
+        increments=mesh.dw[:n],
         duals=(first, second, third),
-        density=detail.density[:n].reshape(n, *shape),
+        density=density[:n].reshape(n, *shape),
         hitting=errors.hitting[:n],
-        value=shaped(errors.value[0], shape),
+        value=shaped(swept.value, shape),
     )

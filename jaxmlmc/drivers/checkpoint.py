@@ -14,6 +14,7 @@ import numpy as np
 from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.drivers.run import Run
 from jaxmlmc.report.results import Result
+from jaxmlmc.samplers.adaptive import version1
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.protocol import Traits
 from jaxmlmc.samplers.review import Missed
@@ -59,6 +60,8 @@ def _encode(run: Run) -> dict[str, Any]:
 
 
 def _decode(state: dict[str, Any]) -> Run:
+    # Version 1 has no field for choices.
+    implied = version1.CHOICES if state["problem"]["settings"].startswith("Adaptive(") else ()
     traits = Traits(
         tuple(state["shape"]),
         Batching.of(1, 1),  # a run that continues has the sampler's
@@ -66,7 +69,7 @@ def _decode(state: dict[str, Any]) -> Run:
         float(state["weak_order"]),
         replicates=state["replicates"],
         book=tuple((tuple(keys), tuple(shape)) for keys, shape in state.get("book", ())),
-        choices=tuple(state.get("choices", {}).items()),
+        choices=tuple(state.get("choices", dict(implied)).items()),
     )
 
     def moments(stored: dict[str, Any]) -> Moments:
@@ -130,7 +133,7 @@ def read(path: Path) -> Run:
             if document["version"] < 1 or document["checksum"] != _checksum(document["state"]):
                 raise ValueError("its version or checksum is wrong")
             return _decode(document["state"])
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{damaged} ({type(error).__name__}: {error})") from None
     raise ValueError(
         f"the checkpoint {path} has format version {document['version']}, from a newer jaxmlmc; "

@@ -12,7 +12,7 @@ from jaxmlmc.drivers.run import Run
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
-from jaxmlmc.samplers.adaptive.sampler import STEP_GROWTH, Adaptive
+from jaxmlmc.samplers.adaptive.sampler import PILOT_PATHS, STEP_GROWTH, Adaptive
 from jaxmlmc.samplers.protocol import MAX_LEVEL
 from jaxmlmc.statistics.allocation import HEADROOM, guarded_samples
 from jaxmlmc.statistics.moments import Table
@@ -77,7 +77,7 @@ class Rounds:
         levels = range(finest + 1) if multilevel else [finest]
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
         self.mean_steps = [base.steps * STEP_GROWTH**level for level in levels]
-        self.discarded = float(base.survey().cost)
+        self.discarded = PILOT_PATHS * base.survey().steps
         self.restarts, self.review = 0, base.review()
         self.samples = self._empty_run()
 

@@ -76,8 +76,11 @@ class Auto(Sampler):
 
     def review(self) -> Review:
         review = self.chosen.review()
-        review.following = lambda choices: Auto.of(self.sde, self.payoff, choices)
+        review.following = self._following
         return review
+
+    def _following(self, choices: Choices) -> "Auto":
+        return Auto.of(self.sde, self.payoff, choices) if "sampler" in dict(choices) else self
 
 
 def _commutes(sde: SDE) -> bool:

@@ -14,8 +14,8 @@ from jaxmlmc.support.compiling import tuned, unseen
 
 _SHARED = 8
 NOT_PURE = (
-    "samplers.adaptive chooses its meshes on the host, so it cannot be traced or differentiated. "
-    "Use samplers.uniform."
+    "samplers.adaptive runs its pilots and regrows its buffers on the host, so it cannot be traced "
+    "or differentiated. Use samplers.uniform."
 )
 
 

@@ -79,7 +79,7 @@ def check_sampler(name: str, value: Any) -> None:
 
 
 def following(sampler: Sampler, choices: Choices) -> Sampler:
-    """With those choices, if both it and they come from `auto`."""
-    own = sampler.traits().choices
-    change = sampler.review().following if own and choices and dict(own) != dict(choices) else None
+    """With the choices of an earlier run, if it is a sampler that makes such choices."""
+    differ = choices and dict(choices) != dict(sampler.traits().choices)
+    change = sampler.review().following if differ else None
     return change(choices) if change else sampler

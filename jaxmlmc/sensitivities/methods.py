@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxmlmc.samplers.review import Reading
 from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
-from jaxmlmc.sensitivities.pilot import Pilot
+from jaxmlmc.sensitivities.pilot import LOCAL, Fit, Pilot
 from jaxmlmc.sensitivities.windows import REACH, Pairs
 from jaxmlmc.tracing.roughness import Roughness, moving_results
 
 MAX_IN_A_WINDOW = 64  # parameters
 _FEW = 12  # parameters, for which a window is cheap enough to be a precaution
-_WIDEST = 0.2  # window, as a share of its parameter
+_WIDEST = 0.4  # window, as a share of its parameter
+_WINDOW = Fit(0.45, 1.05 * REACH, 0.5)  # the margin keeps its ends off the edge of the range
 _REMEDY = (
     "Use payoffs.digital for an indicator, payoffs.barrier for a threshold on the path, or a "
     "continuous f such as a call spread."
@@ -115,18 +116,15 @@ class Chooser:
         if WINDOW not in (first, second):
             return sampler
         moved = range(self.count) if first == WINDOW else {n for pair in pairs for n in pair}
-        # A margin keeps the window's ends off the edge of the parameters' range.
-        return sampler.replace(widths=self._widths(self.pilot, moved, _WIDEST, 1.05 * REACH))
+        return sampler.replace(widths=self._widths(self.pilot, moved, _WIDEST, _WINDOW))
 
-    def _widths(
-        self, pilot: Pilot, moved: Iterable[int], widest: float, reach: float
-    ) -> np.ndarray:
+    def _widths(self, pilot: Pilot, moved: Iterable[int], widest: float, fit: Fit) -> np.ndarray:
         widths = np.zeros(self.count)
         for n in moved:
             unit, size = widest * (np.arange(self.count) == n), pilot.sizes[n]
             # A parameter that happens to be near zero says nothing of its scale.
-            idle = reach > 1 and size < 1 and pilot.is_idle(size * unit)
-            bump = pilot.bump(unit if idle else size * unit, reach)
+            idle = fit is _WINDOW and size < 1 and pilot.is_idle(size * unit)
+            bump = pilot.bump(unit if idle else size * unit, fit)
             if bump is None:
                 raise ValueError(
                     f"{self.sampler.layout.entry_names()[n]} is at the edge of its range or of a "
@@ -140,4 +138,4 @@ class Chooser:
         traits = self.sampler.base.traits()
         size = max(64, 16384 >> (max(traits.batching.width, 4) - 1).bit_length())
         pilot = Pilot(self.sampler, None if traits.static_level or traits.replicates else size)
-        return self._widths(pilot, range(self.count), 0.1, 1)
+        return self._widths(pilot, range(self.count), 0.1, LOCAL)

@@ -6,7 +6,7 @@ mismatch that survives bisection is a jump.
 """
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,17 @@ _MOVE = 0.3  # of the samples' spread, that a bump may cause
 _CELLS, _SUSPECTS, _BISECTIONS = 4, 4, 9
 _SMALLEST_JUMP = 2e-3  # of the samples' spread
 _HARMLESS = 0.2  # of a derivative's tolerance
+
+
+class Fit(NamedTuple):
+    """What a bump of the parameters must satisfy."""
+
+    move: float  # of the samples' spread, that it may cause
+    reach: float  # the multiple of it that `build` must accept
+    stride: float  # in halvings, between the sizes that are tried
+
+
+LOCAL = Fit(_MOVE, 1, 1)
 
 
 def _along(at: Traced, params: Array, direction: Array, batch: Array, how: Any) -> Array:
@@ -95,11 +106,11 @@ class Pilot:
     def is_idle(self, bump: np.ndarray) -> bool:
         return self._move(bump) < _MOVE / 100
 
-    def bump(self, direction: np.ndarray, reach: float = 1) -> np.ndarray | None:
-        """The direction, halved until it is local and `reach` times it is valid."""
-        for bump in direction / 2.0 ** np.arange(16)[:, None]:
-            ends = (self.sampler.params + side * reach * bump for side in (-1, 1))
-            if self._move(bump) <= _MOVE and all(map(self._is_alike, ends)):
+    def bump(self, direction: np.ndarray, fit: Fit = LOCAL) -> np.ndarray | None:
+        """The direction, shortened until it fits."""
+        for bump in direction * 2.0 ** -np.arange(0, 16, fit.stride)[:, None]:
+            ends = (self.sampler.params + side * fit.reach * bump for side in (-1, 1))
+            if self._move(bump) <= fit.move and all(map(self._is_alike, ends)):
                 return bump
         return None
 

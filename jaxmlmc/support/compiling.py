@@ -4,11 +4,14 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jaxlib import xla_client
+
+from jaxmlmc.support.settings import Settings, default_device, lenient
 
 # Host threads already keep every core busy with whole batches. Splitting each small kernel
 # across cores as well costs more than it gains, and would let the core count change the code.
@@ -43,3 +46,17 @@ def tuned(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
     """`function` jitted for the default back end. JAX allows options only at the top level."""
     options = compiler_options(jax.default_backend())
     return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def beside(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Start a call on another thread, under this one's settings, so that both may compile."""
+    settings, device = Settings.current(), default_device()
+
+    def call() -> Any:
+        with settings.held(), jax.default_device(device):
+            return lenient(function)(*arguments)
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(call)
+    pool.shutdown(wait=False)
+    return future

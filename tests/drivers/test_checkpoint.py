@@ -16,8 +16,9 @@ import pytest
 import jaxmlmc as jm
 from jaxmlmc.drivers import checkpoint
 from jaxmlmc.drivers.identity import Identity
+from jaxmlmc.samplers.protocol import following
 from jaxmlmc.statistics.moments import Moments
-from tests.fixtures.calls import CALLS
+from tests.fixtures.calls import CALLS, STOPPED
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
 
 uniform, european = jm.samplers.uniform, jm.payoffs.european
@@ -184,6 +185,19 @@ def test_every_kind_of_version_1_file_continues(name, tmp_path):
     assert result.converged and result.value == pytest.approx(truth, abs=3 * tol)
     after = jm.load(path).levels.samples[: len(before.levels.samples)]
     assert np.all(after >= before.levels.samples)
+
+
+@pytest.mark.slow
+def test_an_adaptive_file_of_version_1_keeps_its_hierarchy(tmp_path, monkeypatch):
+    """The figures are from that release. Under another JAX, the probe must agree too."""
+    monkeypatch.setattr(jax, "__version__", "another")
+    path = shutil.copy(FIXTURE.parent / "v1" / "adaptive-stopped.json", tmp_path)
+    assert CALLS["adaptive-stopped"][0](key=KEY, tol=0.05, checkpoint=path).converged
+    fresh = jm.samplers.adaptive(STOPPED.sde, STOPPED.payoff)
+    sampler = following(fresh, jm.load(path)._choices)
+    assert sampler.tolerance(0) == pytest.approx(0.46201919966609833, rel=1e-6)
+    steps = [3.089904785, 7.774861293, 15.634145002, 22.526852245, 40.710000152]
+    assert sampler.steps_up_to(4) == pytest.approx(steps, rel=1e-6)
 
 
 def ladder(strikes):

@@ -9,13 +9,19 @@ from scipy import linalg
 import jaxmlmc as jm
 from experiments import closed_forms
 from jaxmlmc.problems import PROBLEMS
+from jaxmlmc.samplers.adaptive import batches
 from jaxmlmc.samplers.adaptive.boundary import cost_to_go
+from jaxmlmc.samplers.adaptive.buffers import blank
 from jaxmlmc.samplers.adaptive.duals import derivatives
-from jaxmlmc.samplers.adaptive.mesh import Meshes
+from jaxmlmc.samplers.adaptive.mesh import Steps, halved, initial
+from jaxmlmc.samplers.adaptive.refinement import DONE
+from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.native import natively
 from tests.helpers import GBM, KEY, assert_meets, assert_telescopes, call
 
 european = jm.payoffs.european
 PASSAGE = PROBLEMS["first-passage"]
+WORDS = np.zeros(2, np.uint32)
 SMOOTH = {
     1: (lambda t, x: jnp.sin(x + t), lambda t, x: 0.5 + 0.3 * jnp.cos(x * t), 0.3, jnp.sin),
     2: (
@@ -59,7 +65,7 @@ def test_the_error_density_predicts_the_bias_in_two_dimensions():
         np.array([1.0, 0.5]),
     )
     sde = jm.SDE(lambda t, x: a @ x, lambda t, x: (b @ x)[:, None], x0, 1)
-    sampler = jm.samplers.adaptive(sde, european(lambda x: x[0] ** 2 * x[1] + x[0] ** 3))
+    payoff = european(lambda x: x[0] ** 2 * x[1] + x[0] ** 3)
     kron = lambda p, q, r: np.kron(np.kron(p, q), r)
     placed = lambda p, q: kron(p, q, q) + kron(q, p, q) + kron(q, q, p)
     moment = lambda matrix: (matrix @ kron(x0, x0, x0))[:2].sum()
@@ -69,8 +75,8 @@ def test_the_error_density_predicts_the_bias_in_two_dimensions():
         euler = moment(
             np.linalg.matrix_power(kron(mean, mean, mean) + placed(mean, b) / steps, steps)
         )
-        meshes = Meshes.initial(30_000, np.linspace(0, 1, steps + 1), 1, np.random.default_rng(0))
-        sums = sampler.sweep((), meshes).error.reshape(-1, steps).sum(axis=1) / (exact - euler)
+        unrefined = jm.samplers.adaptive(sde, payoff, steps=steps, tol0=1e9)
+        sums = unrefined.refined(WORDS, 0, range(30_000))[0].fine[:, 1] / (exact - euler)
         ratios.append(sums.mean())
     assert abs(ratios[1] - 1) < 4 * sums.std() / np.sqrt(len(sums)) + 0.03 < abs(ratios[0] - 1)
 
@@ -95,37 +101,76 @@ def test_stopped_duals_start_from_the_cost_to_go_not_from_g(x64):
     np.testing.assert_allclose(np.ravel(found), [fit[-2], 2 * fit[-3]], rtol=0.15)
 
 
+def first_mesh(key, times, capacity):
+    row = Steps(*map(jnp.asarray, (0.0, 0.0, [0.0] * 3, 0)))
+    return initial(key, times, len(times) - 1, blank(row, capacity))
+
+
+start, halve = jax.jit(first_mesh, static_argnums=2), jax.jit(halved)
+
+
 @given(st.integers(0, 1000))
-def test_halving_keeps_each_brownian_path_and_tiles_lose_no_step(seed):
-    rng = np.random.default_rng(seed)
-    meshes = first = Meshes.initial(5, np.linspace(0, 2, 4), 2, rng)
+def test_halving_keeps_the_brownian_path_and_loses_no_step(seed):
+    rng, key, count = np.random.default_rng(seed), np.uint32([1, seed]), 3
+    mesh = first = start(key, np.linspace(0, 2, 4), 3 * 2**7)
     for _ in range(7):
-        once = rng.random(len(meshes.steps.t)) < meshes.per_step(np.linspace(0, 1, 5))
-        meshes = meshes.halved(once, once & (rng.random(len(once)) < 0.3), np.ones(5, bool), rng)
-    t, dt, dw = meshes.steps
-    np.testing.assert_allclose(
-        np.add.reduceat(dw, meshes.starts, axis=1),
-        np.add.reduceat(first.steps.dw, first.starts, axis=1),
-    )
-    np.testing.assert_allclose(
-        np.cumsum(dt) - dt - meshes.per_step(2.0 * np.arange(5)), t, atol=1e-11
-    )
-    assert meshes.counts.max() > 256
-    for found, expected in zip(meshes.apply(lambda tile: tile, 1024), meshes.steps):
-        np.testing.assert_array_equal(found, expected)
+        owed = (rng.random(len(mesh.t)) < seed / 900) & (np.arange(len(mesh.t)) < count)
+        mesh = halve(key, mesh._replace(owed=owed.astype(np.int32)), count, owed.sum())
+        count += int(owed.sum())
+    t, dt, dw, owed = (np.asarray(x)[:count] for x in mesh)
+    starts = np.searchsorted(t, np.asarray(first.t)[:3])
+    np.testing.assert_allclose(np.add.reduceat(dw, starts), np.asarray(first.dw)[:3], atol=1e-5)
+    np.testing.assert_allclose(np.cumsum(dt), np.append(t[1:], 2), atol=1e-5)
+    assert not owed.any()
 
 
 def test_bridged_increments_are_independent_with_the_right_variance():
-    rng = np.random.default_rng(0)
-    everything = np.ones(40_000, bool)
-    dw = (
-        Meshes.initial(40_000, np.array([0.0, 1.0]), 1, rng)
-        .halved(everything, everything, everything, rng)
-        .steps.dw
-    )
-    np.testing.assert_allclose(
-        4 * np.cov(dw.reshape(-1, 4).T), np.eye(4), atol=4 * np.sqrt(2 / 40_000)
-    )
+    def quarters(key):
+        mesh = first_mesh(key, jnp.array([0.0, 1.0]), 4)
+        mesh = mesh._replace(owed=mesh.owed + 2)
+        return halved(key, halved(key, mesh, 1, 1), 2, 2).dw[:4].ravel()
+
+    dw = jax.jit(jax.vmap(quarters))(jax.random.bits(KEY, (40_000, 2)))
+    np.testing.assert_allclose(4 * np.cov(dw.T), np.eye(12), atol=4 * np.sqrt(2 / 40_000))
+
+
+@pytest.fixture(scope="module")
+def deep_problem():
+    sampler = jm.samplers.adaptive(PROBLEMS["stopped"].sde, PROBLEMS["stopped"].payoff)
+    return sampler.problem(sampler.steps_up_to(6)), np.asarray(jax.random.bits(KEY, (48, 2))), 1
+
+
+@pytest.mark.slow
+def test_a_full_buffer_regrows_and_changes_nothing(deep_problem):
+    roomy, _ = batches.refined_paths(*deep_problem)
+    cramped, _ = batches.refined_paths(*deep_problem, capacity=256)
+    assert roomy.count.max() > 256 > roomy.count.min() and np.all(cramped.status == DONE)
+    np.testing.assert_allclose(cramped.fine, roomy.fine, rtol=1e-9)
+    np.testing.assert_array_equal(cramped.cost, roomy.cost)
+
+
+@pytest.mark.slow
+def test_the_batched_form_gives_the_same_paths_and_lowers_for_accelerators(deep_problem, x64):
+    problem, keys, entries = deep_problem
+    batched = jax.jit(batches.side_by_side, static_argnums=(3, 4))
+    traced = batched.trace(unseen(problem), keys, len(keys), entries, 2048)
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "stablehlo.while" in text and "callback" not in text
+    (found, _), _ = batched(unseen(problem), keys, len(keys), entries, 2048)
+    for field, expected in zip(found, batches.refined_paths(*deep_problem)[0]):
+        np.testing.assert_allclose(field, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("last", [jnp.cumsum, jnp.sort])
+def test_native_code_survives_ignored_arguments_and_what_it_cannot_do(last):
+    def run(x, ignored, empty):
+        step = lambda _, x: x[::-1] + 0 * ignored[0] + empty.sum()
+        return natively(lambda: last(jax.lax.fori_loop(0, 3, step, x)))
+
+    arguments = jnp.array([1, 3, 2]), jnp.ones(2, int), jnp.ones(0, int)
+    compiled = jax.jit(run).lower(*arguments)
+    assert ("small_call" in compiled.as_text()) == (last is jnp.cumsum)
+    np.testing.assert_array_equal(compiled.compile()(*arguments)[0], last(arguments[0][::-1]))
 
 
 @pytest.mark.slow

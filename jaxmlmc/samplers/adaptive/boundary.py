@@ -49,6 +49,10 @@ class Slope(NamedTuple):
         return sum(feature * weight for feature, weight in zip(features, self.weights))
 
 
+def boundaries(paths: Paths) -> tuple[Boundary, ...]:
+    return paths.payoff.boundaries if isinstance(paths.payoff, Stopped) else ()
+
+
 def _fields(sde: SDE, payoff: Stopped, boundary: Boundary) -> tuple[Field, Field]:
     """g and s, on flattened states."""
     g = lambda t, x: payoff.value(t, x.reshape(sde.x0.shape)).ravel()
@@ -135,24 +139,28 @@ def _restarts(paths: Paths, key: Array, side: int) -> tuple[Array, ...]:
     return exited & (depth > 0), t, edge, each(quotient, *ends, t, edge, depth, precision)
 
 
+def level_slopes(paths: Paths, entries: int) -> tuple[Slope, ...]:
+    """q1 = 0 on each boundary."""
+    d = paths.sde.x0.size
+    return (Slope(np.zeros(d), np.zeros((3 + d, entries))),) * len(boundaries(paths))
+
+
+def _fitted(paths: Paths, key: Any, side: int) -> Slope:
+    pilot = tuned(_restarts, "side")(unseen(paths), key, side)
+    valid, t, x, quotients = (np.asarray(array).T for array in pilot)
+    valid = valid & np.isfinite(quotients).all(axis=1)
+    level = level_slopes(paths, quotients.shape[1])[side]
+    if valid.sum() < 20 * len(level.weights):
+        return level
+    t, x, quotients = t[valid], x[valid], quotients[valid]
+    centre = x.mean(axis=0)
+    features = Slope.features(1 - t / paths.sde.t1, (x - centre).T)
+    design = np.column_stack(np.broadcast_arrays(*features))
+    # States on a boundary are collinear, so directions without spread are left out.
+    units = np.r_[1, 1, 1, x.std(axis=0) + 1e-6 * np.abs(centre) + 1e-300]
+    return Slope(centre, np.linalg.lstsq(design / units, quotients, rcond=1e-2)[0] / units[:, None])
+
+
 def fit_slopes(paths: Paths, key: Any) -> tuple[Slope, ...]:
     """q1 for each boundary, by least squares. It is zero where few paths exit."""
-    if not isinstance(paths.payoff, Stopped):
-        return ()
-    slopes = []
-    for side in range(len(paths.payoff.boundaries)):
-        pilot = tuned(_restarts, "side")(unseen(paths), key, side)
-        valid, t, x, quotients = (np.asarray(array).T for array in pilot)
-        valid = valid & np.isfinite(quotients).all(axis=1)
-        centre, weights = np.zeros(x.shape[1]), np.zeros((3 + x.shape[1], quotients.shape[1]))
-        if valid.sum() >= 20 * len(weights):
-            centre = x[valid].mean(axis=0)
-            features = Slope.features(1 - t[valid] / paths.sde.t1, (x[valid] - centre).T)
-            design = np.column_stack(np.broadcast_arrays(*features))
-            # States on a boundary are collinear, so directions without spread are left out.
-            units = np.r_[1, 1, 1, x[valid].std(axis=0) + 1e-6 * np.abs(centre) + 1e-300]
-            weights = (
-                np.linalg.lstsq(design / units, quotients[valid], rcond=1e-2)[0] / units[:, None]
-            )
-        slopes.append(Slope(centre, weights))
-    return tuple(slopes)
+    return tuple(_fitted(paths, key, side) for side in range(len(boundaries(paths))))

@@ -17,10 +17,19 @@ class Duals(NamedTuple):
 
 
 def derivatives(function: Callable[[Array], Array], x: Array) -> Duals:
-    """The first three derivatives of a map from (d,) to (m,)."""
-    first = jax.jacfwd(function)
-    second = jax.jacfwd(first)
-    return Duals(first(x), second(x), jax.jacfwd(second)(x))
+    """The first three derivatives of a map from (d,) to (m,), which is traced only once."""
+
+    def and_next(known: Callable[[Array], tuple[Array, ...]]) -> Any:
+        def last_and_all(x: Array) -> Any:
+            return (found := known(x))[-1], found
+
+        def more(x: Array) -> tuple[Array, ...]:
+            highest, lower = jax.jacfwd(last_and_all, has_aux=True)(x)
+            return *lower, highest
+
+        return more
+
+    return Duals(*and_next(and_next(and_next(lambda x: (function(x),))))(x)[1:])
 
 
 def _contract(dual: Array, derivative: Array) -> Any:

@@ -1,98 +1,143 @@
-"""Algorithm 2.3 for many paths at once, through a whole hierarchy of tolerances."""
+"""Algorithm 2.3 for one path, through a whole hierarchy of tolerances, as a function of a key."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
-from jaxmlmc.samplers.adaptive.mesh import Meshes
-from jaxmlmc.samplers.adaptive.sweep import Errors
+from jaxmlmc.samplers.adaptive.boundary import Slope
+from jaxmlmc.samplers.adaptive.buffers import get, loop, put
+from jaxmlmc.samplers.adaptive.mesh import Steps, halved, initial
+from jaxmlmc.samplers.adaptive.sweep import Store, sweep
+from jaxmlmc.samplers.stepping import Paths
 
-_GRAZING_BY_CHANCE = 2  # paths in one call; more mean that g jumps at the boundary
+GOING, DONE, STUCK, FULL = range(4)  # FULL: the mesh needs a larger buffer
 
 
 class Criteria(NamedTuple):
-    """Arrays over the levels, and the limits of one mesh."""
+    """Of one level, or arrays over the levels."""
 
-    stop: np.ndarray  # C_S TOL / N of (33)
-    refine: np.ndarray  # C_R TOL / N of (34)
-    low: np.ndarray  # the bounds (24) on the density
-    high: np.ndarray
-    twice: np.ndarray  # above this, one halving is unlikely to do, so a step gets two at once
-    max_steps: int
-    min_step: float
+    stop: Any  # C_S TOL / N of (33)
+    refine: Any  # C_R TOL / N of (34)
+    low: Any  # the bounds (24) on the density
+    high: Any
+    twice: Any  # above this, one halving is unlikely to do, so a step gets two at once
+
+
+class Problem(NamedTuple):
+    """All that a path depends on, but for its key."""
+
+    paths: Paths
+    slopes: tuple[Slope, ...]
+    times: Any  # of the initial mesh, padded
+    steps: Any  # in it
+    criteria: Criteria  # padded too, so that one compilation serves every level
+    finest: Any
+    max_steps: Any
+    min_step: Any
+
+
+class Verdict(NamedTuple):
+    level: Any
+    passed: Any  # (33)
+    once: Any  # the number of steps to halve
+    twice: Any  # of those, to halve again
+    grazed: Any  # the path passes closer to the boundary than float64 times can resolve
 
 
 class Refined(NamedTuple):
-    records: (
-        np.ndarray
-    )  # (2, paths, 2 m + 1): value, error and steps; on the last level, then the one before
-    cost: int  # Euler steps up to the exit, over all sweeps
-    unfinished: int
-    last: Meshes  # those of the final sweep
+    fine: Any  # (2 m + 1,): the value, its error (8), and the steps up to the exit
+    coarse: Any  # the same, from the level before
+    size: Any  # of the last sweep's errors
+    cost: Any  # Euler steps, over all sweeps
+    count: Any  # of the steps in the mesh
+    level: Any
+    grazed: Any
+    status: Any
 
 
-def refine(
-    meshes: Meshes, criteria: Criteria, sweep: Callable[[Meshes], Errors], rng: np.random.Generator
-) -> Refined:
-    """Take every mesh through the levels of `criteria` in turn, each at its own pace.
+def _judged(problem: Problem, level: Array, used: Array, store: Store) -> tuple[Verdict, Store]:
+    """Test (33), and mark the steps that meet (34)."""
+    bound = get(problem.criteria, level)
+
+    def judge(state: tuple[Array, Verdict], owed: Array) -> tuple[Any, Array]:
+        (n, so_far), (density, hitting, _) = state, get(store.errors, state[0])
+        dt = get(store.mesh.dt, n)
+        divisible = dt > problem.min_step
+        density = jnp.maximum(jnp.fmin(density, bound.high), bound.low)  # (23)
+        indicator = density * dt**2 + jnp.where(divisible, hitting, 0)  # (26)
+        once = divisible & (indicator >= bound.refine)  # (34)
+        twice = once & (indicator > bound.twice)
+        verdict = Verdict(
+            level,
+            so_far.passed & (indicator < bound.stop),  # (33)
+            so_far.once + once,
+            so_far.twice + twice,
+            so_far.grazed | (~divisible & (hitting >= bound.stop)),
+        )
+        return (n - 1, verdict), put(owed, n, once.astype(int) + twice)
+
+    last = used - 1, Verdict(level, True, 0, 0, False)
+    (_, verdict), owed = loop(lambda state: state[0] >= 0, judge, last, store.mesh.owed)
+    return verdict, store._replace(mesh=store.mesh._replace(owed=owed))
+
+
+def _climbed(problem: Problem, level: Array, used: Array, store: Store) -> tuple[Verdict, Store]:
+    """A mesh that passes moves up a level, and is tested again without a new sweep."""
+    climbing = lambda verdict: verdict.passed & (verdict.level < problem.finest)
+    climb = lambda verdict, store: _judged(problem, verdict.level + climbing(verdict), used, store)
+    return loop(climbing, climb, Verdict(level - 1, True, 0, 0, False), store)
+
+
+def _halved_as_owed(key: Array, mesh: Steps, count: Array, once: Array, twice: Array) -> Steps:
+    def halve(state: Any, mesh: Steps) -> tuple[Any, Steps]:
+        count, now, later = state
+        return (count + now, later, jnp.zeros_like(later)), halved(key, mesh, count, now)
+
+    return loop(lambda state: state[1] > 0, halve, (count, once, 2 * twice), mesh)[1]
+
+
+def examined(
+    problem: Problem, path: Refined, store: Store, capacity: Any
+) -> tuple[Refined, Verdict, Store]:
+    """One sweep, and its tests. The path's new count allows for the halvings that are now owed."""
+    swept, store = sweep(problem.paths, problem.slopes, store, path.count)
+    verdict, store = _climbed(problem, path.level, swept.used, store)
+    wanted = path.count + verdict.once + 2 * verdict.twice
+    done = verdict.passed | ~jnp.isfinite(swept.value).all()
+    stuck = (wanted == path.count) | (wanted > problem.max_steps)
+    status = jnp.where(done, DONE, jnp.where(stuck, STUCK, FULL * (wanted > capacity)))
+    record = jnp.concatenate([swept.value, swept.error, swept.used[None].astype(float)])
+    path = Refined(
+        fine=record,
+        coarse=jnp.where(path.level < problem.finest, record, path.coarse),
+        size=swept.size,
+        cost=path.cost + swept.used,
+        count=jnp.where(status == GOING, wanted, path.count),
+        level=verdict.level,
+        grazed=path.grazed | verdict.grazed,
+        status=status,
+    )
+    return path, verdict, store
+
+
+def refined(problem: Problem, key: Array, store: Store, entries: int) -> tuple[Refined, Store]:
+    """Take a path through the levels in turn. The store's old contents do not matter.
 
     A mesh reaches level l by the same route whether l is its last level or not, which is what
-    makes the sum telescope. Finished paths drop out between sweeps.
+    makes the sum telescope.
     """
-    top, total = len(criteria.stop) - 1, len(meshes.counts)
-    paths, levels = np.arange(total), np.zeros(total, np.intp)
-    records, cost, unfinished, grazed = np.empty(0), 0, 0, np.zeros(total, bool)
-    while True:
-        errors = sweep(meshes)
-        starts, used = meshes.starts, meshes.tally(errors.alive)
-        values = errors.value[:, starts]
-        record = np.vstack([values, np.add.reduceat(errors.error, starts, axis=1), used]).T
-        records = records if records.size else np.zeros((2, total, record.shape[1]))
-        cost += int(used.sum())
-        broken = ~np.isfinite(values).all(axis=0)
-        weight = meshes.steps.dt**2 * errors.alive
-        hitting, indicators = errors.hitting, np.empty_like(weight)
-        if (finest := meshes.steps.dt <= criteria.min_step).any():
-            # A rare path grazes the boundary more closely than float64 times can resolve.
-            unresolved = finest & (hitting >= meshes.per_step(criteria.stop[levels]))
-            grazed[paths[meshes.tally(unresolved) > 0]] = True
-            hitting = np.where(finest, 0, hitting)
 
-        # A mesh that meets (33) moves up a level, and is tested again without a new sweep.
-        testing = np.arange(len(paths))
-        while len(testing):
-            steps, counts, level = (
-                meshes.positions(testing),
-                meshes.counts[testing],
-                levels[testing],
-            )
-            low, high = (np.repeat(bound[level], counts) for bound in (criteria.low, criteria.high))
-            density = np.maximum(np.fmin(errors.density[steps], high), low)  # (23)
-            indicators[steps] = found = density * weight[steps] + hitting[steps]  # (26)
-            worst = np.maximum.reduceat(found, np.cumsum(counts) - counts)
-            passed = testing[(worst < criteria.stop[level]) | broken[testing]]
-            stored = passed[levels[passed] >= top - 1]
-            records[top - levels[stored], paths[stored]] = record[stored]
-            levels[passed] += 1
-            testing = passed[levels[passed] <= top]
+    def again(path: Refined, store: Store) -> tuple[Refined, Store]:
+        after, verdict, store = examined(problem, path, store, len(store.mesh.t) - 1)
+        once = jnp.where(after.status == GOING, verdict.once, 0)
+        mesh = _halved_as_owed(key, store.mesh, path.count, once, verdict.twice)
+        return after, store._replace(mesh=mesh)
 
-        going = levels <= top
-        level = np.minimum(levels, top)
-        split = indicators >= meshes.per_step(
-            np.where(going, criteria.refine[level], np.inf)
-        )  # (34)
-        split &= meshes.steps.dt > criteria.min_step
-        again = split & (indicators > meshes.per_step(criteria.twice[level]))
-        added = meshes.tally(split) + 2 * meshes.tally(again)
-        stuck = going & ((added == 0) | (meshes.counts + added > criteria.max_steps))
-        records[0, paths[stuck]] = record[stuck]
-        early = stuck & (levels < top)
-        records[1, paths[early]] = record[early]
-        unfinished += int(stuck.sum())
-        going &= ~stuck
-        if not going.any():
-            if grazed.sum() > _GRAZING_BY_CHANCE:
-                unfinished += int(grazed.sum())
-            return Refined(records, cost, unfinished, meshes)
-        meshes, paths, levels = meshes.halved(split, again, going, rng), paths[going], levels[going]
+    store = store._replace(mesh=initial(key, problem.times, problem.steps, store.mesh))
+    return loop(lambda path: path.status == GOING, again, unrefined(entries, problem.steps), store)
+
+
+def unrefined(entries: int, steps: Any = 0) -> Refined:
+    nothing = jnp.zeros(2 * entries + 1)
+    return Refined(*map(jnp.asarray, (nothing, nothing, 0.0, 0, steps, 0, False, GOING)))

@@ -1,40 +1,39 @@
 """The adaptive hierarchy as a sampler."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmlmc.noise.threefry import fold, to_words
+from jaxmlmc.noise.threefry import fold, threefry, to_words
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
-from jaxmlmc.samplers.adaptive import mesh
-from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes
-from jaxmlmc.samplers.adaptive.refinement import Criteria, Refined, refine
-from jaxmlmc.samplers.adaptive.sweep import sweep
+from jaxmlmc.samplers.adaptive import mesh, version1
+from jaxmlmc.samplers.adaptive.batches import refined_paths
+from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes, level_slopes
+from jaxmlmc.samplers.adaptive.refinement import STUCK, Criteria, Problem, Refined
+from jaxmlmc.samplers.adaptive.review import AdaptiveReview
+from jaxmlmc.samplers.adaptive.sweep import Store, detailed_sweep
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.kernel import NOT_PURE, powers
-from jaxmlmc.samplers.protocol import Level, Sampler, Sums, Traits
-from jaxmlmc.samplers.review import Missed
-from jaxmlmc.samplers.scan.grid import mesh_of
-from jaxmlmc.samplers.scan.review import PathsReview
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Level, Sampler, Sums, Traits
+from jaxmlmc.samplers.review import Choices
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.schemes import euler
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support.compiling import beside, tuned, unseen
 from jaxmlmc.support.settings import lenient
 
 STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
 
-_PILOT_PATHS, _SCANNED_PATHS = 2048, 8
+PILOT_PATHS = 2048
 _GRADED_STEPS = 128  # the most that grading adds to the initial mesh
 _BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**20
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
-_TILE_SLOTS, _TILE_FLOATS = 2**14, 2**17
+_GRAZING_BY_CHANCE = 2  # paths in one call; more mean that g jumps at the boundary
 _MAX_DUAL_FLOATS = 2**13
 _TWICE = 1.5  # one halving divides a hitting error by about sqrt(2)
 _MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
@@ -55,7 +54,7 @@ class Pilot(NamedTuple):
     slopes: tuple[Slope, ...]
     spread: float  # the payoff's standard deviation
     tol0: float  # a first tolerance at which refinement just begins
-    cost: int
+    steps: float  # the mean number up to the exit
 
     @property
     def unit(self) -> float:
@@ -77,22 +76,13 @@ class Adaptive(Sampler, Level):
     mean_steps: dict[int, float] | None = None
     reporting: bool = False  # append each path's error estimate and steps to its value
     graded: np.ndarray | None = None  # the initial mesh, if it is not uniform
+    choices: Choices = ()  # those of `version1`, if it continues such a checkpoint
 
-    host_only = ("pilot", "mean_steps", "graded")
+    host_only = ("pilot", "mean_steps", "graded", "choices")
 
     @property
     def entries(self) -> int:
         return math.prod(self.shape)
-
-    def sweep(self, slopes: tuple[Slope, ...], meshes: mesh.Meshes, detailed: bool = False) -> Any:
-        """The `Errors` of every step, and its `Detail` too if asked."""
-        compiled = tuned(sweep, "detailed")
-        duals = self.entries * self.paths.sde.x0.size**3
-        with jax.enable_x64(True):
-            constants = jax.device_put((self.paths, slopes))
-            on_tile = lambda tile: compiled(*constants, tile, detailed)
-            errors, detail = meshes.apply(on_tile, min(_TILE_SLOTS, _TILE_FLOATS // duals))
-        return (errors, detail) if detailed else errors
 
     @property
     def times(self) -> np.ndarray:
@@ -103,9 +93,6 @@ class Adaptive(Sampler, Level):
     def steps(self) -> int:
         return len(self.times) - 1
 
-    def _initial_meshes(self, count: int, rng: np.random.Generator) -> mesh.Meshes:
-        return mesh.Meshes.initial(count, self.times, math.prod(self.paths.sde.noise_shape), rng)
-
     def graded_for(self, time_tol: float) -> "Adaptive":
         """With the initial mesh halved towards the knots and pulses that the duals cannot see."""
         with jax.enable_x64(True):
@@ -114,20 +101,35 @@ class Adaptive(Sampler, Level):
             times = self.review().scan.graded(self.times, share, most)
         return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
+    def _problem(self, slopes: tuple[Slope, ...], criteria: Criteria) -> Problem:
+        times = np.resize(self.times, self.paths.mesh.steps + _GRADED_STEPS + 1)
+        padded = Criteria(*(np.resize(x, MAX_LEVEL + 1) for x in criteria))
+        limits = len(criteria.stop) - 1, self.max_steps, _MIN_STEP * float(self.paths.sde.t1)
+        return Problem(self.paths, slopes, times, self.steps, padded, *limits)
+
+    def _pilot_paths(self, problem: Problem, key: Any, count: int) -> Refined:
+        if self.choices:
+            return version1.refined_paths(problem, key, count, self.entries)
+        return refined_paths(problem, _keys(key, range(count)), self.entries)[0]
+
+    def _unrefined(self) -> tuple[tuple[Slope, ...], Refined]:
+        """The slopes, and pilot paths on the initial mesh. Their code compiles side by side."""
+        anything, key = Criteria(*np.c_[[np.inf, np.inf, 0, 0, np.inf]]), fold(self.key, 1)
+        with jax.enable_x64(True):
+            fitted = beside(fit_slopes, self.paths, fold(self.key, 0))
+        self._pilot_paths(self._problem(level_slopes(self.paths, self.entries), anything), key, 1)
+        slopes = fitted.result()
+        return slopes, self._pilot_paths(self._problem(slopes, anything), key, PILOT_PATHS)
+
     def survey(self) -> Pilot:
         if self.pilot is None:
-            with jax.enable_x64(True):
-                slopes = fit_slopes(self.paths, fold(self.key, 0))
-            meshes = self._initial_meshes(_PILOT_PATHS, np.random.default_rng(fold(self.key, 1)))
-            errors = self.sweep(slopes, meshes)
-            values = np.nan_to_num(errors.value[:, meshes.starts], posinf=0, neginf=0)
-            spread = float(values.std(axis=1).max())
+            slopes, paths = self._unrefined()
+            values = np.nan_to_num(paths.fine[:, : self.entries], posinf=0, neginf=0)
+            spread = float(values.std(axis=0).max())
             if not 1e-9 * np.abs(values).max() < spread < math.inf:
                 spread = float(np.abs(values).max()) or 1.0
-            indicators = errors.density * meshes.steps.dt**2 + errors.hitting
-            error = float(indicators[np.isfinite(indicators)].sum()) / _PILOT_PATHS
-            pilot = Pilot(slopes, spread, 0.0, int(errors.alive.sum()))
-            error = np.clip(error, pilot.unit / self.steps, 4 * spread)
+            pilot = Pilot(slopes, spread, 0.0, float(paths.cost.mean()))
+            error = np.clip(paths.size.mean(), pilot.unit / self.steps, 4 * spread)
             self.pilot = pilot._replace(tol0=2 * float(error) / self.constants.c_stop)
         return self.pilot
 
@@ -135,8 +137,8 @@ class Adaptive(Sampler, Level):
         """TOL_l of (7)."""
         return (self.tol0 or self.survey().tol0) / 2.0**level
 
-    def refined(self, key: Any, count: int, mean_steps: list[float]) -> Refined:
-        """`count` paths, taken through as many levels as `mean_steps` has."""
+    def problem(self, mean_steps: list[float]) -> Problem:
+        """Of as many levels as `mean_steps` has."""
         pilot, constants, t1 = self.survey(), self.constants, float(self.paths.sde.t1)
         tol = self.tolerance(np.arange(len(mean_steps)))
         relative = np.minimum(tol / pilot.unit, 0.5)
@@ -146,12 +148,21 @@ class Adaptive(Sampler, Level):
             pilot.unit / t1**2 * relative**constants.low_exponent,
             10 * pilot.spread / t1**2 * relative**-constants.high_exponent,
             (_TWICE if self.halvings == 2 else np.inf) * constants.c_stop * tol / mean_steps,
-            self.max_steps,
-            _MIN_STEP * t1,
         )
-        rng = np.random.default_rng(key)
-        sweep = functools.partial(self.sweep, pilot.slopes)
-        return refine(self._initial_meshes(count, rng), criteria, sweep, rng)
+        return self._problem(pilot.slopes, criteria)
+
+    def refined(self, key: Any, level: int, numbers: range) -> tuple[Refined, Store]:
+        """The paths of these numbers."""
+        problem = self.problem(self.steps_up_to(level))
+        return refined_paths(problem, _keys(key, numbers), self.entries)
+
+    def details(self, steps: mesh.Steps, count: int) -> Any:
+        """One more sweep of a mesh, which keeps the duals. In NumPy."""
+        rows = 1 + max(256, 1 << count.bit_length())
+        steps = mesh.Steps(*(np.asarray(column)[:rows] for column in steps))
+        with jax.enable_x64(True):
+            given = unseen((self.paths, self.survey().slopes, steps))
+            return jax.device_get(tuned(detailed_sweep, "entries")(*given, count, self.entries))
 
     def steps_up_to(self, level: int) -> list[float]:
         """The mean step counts of (33). Each is fixed once, by a pilot run, and never changes."""
@@ -160,21 +171,26 @@ class Adaptive(Sampler, Level):
         for n in range(len(self.mean_steps), level + 1):
             known = [self.mean_steps[below] for below in range(n)]
             guess = STEP_GROWTH * known[-1] if known else float(self.steps)
-            records = self.refined(fold(self.key, 2 + n), 64, [*known, guess]).records
+            paths = self._pilot_paths(self.problem([*known, guess]), fold(self.key, 2 + n), 64)
             # The count grows like the root of the guess, so this is near its fixed point.
-            measured = max(1.0, records[0, :, -1].mean())
+            measured = max(1.0, paths.fine[:, -1].mean())
             self.mean_steps[n] = float(np.clip(measured**2 / guess, measured / 2, 2 * measured))
         return [self.mean_steps[n] for n in range(level + 1)]
 
     def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
-        count = len(batches) * size
-        refined = self.refined(fold(key, batches.start), count, self.steps_up_to(level))
-        fine, coarse = refined.records[..., : math.prod(self.traits().shape)]
+        numbers = range(batches.start * size, batches.stop * size)
+        if self.choices and batches == range(1):  # the batch that a checkpoint's probe repeats
+            paths = self._pilot_paths(self.problem(self.steps_up_to(level)), fold(key, 0), size)
+        else:
+            paths, _ = self.refined(key, level, numbers)
+        fine, coarse = (x[:, : math.prod(self.traits().shape)] for x in (paths.fine, paths.coarse))
         values = np.array([fine - coarse, fine]).transpose(0, 2, 1)
         with np.errstate(invalid="ignore", over="ignore"):
             pivot = np.median(values[..., :3], axis=-1)
             sums = powers(values - pivot[..., None]).reshape(4, *pivot.shape, -1, size).sum(axis=-2)
-        return Sums(pivot, sums, len(batches), count, refined.cost, refined.unfinished)
+        grazed = int(paths.grazed.sum())
+        unfinished = int(np.sum(paths.status == STUCK)) + grazed * (grazed > _GRAZING_BY_CHANCE)
+        return Sums(pivot, sums, len(batches), len(numbers), int(paths.cost.sum()), unfinished)
 
     def cost(self, level: int) -> float:
         """An estimate. Results count the steps really taken."""
@@ -186,53 +202,22 @@ class Adaptive(Sampler, Level):
         batching = batching._replace(
             usual=_BATCH,
             largest=min(batching.largest, _LARGEST_BATCH),
-            work=_SWEEPS * _STEPS_PER_CALL / (batching.width + self.entries),
-            overhead=_SWEEPS * self.steps,
+            work=_STEPS_PER_CALL / (self.entries * self.paths.sde.x0.size**2),
+            overhead=self.steps,
         )
-        return Traits(shape, batching)
+        return Traits(shape, batching, choices=self.choices)
 
     def on(self, level: int) -> Level:
         return self
 
-    def review(self) -> "AdaptiveReview":
+    def review(self) -> AdaptiveReview:
         return AdaptiveReview(self)
 
 
-class AdaptiveReview(PathsReview):
-    always_x64 = True
-
-    def __init__(self, sampler: Adaptive) -> None:
-        super().__init__(sampler.paths, () if sampler.reporting else sampler.shape)
-        self.sampler, self.jump_remedy = sampler, None
-
-    def is_too_coarse(self, level: int, cost: float, bias: float) -> bool:
-        """A level that leaves most meshes as they were has tiny corrections, whatever its bias.
-
-        So its own tolerance must pass. The duals behind that cannot see a jump or a kink, so it
-        must also have done the work of a sweep of the initial mesh and of one four times finer.
-        """
-        unrefined = cost < (1 + 4) * self.sampler.survey().cost / _PILOT_PATHS
-        # Paths that start outside take no steps, and are exact on every level.
-        return bool(cost and (unrefined or self.sampler.tolerance(level) > bias))
-
-    def missed(self, level: int) -> Missed:
-        """The hitting errors already refine around exits, so those are left out."""
-        times = functools.cache(lambda: self._typical_mesh(level))
-        with jax.enable_x64(True):
-            return self.scan.missed(lambda t: mesh_of(times())(t), exits=False)
-
-    def _typical_mesh(self, level: int) -> np.ndarray:
-        """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
-        sampler, furthest = self.sampler, np.zeros(1)
-        for path in range(_SCANNED_PATHS):
-            key = fold(sampler.key, 2**31 + path)
-            meshes = sampler.refined(key, 1, sampler.steps_up_to(level)).last
-            alive = sampler.sweep(sampler.survey().slopes, meshes).alive
-            found = np.append(0, (meshes.steps.t + meshes.steps.dt)[alive])
-            furthest = max(furthest, found, key=np.max)
-            if alive.all():
-                break
-        return furthest
+def _keys(key: Any, numbers: range) -> np.ndarray:
+    """One for each path, (paths, 2)."""
+    high, low = np.divmod(np.arange(numbers.start, numbers.stop), 2**32)
+    return np.stack(threefry(key, high.astype(np.uint32), low.astype(np.uint32)), axis=1)
 
 
 @lenient

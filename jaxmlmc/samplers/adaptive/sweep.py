@@ -1,7 +1,4 @@
-"""One compiled pass over a tile of meshes: Euler forward, then duals and errors backward.
-
-A tile has rows and lanes. Each lane holds several whole meshes end to end.
-"""
+"""One pass over a mesh: Euler steps forward, then duals and errors backward."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,144 +10,143 @@ from jax import Array
 from jaxmlmc.payoffs.boundaries import exit_probabilities, survive, weigh
 from jaxmlmc.payoffs.protocol import Step
 from jaxmlmc.payoffs.stopped import Stopped, before
-from jaxmlmc.samplers.adaptive.boundary import Slope, cost_to_go
+from jaxmlmc.samplers.adaptive.boundary import Slope, boundaries, cost_to_go
+from jaxmlmc.samplers.adaptive.buffers import blank, choose, get, loop, put
 from jaxmlmc.samplers.adaptive.density import error_density
 from jaxmlmc.samplers.adaptive.duals import Duals, derivatives, step_back
+from jaxmlmc.samplers.adaptive.mesh import Steps
 from jaxmlmc.samplers.stepping import Paths
-from jaxmlmc.support.lanes import across
-
-
-class Steps(NamedTuple):
-    """Time steps. A mesh starts where t is zero, and padding has dt zero."""
-
-    t: Any
-    dt: Any
-    dw: Any  # independent increments, (k, ...)
-
-
-class Errors(NamedTuple):
-    """For each step. Magnitudes are the largest over the payoff's entries."""
-
-    density: Any  # |rho| of (16)
-    hitting: Any  # |g at an exit within the step - g at the computed end| times that exit's chance
-    alive: Any  # whether the path was still inside at the step's start
-    value: Any  # of the path, (m, ...)
-    error: Any  # the step's signed share of the estimate (8), hitting included, (m, ...)
-
-
-class Detail(NamedTuple):
-    x: Any  # at the step's end, as are the duals
-    duals: Duals
-    density: Any  # signed, (m, ...)
-
-
-def _step(paths: Paths, x: Array, steps: Steps) -> Step:
-    dw = paths.sde.correlation.mix(steps.dw.reshape(paths.sde.noise_shape))
-    return paths.steps(steps.t, x, steps.dt, dw, {})[0]
-
-
-def _exits(payoff: Stopped, step: Step) -> tuple[Array, ...]:
-    ends = step.start, step.end
-    distances: Any = [[b.distance(end.t, end.y) for end in ends] for b in payoff.boundaries]
-    return exit_probabilities(distances, step.variance * (step.end.t - step.start.t))
 
 
 class Walk(NamedTuple):
-    x: Array
-    alive: Array
-    survival: Array  # the chance that no bridge has left so far
+    """Of each step."""
+
+    x: Any  # at its start
+    exits: tuple[Any, ...]  # the chance that the path first leaves during it, by each boundary
 
 
-def _forward(paths: Paths, walk: Walk, steps: Steps) -> tuple[Walk, Walk]:
-    """The walk after a step, and before it."""
-    payoff, x0 = paths.payoff, jnp.asarray(paths.sde.x0)
-    inside = ~payoff.outside(jnp.zeros(()), x0) if isinstance(payoff, Stopped) else True
-    walk = _choose(steps.t == 0, Walk(x0, jnp.asarray(inside), jnp.ones(())), walk)
-    step = _step(paths, walk.x, steps)
+class Errors(NamedTuple):
+    """Of each step. Sizes are the largest over the payoff's entries."""
+
+    density: Any  # |rho| of (16)
+    hitting: Any  # |g at an exit within the step - g at the computed end| times that exit's chance
+    detail: tuple[Any, Duals] | None = None  # rho itself, and the duals at the step's end
+
+
+class Store(NamedTuple):
+    """The buffers of one path."""
+
+    mesh: Steps
+    walk: Walk
+    errors: Errors
+
+
+class Swept(NamedTuple):
+    value: Any  # (m,)
+    error: Any  # the estimate (8), hitting included, (m,)
+    size: Any  # the sum of the steps' errors without their signs
+    used: Any  # the steps up to the exit
+    x: Any  # there
+
+
+def blank_store(paths: Paths, entries: int, capacity: int, detailed: bool = False) -> Store:
+    floats: Any = lambda *shape: jax.ShapeDtypeStruct(shape, float)
+    duals = Duals(*(floats(entries, *[paths.sde.x0.size] * order) for order in (1, 2, 3)))
+    row = Store(
+        Steps(floats(), floats(), floats(*paths.sde.noise_shape), jax.ShapeDtypeStruct((), int)),
+        Walk(floats(*paths.sde.x0.shape), (floats(),) * len(boundaries(paths))),
+        Errors(floats(), floats(), (floats(entries), duals) if detailed else None),
+    )
+    return blank(row, capacity)
+
+
+def _step(paths: Paths, x: Array, step: Steps) -> Step:
+    return paths.steps(step.t, x, step.dt, paths.sde.correlation.mix(step.dw), {})[0]
+
+
+def _is_outside(paths: Paths, t: Array, x: Array) -> Array:
+    return paths.payoff.outside(t, x) if isinstance(paths.payoff, Stopped) else jnp.array(False)
+
+
+def _forward(paths: Paths, store: Store, count: Array) -> tuple[Any, Any, Array, Walk]:
+    """The steps taken, and the time and the state, at the first mesh point outside or at t1."""
+
+    def advance(state: Any, walk: Walk) -> tuple[Any, Walk]:
+        n, _, x, survival = state
+        step = _step(paths, x, get(store.mesh, n))
+        exits: tuple[Array, ...] = ()
+        if sides := boundaries(paths):
+            gaps: Any = [[b.distance(end.t, end.y) for end in step[:2]] for b in sides]
+            exits = exit_probabilities(gaps, step.variance * (step.end.t - step.start.t))
+        walk = put(walk, n, Walk(x, tuple(survival * chance for chance in exits)))
+        return (n + 1, step.end.t, step.end.x, survive(survival, exits) if exits else 1.0), walk
+
+    inside = lambda state: (state[0] < count) & ~_is_outside(paths, *state[1:3])
+    (used, t, x, _), walk = loop(inside, advance, (0, 0.0, paths.sde.x0, 1.0), store.walk)
+    return used, t, x, walk
+
+
+def _ending(paths: Paths, slopes: tuple[Slope, ...], t: Array, x: Array) -> tuple[Array, Duals]:
+    """The value of a path that ends at (t, x), and its duals there."""
+    sde, payoff, flat = paths.sde, paths.payoff, x.ravel()
     if not isinstance(payoff, Stopped):
-        return walk._replace(x=step.end.x), walk
-    alive = walk.alive & ~payoff.outside(step.end.t, step.end.x)
-    return Walk(step.end.x, alive, survive(walk.survival, _exits(payoff, step))), walk
+        g = lambda flat: payoff.finish(sde, (), flat.reshape(x.shape)).ravel()
+        return g(flat), derivatives(g, flat)
+    exited = payoff.outside(t, x)
+    t = jnp.where(exited, before(t), sde.t1)
+    g = lambda flat: payoff.value(t, flat.reshape(x.shape)).ravel()
+    duals = derivatives(g, flat)
+    for boundary, slope in zip(payoff.boundaries, slopes):
+        u = functools.partial(cost_to_go(sde, payoff, boundary, slope, t, flat), t)
+        by_this = exited & (boundary.distance(t, payoff.monitor(x)) <= 0)
+        duals = choose(by_this, derivatives(u, flat), duals)
+    return g(flat), duals
 
 
-def _ending(
-    paths: Paths, slopes: tuple[Slope, ...], x: Array, steps: Steps
-) -> tuple[Array, tuple[Array, Duals]]:
-    """Whether a path exits at this step's end, and its value and duals if it ends there."""
-    sde, payoff, (t, x, y) = paths.sde, paths.payoff, _step(paths, x, steps).end
+def _hitting(paths: Paths, walk: Walk, step: Steps, value: Array) -> Array:
+    """What the exits within a step, which the mesh misses, would change in the value."""
+    payoff, total = paths.payoff, jnp.zeros_like(value)
     if isinstance(payoff, Stopped):
-        exited = payoff.outside(t, x)
-        t = jnp.where(exited, before(t), sde.t1)
-        g = lambda x: payoff.value(t, x.reshape(sde.x0.shape)).ravel()
-    else:
-        exited = jnp.array(False)
-        g = lambda x: payoff.finish(sde, (), x.reshape(sde.x0.shape)).ravel()
-    x = x.ravel()
-    duals = derivatives(g, x)
-    if isinstance(payoff, Stopped):
-        for boundary, slope in zip(payoff.boundaries, slopes):
-            u = functools.partial(cost_to_go(sde, payoff, boundary, slope, t, x), t)
-            duals = _choose(exited & (boundary.distance(t, y) <= 0), derivatives(u, x), duals)
-    return exited, (jnp.where(jnp.isfinite(jnp.sum(x)), g(x), jnp.nan), duals)
-
-
-def _choose(condition: Any, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def _backward(paths: Paths, later: Any, x: Array, steps: Steps, ends: Array, ending: Any) -> Any:
-    """The path's value and duals at a step's start, and at its end."""
-    value, duals = _choose(ends, ending, later)
-    c = lambda x: _step(paths, x.reshape(paths.sde.x0.shape), steps).end.x.ravel()
-    return (value, step_back(duals, c, x.ravel())), (value, duals)
-
-
-def _errors(
-    paths: Paths, walk: Walk, steps: Steps, value: Array, duals: Duals
-) -> tuple[Errors, Detail]:
-    sde, payoff, step = paths.sde, paths.payoff, _step(paths, walk.x, steps)
-    density, hitting = error_density(sde, steps.t, walk.x.ravel(), duals), jnp.zeros_like(value)
-    if isinstance(payoff, Stopped):
-        value = jnp.where(walk.alive, value, payoff.value(jnp.zeros(()), sde.x0).ravel())
-        for boundary, chance in zip(payoff.boundaries, _exits(payoff, step)):
+        taken = _step(paths, walk.x, step)
+        for boundary, chance in zip(payoff.boundaries, walk.exits):
             # Dating the exit at both ends of the step catches a g that jumps in between.
-            missed = payoff.exit_value(boundary, step, jnp.array(0.5)).ravel() - value
-            hitting += weigh(walk.survival * chance, missed)
-    density, hitting = jnp.where(walk.alive, density, 0), jnp.where(walk.alive, hitting, 0)
-    # A singular coefficient asks for refinement, but says nothing about the error's sign.
-    error = jnp.where(jnp.isfinite(density), density, 0) * steps.dt**2 + hitting
-    size = lambda entries: jnp.abs(entries).max() if len(entries) > 1 else jnp.abs(entries[0])
-    errors = Errors(size(density), size(hitting), walk.alive, value, error)
-    return errors, Detail(step.end.x, duals, density)
+            missed = payoff.exit_value(boundary, taken, jnp.array(0.5)).ravel() - value
+            total += weigh(chance, missed)
+    return total
+
+
+def _size(entries: Array) -> Array:
+    return jnp.abs(entries).max() if len(entries) > 1 else jnp.abs(entries[0])
 
 
 def sweep(
-    paths: Paths, slopes: tuple[Slope, ...], tile: Steps, detailed: bool
-) -> tuple[Errors, Detail | None]:
-    """The errors of a tile. Every array ends in the axes (rows, lanes).
+    paths: Paths, slopes: tuple[Slope, ...], store: Store, count: Array
+) -> tuple[Swept, Store]:
+    """Of the store's mesh, which has `count` steps. It fills the other buffers up to the exit."""
+    used, t, end, walks = _forward(paths, store, count)
+    value, duals = _ending(paths, slopes, t, end)
+    value = jnp.where(jnp.isfinite(jnp.sum(end)), value, jnp.nan)
 
-    Only the two recursions go row by row. The rest is done for all slots at once.
-    """
-    rows, lanes = tile.t.shape
+    def retreat(state: Any, errors: Errors) -> tuple[Any, Errors]:
+        n, duals, error, size = state
+        step, walk = get(store.mesh, n), get(walks, n)
+        density = error_density(paths.sde, step.t, walk.x.ravel(), duals)
+        hitting = _hitting(paths, walk, step, value)
+        own = Errors(_size(density), _size(hitting), errors.detail and (density, duals))
+        # A singular coefficient asks for refinement, but says nothing about the error.
+        finite = lambda x: jnp.where(jnp.isfinite(x), x, 0)
+        error += finite(density) * step.dt**2 + hitting
+        size += finite(own.density * step.dt**2 + own.hitting)
+        c = lambda flat: _step(paths, flat.reshape(walk.x.shape), step).end.x.ravel()
+        return (n - 1, step_back(duals, c, walk.x.ravel()), error, size), put(errors, n, own)
 
-    def at_once(function: Any, *arguments: Any) -> Any:
-        flat = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), arguments)
-        return jax.tree.map(
-            lambda x: x.reshape(*x.shape[:-1], rows, lanes), across(rows * lanes, function, *flat)
-        )
+    last = used - 1, duals, jnp.zeros_like(value), 0.0
+    (_, _, error, size), errors = loop(lambda state: state[0] >= 0, retreat, last, store.errors)
+    return Swept(value, error, size, used, end), Store(store.mesh, walks, errors)
 
-    def by_rows(function: Any, carry: Any, *arguments: Any, reverse: bool) -> Any:
-        body = lambda carry, row: across(lanes, function, carry, *row)
-        inputs = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), arguments)
-        outputs = jax.lax.scan(body, carry, inputs, reverse=reverse)[1]
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), outputs)
 
-    start = across(lanes, lambda: Walk(jnp.asarray(paths.sde.x0), jnp.array(True), jnp.ones(())))
-    walks = by_rows(functools.partial(_forward, paths), start, tile, reverse=False)
-    exited, endings = at_once(functools.partial(_ending, paths, slopes), walks.x, tile)
-    ends = exited | (jnp.roll(tile.t, -1, axis=0) == 0)
-    final = jax.tree.map(lambda x: x[..., -1, :], endings)
-    backward = functools.partial(_backward, paths)
-    values, duals = by_rows(backward, final, walks.x, tile, ends, endings, reverse=True)
-    errors, detail = at_once(functools.partial(_errors, paths), walks, tile, values, duals)
-    return errors, detail if detailed else None
+def detailed_sweep(
+    paths: Paths, slopes: tuple[Slope, ...], mesh: Steps, count: Array, entries: int
+) -> tuple[Swept, Store]:
+    store = blank_store(paths, entries, len(mesh.t) - 1, detailed=True)
+    return sweep(paths, slopes, store._replace(mesh=mesh), count)

@@ -1,0 +1,64 @@
+"""Buffers with a row for each step, and the loop that changes them in place."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmlmc.support.loops import anywhere
+
+State = TypeVar("State")
+Buffer = TypeVar("Buffer")
+
+
+def blank(row: Any, capacity: int) -> Any:
+    """For rows like this pytree. One more, number -1, takes the writes of an idle loop."""
+    return jax.tree.map(lambda x: jnp.zeros((capacity + 1, *x.shape), x.dtype), row)
+
+
+def get(buffer: Buffer, n: Any) -> Buffer:
+    row = lambda x: lax.dynamic_index_in_dim(x, n, 0, False, allow_negative_indices=False)
+    return jax.tree.map(row, buffer)
+
+
+def put(buffer: Buffer, n: Any, row: Buffer) -> Buffer:
+    return jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, n, 0), buffer, row)
+
+
+def choose(condition: Any, yes: State, no: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+@jax.custom_batching.custom_vmap
+def _unless_idle(busy: Any, new: Any, old: Any) -> Any:
+    """A loop over one path is never idle."""
+    return new
+
+
+@_unless_idle.def_vmap
+def _unless_idle_in_a_batch(size: int, mapped: Any, *arguments: Any) -> Any:
+    axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+    found = jax.vmap(choose, axes, axis_size=size)(*arguments)
+    return found, jax.tree.map(lambda _: True, found)
+
+
+def loop(
+    busy: Callable[[State], Any],
+    body: Callable[[State, Buffer], tuple[State, Buffer]],
+    state: State,
+    buffer: Buffer,
+) -> tuple[State, Buffer]:
+    """`state, buffer = body(state, buffer)` while `busy(state)`.
+
+    Under `vmap` a path that is done keeps its state, but goes on writing to its buffer, so those
+    writes must be harmless. JAX's own rule would copy every buffer at every step.
+    """
+
+    def turn(carry: Any) -> Any:
+        new, buffer = body(*carry)
+        return _unless_idle(busy(carry[0]), new, carry[0]), buffer
+
+    firm = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)  # not weakly typed
+    return lax.while_loop(lambda carry: anywhere(busy(carry[0])), turn, (firm, buffer))
