@@ -109,6 +109,7 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
 
 def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
     figure, (errors, coverages) = common.panels(1, 2)
+    figure.set_figheight(4.5)
     offered = families.FAMILIES if options.quick else FAMILIES  # the rest compile long
     chosen = [family for family in offered if options.only in f"{family} families"]
     for place, family in enumerate(chosen):
@@ -165,7 +166,7 @@ def main() -> int:
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")
     options, failures = parser.parse_args(), []
     if options.quick:
-        options.problems, options.runs, options.keys = 6, 1, 12
+        options.problems, options.runs, options.keys = 4, 1, 8
     header = ["family", "converged runs", "unconverged", "RMSE / tol", "coverage", "worst problem"]
     common.table("Random problems", header, audit_families(options, failures))
     header = ["fixed cases", "cells", "unconverged runs", "worst RMSE / tol", "worst coverage"]

@@ -55,7 +55,7 @@ def main() -> None:
         order = np.argsort(-tol)
         left.loglog(tol, cost, "x", color=colour, label=f"{method}: $c_2$ = {c2:.2f}")
         left.loglog(tol[order], np.exp(intercept) * scale[order] ** c2, ":", color=colour)
-        right.loglog(cost, error, "x", color=colour, markersize=4, label=method)
+        right.loglog(cost, error, "x", color=colour, markersize=4)
         tols = np.unique(tol)
         right.loglog([cost[tol == t].mean() for t in tols], tols, "-", color=colour)
 
@@ -71,8 +71,8 @@ def main() -> None:
     left.set_xticks([0.02, 0.05, 0.1, 0.2, 0.4], ["0.02", "0.05", "0.1", "0.2", "0.4"])
     left.set_xticks([], minor=True)
     right.set(xlabel="cost in steps", ylabel="|error| (crosses) and TOL (lines)")
-    for axes in (left, right):
-        axes.legend(fontsize="x-small")
+    labelled = [line for line in (*left.lines, right.lines[-1]) if line.get_label()[0] != "_"]
+    figure.legend(handles=labelled, loc="outside lower center", ncols=2, frameon=False)
     common.save(figure, options.out, "adaptive", "Adaptive stepping on a stopped diffusion")
     path = jm.adaptive_path(
         PROBLEM.sde, PROBLEM.payoff, key=jax.random.key(0), tol=0.2 if options.quick else 0.02

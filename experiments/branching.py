@@ -1,6 +1,8 @@
 """Figures 3-7 of Giles and Haji-Ali: path branching, with eta = 1 and the optimal eta."""
 
 import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
 
 import common
 import jax
@@ -10,7 +12,8 @@ import numpy as np
 import jaxmlmc as jm
 from jaxmlmc.noise.sources import Pseudorandom
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.report import plots
+from jaxmlmc.support.compiling import own_stream, tuned
 from jaxmlmc.support.lanes import across
 
 KEY, LANES, BRANCHES = jax.random.key(0), 4096, 64
@@ -27,8 +30,8 @@ FIGURES = {
 }
 
 
-def conditional_moment(paths, key, steps, left):
-    """E[E[correction | the path up to `left` coarse steps before the end]^2].
+def conditional_moments(paths, key, steps, lefts):
+    """E[E[correction | the path up to `left` coarse steps before the end]^2], as `lefts` fall.
 
     It is the mean product of the corrections of two branches that fork there.
     """
@@ -41,54 +44,54 @@ def conditional_moment(paths, key, steps, left):
 
         return jax.lax.fori_loop(first, last, step, pair)
 
-    trunk = walk(across(LANES, paths.start_pair, {}), 0, steps - left, 0)
-    leaf = lambda branch: jnp.subtract(
-        *across(LANES, paths.pair_values, walk(trunk, steps - left, steps, branch))
-    )
-    corrections = jax.lax.map(leaf, jnp.arange(BRANCHES))
-    return jnp.mean(corrections.sum(0) ** 2 - (corrections**2).sum(0)) / (BRANCHES * (BRANCHES - 1))
+    def fork(trunk, left):
+        pair = walk(*trunk, steps - left, 0)
+        leaf = lambda branch: across(
+            LANES, paths.pair_values, walk(pair, steps - left, steps, branch)
+        )
+        corrections = jnp.subtract(*jax.lax.map(leaf, jnp.arange(BRANCHES)))
+        products = corrections.sum(0) ** 2 - (corrections**2).sum(0)
+        return (pair, steps - left), products.mean() / (BRANCHES * (BRANCHES - 1))
+
+    return jax.lax.scan(fork, (across(LANES, paths.start_pair, {}), 0), lefts)[1]
+
+
+def measured(name: str, estimator: str, steps: int, lefts: np.ndarray, batches: int) -> np.ndarray:
+    paths = PROBLEMS[name].sampler(**ESTIMATORS[estimator][0]).paths
+
+    def one(key):
+        with own_stream():
+            return np.asarray(tuned(conditional_moments)(paths, key, steps, lefts))
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return np.mean([*pool.map(one, jax.random.key_data(jax.random.split(KEY, batches)))], 0)
 
 
 def moments_against_tau(options) -> None:
-    """Figures 3 and 5, at h = 2^-6 where the paper takes 2^-14."""
-    steps, batches = (16, 1) if options.quick else (32, 40)
-    left = np.array([1, 2, 4])
-    figure, axes = common.panels(1, 3)
+    """Figures 3 and 5, at the paper's h = 2^-14."""
+    steps, batches = (256, 1) if options.quick else (2**13, 12)
+    lefts = np.array([8, 2] if options.quick else [128, 32, 8, 2])
+    figure, panels = common.panels(1, 3)
     curves = [(0, f"probability-{d}d", "Euler") for d in (1, 2, 3)]
     curves += [(i, name, e) for i, name in enumerate(FIGURES) if i for e in FIGURES[name]]
 
     def rows():
-        for panel, name, estimator in curves[::3] if options.quick else curves:
-            settings, p = ESTIMATORS[estimator]
-            moment = functools.partial(
-                tuned(conditional_moment), PROBLEMS[name].sampler(**settings).paths
-            )
-            keys = jax.random.key_data(jax.random.split(KEY, batches * (8 if p > 1 else 1)))
-            values = (
-                np.abs([np.mean([moment(key, steps, n) for key in keys]) for n in left]) + 1e-12
-            )
-            axes[panel].loglog(
-                left / steps, values, "o-", label=estimator if panel else f"d = {name[-2]}"
-            )
-            if panel or name.endswith("1d"):
-                common.guide(
-                    axes[panel],
-                    left / steps,
-                    1.5 * values[-1],
-                    -p,
-                    rf"$\tau^{{-{p}}}$",
-                    "k:" if p < 1 else "k--",
-                )
-            axes[panel].set(xlabel=r"$\tau$", title=name if panel else "GBM, Euler")
-            axes[panel].set_xticks(left / steps, [f"1/{steps // n}" for n in left])
-            axes[panel].set_xticks([], minor=True)
-            axes[panel].legend(fontsize="small")
-            yield name, estimator, -common.slope(left, values), p
+        for place, name, estimator in curves[:1] if options.quick else curves:
+            axes, tau, p = panels[place], lefts / steps, ESTIMATORS[estimator][1]
+            values = np.abs(measured(name, estimator, steps, lefts, batches))
+            axes.loglog(tau, values, "o-", label=estimator if place else f"d = {name[-2]}")
+            if place or name.endswith("3d"):
+                style = "k:" if p < 1 else "k--"
+                common.guide(axes, tau, 0.6 * values[-1], -p, rf"$\tau^{{-{p}}}$", style)
+            axes.set_xlabel(rf"$\tau$, for {name if place else 'GBM under Euler'}")
+            axes.set_xticks(tau, [f"1/{steps // n}" for n in lefts])
+            axes.minorticks_off()
+            plots.legend(axes, columns=4)
+            yield name, estimator, -common.slope(tau, values), p
 
-    common.table(
-        "Figures 3 and 5: the exponent p of (5b)", ["problem", "estimator", "ours", "paper"], rows()
-    )
-    axes[0].set_ylabel(r"$E[E[\Delta P_\ell \mid F_{1-\tau}]^2]$")
+    header = ["problem", "estimator", "ours", "paper"]
+    common.table("Figures 3 and 5: the exponent p of (5b)", header, rows())
+    panels[0].set_ylabel(r"$E[E[\Delta P_\ell \mid F_{1-\tau}]^2]$")
     common.save(figure, options.out, "branching-moments", "The conditional second moment")
 
 
@@ -139,8 +142,10 @@ def convergence(name: str, options):
             linewidth=0.8,
             label=f"$h^{{{power}}}$",
         )
-    axes[0, 0].legend(handles=axes[0, 0].lines[-3:], fontsize="small")
-    axes[0, 1].legend(fontsize="x-small")
+    plots.legend(axes[0, 0], axes[0, 0].lines[-3:])
+    figure.legend(handles=axes[0, 1].lines, loc="outside lower center", ncols=2, frameon=False)
+    for panel in axes.flat:
+        plots.logarithmic(panel.yaxis)
     axes[1, 1].set(xlabel="tol", ylabel=r"tol$^2 \times$ cost")
     axes[1, 1].set_xticks(tols, [f"{tol:g}" for tol in tols])
     axes[1, 1].set_xticks([], minor=True)

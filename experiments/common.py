@@ -34,8 +34,9 @@ def save(figure: Any, folder: Path, name: str, title: str) -> None:
     import matplotlib.pyplot as plt
 
     folder.mkdir(parents=True, exist_ok=True)
-    figure.suptitle(title)
-    figure.savefig(folder / f"{name}.png", dpi=90)
+    if title:
+        figure.suptitle(title)
+    figure.savefig(folder / f"{name}.png", dpi=150)
     plt.close(figure)
 
 

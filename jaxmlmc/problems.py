@@ -1,7 +1,8 @@
 """The papers' test problems, with reference values that were computed independently.
 
-`PROBLEMS[name]` has an `sde`, a `payoff`, the `reference` value with its own standard error
-`reference_error`, a sensible `tol`, and `sampler(**options)`. Prices are discounted.
+`PROBLEMS[name]` has a `description`, an `sde`, a `payoff`, the `reference` value with its own
+standard error `reference_error`, a sensible `tol`, and `sampler(**options)`.
+Prices are discounted.
 """
 
 import math

@@ -1,20 +1,41 @@
 import re
+import runpy
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-code = lambda page: "\n".join(
-    re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-)
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 RELEASED = ROOT / "tests" / "fixtures" / "examples"
+NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 
 
-def printed(script, folder):
+def blocks(text, kind):
+    return "\n".join(re.findall(rf"```{kind}\n(.*?)```", text, re.DOTALL))
+
+
+code = lambda page: blocks(page.read_text("utf-8"), "python")
+words = lambda text: set(re.sub(NUMBER, " ", text).split())
+numbers = lambda text: [float(x.replace(",", "")) for x in re.findall(NUMBER, text)]
+
+
+@pytest.fixture
+def printed(tmp_path, monkeypatch, capsys):
     """A run that fails to converge warns, which is an error here."""
-    (folder / "page.py").write_text(script, "utf-8")
-    return python("-W", "error::UserWarning", "page.py", cwd=folder).stdout
+
+    def run(script):
+        (tmp_path / "page.py").write_text(script, "utf-8")
+        if "__main__" in script:  # it starts workers
+            return python("-W", "error::UserWarning", "page.py", cwd=tmp_path).stdout
+        monkeypatch.chdir(tmp_path)
+        runpy.run_path("page.py")
+        return capsys.readouterr().out
+
+    yield run
+    plt.close("all")
 
 
 @pytest.mark.parametrize(
@@ -25,18 +46,29 @@ def printed(script, folder):
         if code(p)
     ],
 )
-def test_the_code_blocks_run_in_order(page, tmp_path):
+def test_the_code_blocks_run_in_order(page, printed):
     if "import diffrax" in code(page):
         pytest.importorskip("diffrax", reason="needs the bench extra")
-    assert printed(code(page), tmp_path)
+    output = printed(code(page))
+    assert output and words(blocks(page.read_text("utf-8"), "none")) <= words(output)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(DOCS.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_prints_what_the_gallery_shows(script, printed, tmp_path):
+    sections = (DOCS / "examples.md").read_text("utf-8").split("\n## ")
+    (shown,) = (blocks(section, "none") for section in sections if script.name in section)
+    output = printed(script.read_text("utf-8"))
+    assert words(output) == words(shown) and (tmp_path / f"{script.stem}.png").exists()
+    np.testing.assert_allclose(numbers(output), numbers(shown), rtol=0.15)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(RELEASED.glob("*.txt")), ids=lambda script: script.stem)
-def test_the_examples_of_version_0_1_still_run(script, tmp_path):
+def test_the_examples_of_version_0_1_still_run(script, printed):
     """Those that the manual has kept whole run above."""
     text = script.read_text("utf-8")
-    assert any(text in code(page) for page in PAGES) or printed(text, tmp_path)
+    assert any(text in code(page) for page in PAGES) or printed(text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -27,7 +27,11 @@ def test_the_stopping_rule_on_simulated_hierarchies():
     assert "coverage" in python("experiments/hierarchies.py", "--quick").stdout
 
 
-def test_the_benchmarks_run():
-    for peer in ("numba", "diffrax", "qmcpy", "QuantLib"):
+def test_the_quicker_benchmarks_run(tmp_path):
+    for peer in ("numba", "diffrax"):
         pytest.importorskip(peer, reason="needs the bench extra")
-    assert "Dask" in python("experiments/benchmarks", "--quick").stdout
+    parts = "throughput", "precision", "startup", "adaptive", "growth", "choices"
+    printed = python(
+        "experiments/benchmarks", "--quick", "--out", tmp_path, "--only", *parts
+    ).stdout
+    assert "x64" in printed and "TOL" in printed and list(tmp_path.glob("*.png"))

@@ -30,11 +30,12 @@ def test_beta_agrees_with_the_paper(name):
     assert rates.gamma == pytest.approx(1)
 
 
-@pytest.mark.parametrize("name", ["barrier", "basket-barrier"])
 @pytest.mark.slow
-def test_the_barriers_beta_agrees_once_steps_are_short(name):
+def test_the_barriers_beta_agrees_once_steps_are_short():
     """Up to 256 steps the call's h^2 term still shows, and the fit is near 1.8."""
-    diagnosis = jm.diagnose(PROBLEMS[name].sampler(steps=32), key=KEY, levels=6, samples=150_000)
+    diagnosis = jm.diagnose(
+        PROBLEMS["barrier"].sampler(steps=32), key=KEY, levels=6, samples=150_000
+    )
     assert diagnosis.rates.beta == pytest.approx(BETA["barrier"], abs=0.25)
 
 

@@ -12,11 +12,14 @@ PARTS = {
     "throughput": "throughput.run",
     "jumps": "throughput.jumps",
     "tolerance": "tolerance.run",
+    "precision": "precision.run",
+    "startup": "startup.run",
     "scaling": "scaling.run",
+    "adaptive": "adaptivity.run",
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
     "heston": "heston.price",
     "greeks": "derivatives.run",
-    **{name: f"features.{name}" for name in ("branching", "adaptive", "gradient", "cluster")},
+    **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},
 }
 
 
@@ -34,7 +37,7 @@ def main() -> None:
             part = getattr(importlib.import_module(module), function)
         except ImportError as error:
             sys.exit(f'{error}. In the jaxmlmc checkout, run: pip install ".[bench]"')
-        part(options.quick)
+        part(options if name == "precision" else options.quick)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Branching, adaptive stepping, reverse-mode Greeks and Dask, each against its plain twin."""
+"""Branching, reverse-mode Greeks and Dask, each against its plain twin."""
 
 import functools
 import os
@@ -61,25 +61,6 @@ jm.diagnose(sampler, key=jax.random.key(0), levels={6 if quick else 12}, samples
 
     common.table(
         "Seconds to tolerance, warm", ["scheme", "tol", "uniform", "branching", "gain"], rows()
-    )
-
-
-def adaptive(quick: bool) -> None:
-    script = f"""
-import jax, jaxmlmc as jm
-from jaxmlmc.samplers.adaptive.mesh import Meshes
-slots, apply = [], Meshes.apply
-counting = lambda sweep: lambda tile: slots.append(tile.t.size) or sweep(tile)
-Meshes.apply = lambda self, sweep, size: apply(self, counting(sweep), size)
-problem = jm.problems.PROBLEMS["stopped"]
-key, tol = jax.random.key(0), {0.2 if quick else 0.01}
-result = jm.estimate_adaptive(problem.sde, problem.payoff, key=key, tol=tol)
-found = result.value - problem.reference, result.cost, result.cost / sum(slots)
-"""
-    elapsed, memory, found = in_new_process(script)
-    header = ["seconds, whole process", "peak GB", "error", "steps", "useful / padded"]
-    common.table(
-        "Adaptive stepping on equation (36), TOL = 0.01", header, [(elapsed, memory, *found)]
     )
 
 

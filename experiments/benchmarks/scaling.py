@@ -1,7 +1,4 @@
-"""Growth of time and memory with the samples, the steps and the assets; and the first run."""
-
-import re
-from pathlib import Path
+"""Growth of time and memory with the samples, the steps and the assets."""
 
 import common
 from timing import in_new_process
@@ -32,19 +29,3 @@ def run(quick: bool) -> None:
             yield *sizes.values(), seconds, seconds / first, memory
 
     common.table("Basket barrier, levels 0 and 1", [*base, "seconds", "ratio", "peak GB"], rows())
-
-    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
-    scripts = {
-        "import jax": "import jax",
-        "import jaxmlmc": "import jaxmlmc",
-        "the README's example": example,
-    }
-    median = lambda script: sorted(in_new_process(script)[:2] for _ in range(1 if quick else 3))[
-        0 if quick else 1
-    ]
-    common.table(
-        "Whole processes",
-        ["script", "seconds", "peak GB"],
-        ((name, *median(script)) for name, script in scripts.items()),
-    )

@@ -1,5 +1,11 @@
 """Fine steps a second on level 6, each with its coarse partner."""
 
+import ctypes
+import platform
+import subprocess
+import tempfile
+from pathlib import Path
+
 import common
 import jax
 import numba_peers
@@ -10,19 +16,35 @@ from timing import CORES, on_all_cores, rates
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
 
-STEPS = 64
+STEPS, X64 = 64, "jaxmlmc, x64"
+
+
+def cpp() -> dict:
+    """The entry for limit.cpp, if there is a compiler that builds it."""
+    flags = "-O3 -march=native -ffast-math -fopenmp-simd -shared -fPIC"
+    flags += " -mprefer-vector-width=512" * (platform.machine() == "x86_64")
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = Path(folder) / "limit.so", Path(__file__).with_name("limit.cpp")
+        try:
+            subprocess.run(["c++", *flags.split(), source, "-o", library, "-lm"], check=True)
+        except (OSError, subprocess.CalledProcessError):
+            return {}
+        function = ctypes.CDLL(str(library)).corrections
+    function.restype = ctypes.c_double
+    return {"C++": (function, 2**22)}
 
 
 def run(quick: bool) -> None:
     means = {}
 
-    def ours(name: str, paths: int):
+    def ours(name: str, paths: int, label: str = "jaxmlmc"):
         # `diagnose` is the public way to a fixed amount of work. It runs levels 0 to 5 too.
         sampler = jm.samplers.uniform(PROBLEMS[name].sde, PROBLEMS[name].payoff)
 
         def work() -> float:
-            levels = jm.diagnose(sampler, key=jax.random.key(0), levels=6, samples=paths).levels
-            means[name, "jaxmlmc"] = levels.mean[6]
+            with jax.enable_x64(label == X64):
+                levels = jm.diagnose(sampler, key=jax.random.key(0), levels=6, samples=paths).levels
+            means[name, label] = levels.mean[6]
             return levels.samples @ levels.cost
 
         return work
@@ -41,6 +63,7 @@ def run(quick: bool) -> None:
         "call": (
             2**21,
             {
+                **cpp(),
                 "Numba": (numba(numba_peers.call), 2**20),
                 "NumPy": (peers.with_numpy, 2**18),
                 "JAX, vmap and split": (peers.with_vmap, 2**16),
@@ -52,11 +75,12 @@ def run(quick: bool) -> None:
     }
 
     def rows():
-        for name, (paths, others) in work.items():
+        for name, (paths, others) in list(work.items())[: 1 if quick else None]:
+            own = {label: ours(name, paths // scale, label) for label in ("jaxmlmc", X64)}
             contenders = {
                 label: peer(name, label, f, n // scale) for label, (f, n) in others.items()
             }
-            found = rates({"jaxmlmc": ours(name, paths // scale), **contenders}, 1 if quick else 5)
+            found = rates(own | contenders, 1 if quick else 5)
             for label, rate in found.items():
                 yield name, label, rate / 1e6, found["jaxmlmc"] / rate, float(means[name, label])
 

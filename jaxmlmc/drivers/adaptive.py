@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmlmc.drivers import advice
@@ -12,6 +13,7 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.report.path import AdaptivePath
 from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.samplers.adaptive.boundary import boundaries
 from jaxmlmc.samplers.adaptive.refinement import STUCK
 from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 from jaxmlmc.sde import SDE
@@ -47,7 +49,7 @@ def estimate_adaptive(
     executor: Any = None,
     **options: Any,
 ) -> Result:
-    """The expectation with |error| <= tol at high probability, on adaptive meshes.
+    """The expectation with `|error| <= tol` at high probability, on adaptive meshes.
 
     The cost is O((log(tol) / tol)^2) in Euler steps, counted over all sweeps and all rounds. If
     the duals or the corrections show more bias than the tolerance leaves room for, the time
@@ -113,12 +115,15 @@ def adaptive_path(
     first, second, third = (
         dual[:n].reshape(n, *shape, *sde.x0.shape * order) for order, dual in enumerate(duals, 1)
     )
+    times = np.append(mesh.t[: path.count[0]], sde.t1)[: n + 1]
+    drawn = boundaries(sampler.paths) if payoff.underlying is None else ()
     return AdaptivePath(
-        times=sde.on_its_clock().t0 + np.append(mesh.t[: path.count[0]], sde.t1)[: n + 1],
+        times=sde.on_its_clock().t0 + times,
         states=np.concatenate([walk.x[:n], [swept.x]]),
         increments=mesh.dw[:n],
         duals=(first, second, third),
         density=density[:n].reshape(n, *shape),
         hitting=errors.hitting[:n],
         value=shaped(swept.value, shape),
+        _boundaries=tuple(np.asarray(jax.vmap(boundary.given)(times)) for boundary in drawn),
     )

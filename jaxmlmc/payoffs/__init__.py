@@ -1,4 +1,9 @@
-"""What is averaged: functionals of one path, each written as a fold along it."""
+"""What is averaged: functionals of one path, each written as a fold along it.
+
+`underlying` maps the state to the monitored scalar, and a vector state needs one. `f` and `g` may
+return arrays or booleans. An infinite boundary is absent, as outside the window of
+`lambda t: jnp.where(t <= 0.25, 95, -jnp.inf)`.
+"""
 
 from jaxmlmc.payoffs.asian import asian
 from jaxmlmc.payoffs.barrier import barrier

@@ -36,6 +36,9 @@ class Displayed:
     def _blocks(self) -> list[Block]:
         raise NotImplementedError
 
+    def _fields(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if not name.startswith("_")}
+
     def __repr__(self) -> str:
         return "\n\n".join(b if isinstance(b, str) else b.text() for b in self._blocks() if b)
 

@@ -15,9 +15,16 @@ from jaxmlmc.report.results import NO_ESTIMATE, Result, chosen, status
 class Greeks(Displayed):
     """A value and its derivatives, each with a standard error and an estimated bias.
 
-    `grad` and `hessian` nest as those of `jax.jacobian` and `jax.hessian` do. The three Hessian
-    fields are None unless `hessian_tol` was given. In them, a block that was not asked for is None,
-    and such an entry of a block is NaN.
+    Attributes:
+        value: as in `Result`, like `std_error`, `bias`, `converged`, `message` and `cost`.
+        grad: the first derivatives, nested as those of `jax.jacobian` are. `grad_std_error` and
+            `grad_bias` nest likewise.
+        hessian: the second derivatives, nested as those of `jax.hessian` are, like
+            `hessian_std_error` and `hessian_bias`. All three are None without `hessian_tol`. A
+            block that was not asked for is None, and such an entry of a block is NaN.
+        samples: on each level.
+        method: of the first derivatives: "pathwise", "by parts" or "window".
+        hessian_method: the same for the second, or None.
     """
 
     value: Any
@@ -31,9 +38,9 @@ class Greeks(Displayed):
     hessian_bias: Any
     converged: bool
     message: str
-    cost: float  # fine steps, not counting their tangents or the pilot
-    samples: np.ndarray  # on each level
-    method: str  # of the first derivatives: "pathwise", "by parts" or "window"
+    cost: float
+    samples: np.ndarray
+    method: str
     hessian_method: str | None
     _result: Result
     _pairs: tuple[tuple[int, int], ...]  # of parameters, for the second derivatives
@@ -47,7 +54,7 @@ class Greeks(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values. A module becomes a dict of its leaves' paths."""
-        return plain({name: x for name, x in vars(self).items() if not name.startswith("_")})
+        return plain(self._fields())
 
     def _blocks(self) -> list[Block]:
         names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]
@@ -73,9 +80,17 @@ class Greeks(Displayed):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Displayed):
-    params: Any  # after the last step; the ones to evaluate, if the optimiser trains others
-    losses: np.ndarray  # the mean squared residual before each step, sampling noise included
-    state: Any = None  # the optimiser's. `resume=` continues from it.
+    """The end of a fit.
+
+    Attributes:
+        params: after the last step. They are the ones to evaluate, if the optimiser trains others.
+        losses: the mean squared residual before each step, sampling noise included.
+        state: the optimiser's. `resume=` continues from it.
+    """
+
+    params: Any
+    losses: np.ndarray
+    state: Any = None
     _progress: Any = None
 
     def _blocks(self) -> list[Block]:

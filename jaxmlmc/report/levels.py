@@ -86,4 +86,5 @@ def level_grid(levels: Levels, consistency: np.ndarray | None = None) -> Grid:
 
 def level_caption(levels: Levels, rates: Rates) -> str:
     caption = "alpha = {:.2f}, beta = {:.2f}, gamma = {:.2f} per halving of the step".format(*rates)
+    caption += "\nf is the payoff on the fine path, and c on the coarse one."
     return caption + ("\nEach cell shows its largest entry." if levels.mean.ndim > 1 else "")

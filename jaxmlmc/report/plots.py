@@ -19,6 +19,24 @@ def subplots(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
     return pyplot.subplots(rows, columns, layout="constrained", **options)
 
 
+def legend(axes: Any, lines: Any = None, columns: int = 3) -> None:
+    """Above the axes, where it hides nothing."""
+    style = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "columnspacing": 1}
+    axes.legend(handles=lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)
+
+
+def logarithmic(axis: Any) -> None:
+    """Once the data are drawn. A short range gets ticks such as 0.2 and 50, not 2 x 10^-1."""
+    ticker = require("matplotlib.ticker", "plot")
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_view_interval()
+    if high < 100 * low:
+        short = ticker.MaxNLocator(5) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5))
+        axis.set_major_locator(short)
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def over_levels(
     axes: Any, values: np.ndarray, first: int = 0, style: str = "o-", **line: Any
 ) -> None:
@@ -28,7 +46,7 @@ def over_levels(
     axes.plot(np.arange(first, len(values)), shown, style, markersize=4, **line)
     axes.set_xlabel(r"level $\ell$")
     if (values[first:] > 0).any():
-        axes.set_yscale("log")
+        logarithmic(axes.yaxis)
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
@@ -48,7 +66,7 @@ def _decay_panel(
         last = np.abs(largest(correction))[-1]
         line = 0.4 * last * 2.0 ** (rate * np.arange(len(correction))[::-1])
         over_levels(axes, line, 1, "k:", label=name)
-    axes.legend(fontsize="small")
+    legend(axes)
 
 
 class Band(NamedTuple):
@@ -91,12 +109,12 @@ def four_panels(
         over_levels(left, result.levels.samples, label=f"tol = {joined(result.tol).min():g}")
     if results:
         left.set_ylabel(r"samples $N_\ell$")
-        left.legend(fontsize="small")
+        legend(left)
     elif consistency is not None:
         left.plot(np.arange(1, len(consistency)), largest(consistency)[1:], "o-", markersize=4)
         left.axhline(1, color="k", linestyle=":", label="broken above this")
         left.set(xlabel=r"level $\ell$", ylabel="consistency", ylim=(0, None))
-        left.legend(fontsize="small")
+        legend(left)
 
     if band:
         band.draw(right)
@@ -109,7 +127,8 @@ def four_panels(
         right.set(xlabel="tol", ylabel=r"tol$^2 \times$ cost")
         right.set_xticks(tols, [f"{tol:g}" for tol in tols])
         right.set_xticks([], minor=True)
-        right.legend(fontsize="small")
+        logarithmic(right.yaxis)
+        legend(right)
     else:
         over_levels(right, levels.kurtosis, 1)
         right.set_ylabel(f"kurtosis of {_CORRECTION}")

@@ -11,6 +11,7 @@ from jaxmlmc.report import plots
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, between, plain, rounded
 from jaxmlmc.report.levels import Levels, level_caption, level_grid
 from jaxmlmc.statistics.rates import Rates
+from jaxmlmc.statistics.student import student
 from jaxmlmc.support import books, checks
 
 EXACT = "The steps are exact, so one level has no bias."
@@ -57,19 +58,37 @@ def status(converged: bool, message: str, cost: float) -> str:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Displayed):
-    """An expectation with its error bar. For an array payoff the first three are arrays, and for a
-    book they are dicts.
+    """An answer with its error bar. It prints as a table, in a terminal or a notebook.
+
+    `float(result)` is the value. An unconverged run with unstable coarse levels prints no value.
+
+    Attributes:
+        value: a float, an array for an array payoff, or a dict for a book; as are the next two.
+        std_error: the standard deviation of the sampling error.
+        bias: the estimated size of the error that the time steps leave.
+        converged: whether the tolerance was met.
+        cost: in fine steps. It counts antithetic twins, branches, times at which a path may jump,
+            adaptive sweeps up to the exit and the paths of a window, but not derivatives, nor the
+            pilot runs of `greeks`, `quantile` and the samplers.
+        levels: arrays whose first axis is the level: `samples`; `cost`, of one sample; `mean`,
+            `variance` and `kurtosis`, of the fine value less the coarse; `fine_mean` and
+            `fine_variance`. `pandas.DataFrame(result.levels)` is that table.
+        rates: `alpha`, `beta` and `gamma`. With step h, the mean correction goes like h^alpha,
+            its variance like h^beta and its cost like h^-gamma. They are fitted over the finer two
+            thirds of the levels, and are NaN if those are too few.
+        tol: the error that was allowed.
+        message: why the run did not converge, or that its paths start beyond a barrier; or "".
     """
 
     value: Any
     std_error: Any
-    bias: Any  # the estimated size of the discretisation error
+    bias: Any
     converged: bool
-    cost: float  # work really done, in fine time steps
+    cost: float
     levels: Levels
     rates: Rates
     tol: Any
-    message: str  # why the run did not converge; if it did, a remark on the input or ""
+    message: str
     _replicates: int = 0
     _run: Any = None  # what `resume` continues from
     _book: books.Contents = ()
@@ -89,9 +108,7 @@ class Result(Displayed):
             raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence!r}")
         quantile = NormalDist().inv_cdf((1 + confidence) / 2)
         if self._replicates:
-            from scipy.special import stdtrit
-
-            quantile = float(stdtrit(self._replicates - 1, (1 + confidence) / 2))
+            quantile = student(quantile, self._replicates - 1)
         value, error, bias = map(books.joined, (self.value, self.std_error, self.bias))
         half = quantile * error + bias
         return presented(value - half, self._book), presented(value + half, self._book)
@@ -103,18 +120,7 @@ class Result(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields and the 95% `interval` as plain Python values. NaN and infinity are None."""
-        names = (
-            "value",
-            "std_error",
-            "bias",
-            "tol",
-            "converged",
-            "message",
-            "cost",
-            "rates",
-            "levels",
-        )
-        return plain({name: getattr(self, name) for name in names} | {"interval": self.interval()})
+        return plain(self._fields() | {"interval": self.interval()})
 
     def plot(self) -> Any:
         """A Matplotlib figure of variance, mean, samples and kurtosis against the level.
@@ -165,7 +171,14 @@ class Result(Displayed):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Displayed):
-    """How a sampler converges. A `consistency` above 1 means that the telescoping sum is broken."""
+    """How a sampler converges.
+
+    Attributes:
+        levels: as in `Result`.
+        rates: as in `Result`.
+        consistency: on each level, the gap between the coarse values' mean and that of the fine
+            values one level down, over three standard errors. Above 1, the coupling is broken.
+    """
 
     levels: Levels
     rates: Rates
@@ -184,7 +197,7 @@ class Diagnosis(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""
-        return plain({name: getattr(self, name) for name in ("levels", "rates", "consistency")})
+        return plain(self._fields())
 
     def _blocks(self) -> list[Block]:
         grid = level_grid(self.levels, self.consistency)

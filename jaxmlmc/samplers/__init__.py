@@ -1,4 +1,4 @@
-"""Hierarchies of coupled (fine, coarse) samples."""
+"""Hierarchies of coupled (fine, coarse) samples. A sampler's attributes are not public."""
 
 from jaxmlmc.samplers.adaptive.sampler import adaptive
 from jaxmlmc.samplers.auto import auto

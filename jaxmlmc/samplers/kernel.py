@@ -11,8 +11,10 @@ from jax import Array, lax
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.support.native import natively
 
 _SHARED = 8
+_NATIVE = 4000  # equations. Beyond that, compiling many kernels on all the cores is quicker.
 NOT_PURE = (
     "samplers.adaptive runs its pilots and regrows its buffers on the host, so it cannot be traced "
     "or differentiated. Use samplers.uniform."
@@ -40,7 +42,8 @@ class Kernel(Level):
     def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
         job = np.array([level, batches.start, len(batches)], np.uint32)
         leaves, static = unseen(self), level if self.is_static() else None
-        scaled = lambda by: tuned(power_sums, "size", "level")(leaves, key, job, by, size, static)
+        compiled = tuned(native_power_sums, "size", "level")
+        scaled = lambda by: compiled(leaves, key, job, by, size, static)[0]
         scale = np.ones((2, math.prod(self.shape)))
         pivot, sums, shared = map(np.asarray, scaled(scale))
         # Fourth powers leave float32's range long before the values do. Then rescale and repeat.
@@ -116,6 +119,12 @@ def power_sums(
         correction, fine = map(jnp.stack, sums)
         sums = jnp.stack([correction, jnp.where(level == 0, correction, fine)], axis=1)
     return pivot, sums, shared
+
+
+def native_power_sums(
+    kernel: Kernel, key: Array, job: Array, scale: Array, size: int, level: Any
+) -> Any:
+    return natively(lambda: power_sums(kernel, key, job, scale, size, level), _NATIVE)
 
 
 def _both(correction: Array, fine: Array) -> Array:

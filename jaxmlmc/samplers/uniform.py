@@ -134,8 +134,9 @@ def uniform(
 
     Args:
         scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`. Or "exact" for
-            a linear SDE, "log" for a positive state, "quadratic" for `models.cir` and
-            `models.heston`, "tamed" for a drift that grows fast, "implicit" for a stiff one.
+            an SDE of the form of `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not; "log"
+            for Milstein's step in the logarithm of a positive state; "quadratic" for `models.cir`
+            and `models.heston`; "tamed" for a drift that grows fast; "implicit" for a stiff one.
         antithetic: average each fine path with a twin that takes the increments of every coarse
             step in reverse order (Giles and Haji-Ali, section 4). Under Milstein with
             non-commutative noise, it lifts beta from 1 to 2 for a smooth f and to 3/2 for a call.

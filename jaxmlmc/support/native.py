@@ -1,7 +1,7 @@
 """A whole computation as one native function on a CPU.
 
-XLA launches each fused operation from an interpreter, which costs far more than a scalar step.
-It spares loops that it finds small, by a mark that we put on a larger one.
+XLA compiles each fused operation apart and launches it from an interpreter, which costs far more
+than a scalar step. It spares loops that it finds small, by a mark that we put on larger ones.
 """
 
 import math
@@ -10,20 +10,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxmlmc.support.jaxprs import ELEMENTWISE
+from jaxmlmc.support.checks import is_traced
+from jaxmlmc.support.jaxprs import ELEMENTWISE, replaced
 
 _PLAIN = ELEMENTWISE | frozenset(
-    """acos acosh argmax argmin asin asinh atanh bitcast_convert_type broadcast_in_dim ceil
-    concatenate cond cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call custom_vmap_call
-    digamma dynamic_slice dynamic_update_slice floor gather iota jit le_to lgamma lt_to name
-    nextafter pad reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2
-    reshape rev round scan shift_left shift_right_arithmetic shift_right_logical slice split squeeze
-    stack stop_gradient transpose unstack while""".split()  # noqa: SIM905
+    """acos acosh asin asinh atanh bitcast_convert_type broadcast_in_dim ceil complex concatenate
+    cond custom_jvp_call custom_vjp_call custom_vmap_call digamma dynamic_slice dynamic_update_slice
+    floor gather imag iota jit le_to lgamma lt_to name nextafter optimization_barrier pad
+    platform_index population_count real reduce reduce_xor rem remat2 reshape rev round scan
+    shift_left shift_right_arithmetic shift_right_logical slice split squeeze stack stop_gradient
+    transpose unstack while""".split()  # noqa: SIM905
 )
-_SMALL = 1024  # floats in a product or a sum. XLA hands larger ones to a library.
+_IF_SMALL = frozenset(
+    """argmax argmin cummax cummin cumprod cumsum dot_general reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum""".split()  # noqa: SIM905
+)
+_SMALL = 512  # floats in an operand. XLA hands large products and sums to a library.
+_TRIED = jax.__version_info__ < (0, 13)  # the mark is no public promise, so test each new JAX
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -36,29 +43,32 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def _is_plain(equation: Any) -> bool:
     """Whether XLA can write it out, with no call into its runtime."""
     name, shapes = equation.primitive.name, [atom.aval.shape for atom in equation.invars]
-    if name == "dot_general" or name.startswith("reduce_"):
+    if name in _IF_SMALL:
         return max(map(math.prod, shapes)) <= _SMALL
     if name in ("scatter", "scatter-add"):
         return math.prod(shapes[1][:-1]) == 1  # at one index, it becomes the update of a slice
     return name in _PLAIN
 
 
-def natively(function: Callable[[], Any]) -> tuple[Any, jax.Array]:
-    """`function()` under `jit`, marked if all its operations are plain; and a number to return too.
+def natively(function: Callable[[], Any], longest: float = math.inf) -> tuple[Any, Any]:
+    """`function()`, and a number that the caller must return too.
 
-    XLA aborts if a marked function ignores an argument. That number reads them all.
+    It is marked if it has at most `longest` equations, all plain. XLA aborts if a marked function
+    ignores an argument, as it does one that it finds constant. So the only traced values that
+    `function` closes over must be the arguments of the outermost `jit`. That number reads them all.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    arguments = {n: x for n, x in enumerate(traced.consts) if jnp.size(x)}
+    fixed = [x if jnp.size(x) else np.zeros(x.shape, x.dtype) for x in traced.consts]
+    arguments = {n: x for n, x in enumerate(fixed) if is_traced(x)}
 
-    @jax.jit
-    def marked(arguments: dict[int, Any]) -> tuple[list[Any], Any]:
-        empty = lambda x: jnp.zeros(x.shape, x.dtype)
-        given = [arguments[n] if n in arguments else empty(x) for n, x in enumerate(traced.consts)]
-        firsts = (jnp.ravel(x)[0].astype(float) for x in arguments.values())
-        return jax.core.eval_jaxpr(traced.jaxpr, given), sum(firsts, jnp.zeros(()))
+    def evaluated(arguments: dict[int, Any]) -> Any:
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, replaced(fixed, arguments, arguments.values()))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
-    results, witness = marked(arguments)
-    if all(map(_is_plain, _equations(traced.jaxpr))):
-        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), results), witness
+    equations = list(_equations(traced.jaxpr))
+    suits = len(equations) <= longest and all(map(_is_plain, equations))
+    if not (suits and _TRIED and jax.default_backend() == "cpu"):
+        return evaluated(arguments), None
+    read = lambda arguments: sum(jnp.ravel(x)[0] != 0 for x in arguments.values())
+    results, number = jax.jit(lambda given: (evaluated(given), read(given)))(arguments)
+    return results, set_xla_metadata(number, xla_cpu_small_call="true", inlineable="false")

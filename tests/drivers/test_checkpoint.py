@@ -177,7 +177,7 @@ def test_every_kind_of_version_1_file_opens_whole(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"adaptive-stopped"}))  # which is next
 def test_every_kind_of_version_1_file_continues(name, tmp_path):
     call, truth, tol = CALLS[name]
     path = shutil.copy(FIXTURE.parent / "v1" / f"{name}.json", tmp_path)
@@ -192,7 +192,9 @@ def test_an_adaptive_file_of_version_1_keeps_its_hierarchy(tmp_path, monkeypatch
     """The figures are from that release. Under another JAX, the probe must agree too."""
     monkeypatch.setattr(jax, "__version__", "another")
     path = shutil.copy(FIXTURE.parent / "v1" / "adaptive-stopped.json", tmp_path)
-    assert CALLS["adaptive-stopped"][0](key=KEY, tol=0.05, checkpoint=path).converged
+    call, truth, tol = CALLS["adaptive-stopped"]
+    result = call(key=KEY, tol=tol, checkpoint=path)
+    assert result.converged and result.value == pytest.approx(truth, abs=3 * tol)
     fresh = jm.samplers.adaptive(STOPPED.sde, STOPPED.payoff)
     sampler = following(fresh, jm.load(path)._choices)
     assert sampler.tolerance(0) == pytest.approx(0.46201919966609833, rel=1e-6)

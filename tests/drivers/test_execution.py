@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxmlmc as jm
-from jaxmlmc.samplers.kernel import power_sums
+from jaxmlmc.samplers.kernel import native_power_sums
 from jaxmlmc.statistics.moments import Moments
 from jaxmlmc.support.compiling import tuned
 from tests.helpers import GBM, KEY, assert_identical, python
@@ -23,7 +23,7 @@ run = lambda tol=0.005, **options: jm.estimate(SAMPLER, key=KEY, tol=tol, **opti
 
 
 def compiled():
-    return tuned(power_sums, "size", "level")._cache_size()
+    return tuned(native_power_sums, "size", "level")._cache_size()
 
 
 @pytest.fixture(scope="module")

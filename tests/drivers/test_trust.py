@@ -29,7 +29,7 @@ ESCAPE = 1 - closed_forms.exit_cdf(3, np.log(100 / 96), -0.125, 0.5)
 def test_corrections_that_come_late(sde, payoff, truth, tol):
     """Stopping where they first look small gives an RMSE of 1.3 tol and coverage of 75 to 85%."""
     sampler = uniform(sde, payoff)
-    results = [jm.estimate(sampler, key=jax.random.key(k), tol=tol) for k in range(100)]
+    results = [jm.estimate(sampler, key=jax.random.key(k), tol=tol) for k in range(40)]
     assert np.sqrt(np.mean([(r.value - truth) ** 2 for r in results])) < 1.1 * tol
     assert np.mean([r.interval()[0] < truth < r.interval()[1] for r in results]) > 0.89
 

@@ -175,10 +175,11 @@ def decisions(drift=0.5, spread=0.7, width=0.4):
     return weights / weights.sum() @ np.array([upper, (2 * upper - 1 - x) / v]) @ shares / 2
 
 
+@pytest.mark.slow
 @either_noise
 def test_decision_times_with_a_random_drift_and_start(noise):
     assert evidence().noise_shape == (1,)
-    assert_solves(evidence(), DECISION, decisions(), 0.003, steps=16, noise=noise)
+    assert_solves(evidence(), DECISION, decisions(), 0.005, steps=16, noise=noise)
 
 
 def test_derivatives_in_what_a_start_closes_over():

@@ -164,7 +164,7 @@ def test_the_batched_form_gives_the_same_paths_and_lowers_for_accelerators(deep_
 @pytest.mark.parametrize("last", [jnp.cumsum, jnp.sort])
 def test_native_code_survives_ignored_arguments_and_what_it_cannot_do(last):
     def run(x, ignored, empty):
-        step = lambda _, x: x[::-1] + 0 * ignored[0] + empty.sum()
+        step = lambda _, x: x[::-1] + 0 * ignored[0] + empty.sum() + np.array([5, 0, 7]) * (x > 9)
         return natively(lambda: last(jax.lax.fori_loop(0, 3, step, x)))
 
     arguments = jnp.array([1, 3, 2]), jnp.ones(2, int), jnp.ones(0, int)

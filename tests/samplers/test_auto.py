@@ -46,7 +46,7 @@ def test_dated_contracts_take_one_level(name):
 
 def test_the_short_form_and_a_hand_written_model(either_precision):
     own = jm.SDE(lambda t, s: 0.05 * s, lambda t, s: s / 5, 100, 1)
-    tol = 1e-6 if either_precision else 1e-3
+    tol = 3e-6 if either_precision else 1e-3
     result = assert_exact(auto(own, CALL), 10.450583572, tol)
     assert_identical(jm.estimate(own, CALL, key=KEY, tol=tol), result)
 

@@ -10,6 +10,7 @@ import jaxmlmc as jm
 from jaxmlmc.samplers.kernel import powers
 from jaxmlmc.samplers.protocol import Sums
 from jaxmlmc.statistics.moments import Moments
+from jaxmlmc.statistics.student import student
 from tests.helpers import BROWNIAN, KEY
 
 
@@ -36,3 +37,9 @@ def test_float32_keeps_the_moments_of_huge_tiny_and_offset_values():
     assert (levels.mean[0] - offsets) / scales == pytest.approx(0, abs=4e-3)
     assert levels.variance[0] / scales**2 == pytest.approx(1, abs=6e-3)
     assert levels.kurtosis[0] == pytest.approx(3, abs=0.02)
+
+
+@pytest.mark.parametrize(("chance", "error"), [(0.75, 1e-7), (0.975, 1e-6), (1 - 1e-6, 7e-4)])
+def test_students_quantile(chance, error):
+    found = student(stats.norm.ppf(chance), 31)
+    assert found == pytest.approx(stats.t.ppf(chance, 31), abs=error)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmlmc.noise.draws import box_muller
 from jaxmlmc.noise.threefry import threefry
-from jaxmlmc.samplers.adaptive.buffers import get, loop, put
+from jaxmlmc.samplers.adaptive.buffers import choose, get, loop, put
 
 MAX_STEPS = 2**20
 
@@ -63,8 +63,9 @@ def halved(key: Array, mesh: Steps, count: Array, marked: Array) -> Steps:
     def move(state: Any, mesh: Steps) -> tuple[Any, Steps]:
         n, shift, step = state
         split = (step.owed > 0) & (shift > 0)
-        bridged = lambda: halves(step, _normals(key, count + shift - 1, step.dw.shape))
-        first, second = jax.lax.cond(split, bridged, lambda: (step, step))
+        draw = lambda: _normals(key, count + shift - 1, step.dw.shape)
+        normals = jax.lax.cond(split, draw, lambda: jnp.zeros_like(step.dw))
+        first, second = choose(split, halves(step, normals), (step, step))
         mesh = put(put(mesh, n + shift, second), n + shift - split, first)
         # Reading after the writes lets XLA make them in place.
         return (n - 1, shift - split, get(mesh, n - 1)), mesh

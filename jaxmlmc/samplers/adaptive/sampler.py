@@ -12,8 +12,9 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
 from jaxmlmc.samplers.adaptive import mesh, version1
 from jaxmlmc.samplers.adaptive.batches import refined_paths
-from jaxmlmc.samplers.adaptive.boundary import Slope, fit_slopes, level_slopes
+from jaxmlmc.samplers.adaptive.boundary import Slope
 from jaxmlmc.samplers.adaptive.refinement import STUCK, Criteria, Problem, Refined
+from jaxmlmc.samplers.adaptive.restarts import fit_slopes, level_slopes
 from jaxmlmc.samplers.adaptive.review import AdaptiveReview
 from jaxmlmc.samplers.adaptive.sweep import Store, detailed_sweep
 from jaxmlmc.samplers.arguments import checked_paths
@@ -237,9 +238,10 @@ def adaptive(
 ) -> Sampler:
     """Euler paths on meshes that each path refines where its duals show the error to be.
 
-    Level l has a bias of about `tol0 / 2**l`, so alpha is 1, and beta and gamma are about 1. It
-    takes `payoffs.european` and `payoffs.stopped` (whose `method` it does not use), and always
-    computes in float64.
+    The duals are the derivatives of a path's value in its state, at each time. Level l has a bias
+    of about `tol0 / 2**l`, so alpha is 1, and beta and gamma are about 1. It takes
+    `payoffs.european` and `payoffs.stopped` (whose `method` it does not use), and always steps in
+    float64. Equation numbers are those of Hoel, von Schwerin, Szepessy and Tempone.
 
     Args:
         steps: of the initial uniform mesh.
