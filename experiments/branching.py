@@ -23,6 +23,13 @@ ESTIMATORS = {
     "Milstein": ({"scheme": jm.schemes.milstein, "antithetic": False}, 0.5),
     "antithetic": ({"scheme": jm.schemes.milstein, "antithetic": True}, 1.5),
 }
+# Coarse steps, those left at each fork, and batches. The antithetic moment is far smaller, and at
+# the paper's h = 2^-14 would take hours to rise above the noise.
+SIZES = {
+    "Euler": (2**13, np.array([128, 32, 8, 2]), 24),
+    "antithetic": (2**9, np.array([8, 4, 2, 1]), 640),
+    "quick": (2**8, np.array([8, 2]), 1),
+}
 FIGURES = {
     "probability-1d": ("Euler", "Milstein"),
     "clark-cameron-min": ("Euler", "antithetic"),
@@ -68,15 +75,14 @@ def measured(name: str, estimator: str, steps: int, lefts: np.ndarray, batches: 
 
 
 def moments_against_tau(options) -> None:
-    """Figures 3 and 5, at the paper's h = 2^-14."""
-    steps, batches = (256, 1) if options.quick else (2**13, 12)
-    lefts = np.array([8, 2] if options.quick else [128, 32, 8, 2])
+    """Figures 3 and 5."""
     figure, panels = common.panels(1, 3)
     curves = [(0, f"probability-{d}d", "Euler") for d in (1, 2, 3)]
     curves += [(i, name, e) for i, name in enumerate(FIGURES) if i for e in FIGURES[name]]
 
     def rows():
         for place, name, estimator in curves[:1] if options.quick else curves:
+            steps, lefts, batches = SIZES["quick" if options.quick else estimator]
             axes, tau, p = panels[place], lefts / steps, ESTIMATORS[estimator][1]
             values = np.abs(measured(name, estimator, steps, lefts, batches))
             axes.loglog(tau, values, "o-", label=estimator if place else f"d = {name[-2]}")
@@ -84,13 +90,14 @@ def moments_against_tau(options) -> None:
                 style = "k:" if p < 1 else "k--"
                 common.guide(axes, tau, 0.6 * values[-1], -p, rf"$\tau^{{-{p}}}$", style)
             axes.set_xlabel(rf"$\tau$, for {name if place else 'GBM under Euler'}")
-            axes.set_xticks(tau, [f"1/{steps // n}" for n in lefts])
+            axes.set_xticks(4.0 ** -np.arange(3, 7), [f"1/{4**n}" for n in range(3, 7)])
             axes.minorticks_off()
             plots.legend(axes, columns=4)
-            yield name, estimator, -common.slope(tau, values), p
+            yield name, estimator, f"1/{2 * steps}", -common.slope(tau, values), p
 
-    header = ["problem", "estimator", "ours", "paper"]
+    header = ["problem", "estimator", "h", "ours", "paper"]
     common.table("Figures 3 and 5: the exponent p of (5b)", header, rows())
+    plots.logarithmic(panels[0].yaxis)
     panels[0].set_ylabel(r"$E[E[\Delta P_\ell \mid F_{1-\tau}]^2]$")
     common.save(figure, options.out, "branching-moments", "The conditional second moment")
 

@@ -104,10 +104,8 @@ def volatility_curve(rng: Generator) -> Draw:
     knots.sort()
     if count > 1 and rng.random() < 0.5:  # an announcement: much variance in a short time
         width = min(between(rng, 1e-3, 3e-2), 1 - knots[0] / t1)
-        knots[1], sigmas[1] = (
-            knots[0] + width * t1,
-            between(rng, 0.03, 0.15) / (width + 1e-3) ** 0.5,
-        )
+        knots[1] = knots[0] + width * t1
+        sigmas[1] = between(rng, 0.03, 0.15) / (width + 1e-3) ** 0.5
         knots = np.maximum.accumulate(knots)
     sigma = np.sqrt(np.diff(knots, prepend=0, append=t1) @ sigmas**2 / t1)
     strike = 100 * np.exp(rng.uniform(-1, 1.5) * sigma * t1**0.5)

@@ -67,10 +67,8 @@ def moving_thresholds(rng: Generator) -> Draw:
     spread, market = 100 * sigma * t1**0.5, {"rate": 0.0, "t1": t1}
     asset = lambda p: jm.models.gbm(100, 0, p["vol"], t1)
     if is_barrier:
-        level, tol = (
-            100 * np.exp(-rng.uniform(0.5, 1.5) * spread / 100),
-            between(rng, 0.06, 0.2) * spread,
-        )
+        level = 100 * np.exp(-rng.uniform(0.5, 1.5) * spread / 100)
+        tol = between(rng, 0.06, 0.2) * spread
         payoff = lambda p: jm.payoffs.barrier(lambda s: jnp.maximum(s - 100, 0), lower=p["level"])
         price = lambda level, vol: closed_forms.down_and_out(100, level, sigma=vol, **market)
     else:

@@ -47,10 +47,8 @@ class Hierarchy(NamedTuple):
         bias, variance = np.zeros((2, len(STEPS)))
         for term in range(rng.integers(1, 4)):
             delay = 2 ** -rng.uniform(-2, 7 if term else 2)
-            order, resolved = (
-                rng.choice([0.5, 1, 1, 1.5, 2]) if term else 1,
-                STEPS / (STEPS + delay),
-            )
+            order = rng.choice([0.5, 1, 1, 1.5, 2]) if term else 1
+            resolved = STEPS / (STEPS + delay)
             size = rng.choice([-1, 1]) * between(rng, 0.006, 0.3) * delay**0.5
             bias += size * resolved**order
             variance += (size * between(rng, 0.5, 7)) ** 2 * resolved**beta

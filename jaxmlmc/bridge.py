@@ -65,11 +65,9 @@ def _first_touch(near: Ends, other: Ends, variance: Array) -> Array:
     # slowly in k, and the Euler-Maclaurin formula sums them. Lengths are now in widths.
     wide = variance < before * after
     narrow = lambda length, width: jnp.where(wide, 1, length) / jnp.where(wide, 1, width)
-    start, end, variance = (
-        narrow(start, before),
-        narrow(end, after),
-        narrow(variance, before * after),
-    )
+    start = narrow(start, before)
+    end = narrow(end, after)
+    variance = narrow(variance, before * after)
     images = 2 * _IMAGES - 1
     height = jnp.exp(-(images + start) * (images + 2 * end - start) / (2 * variance))
     curvature = ((images + end) / variance) ** 2 - 1 / variance

@@ -13,7 +13,7 @@ years = jnp.arange(1.0, 13.0)
 census = jm.payoffs.observed(lambda sizes: sizes, years)
 result = jm.estimate(population, census, key=key, tol=0.1)
 print(f"mean after 3 years: {result.value[2]:.1f}")
-print(f"mean after 12 years: {result.value[-1]:.1f}; in the long run it is {100 * (1 - 0.08):.1f}")
+print(f"mean after 12 years: {result.value[-1]:.1f}; in the long run it is 92")
 
 times = jnp.linspace(0, 12, 301)
 paths = jm.simulate(population, times, key=key, paths=8)

@@ -88,10 +88,8 @@ def quantlib_share(seed: int, error: float) -> float:
 
 def price(quick: bool) -> None:
     """Our time includes making the sampler, with its pilot."""
-    (keys, tol), sde = (
-        (1, 10 * TOL) if quick else (12, TOL),
-        jm.models.heston(**MODEL, mu=RATE, t1=1),
-    )
+    (keys, tol) = (1, 10 * TOL) if quick else (12, TOL)
+    sde = jm.models.heston(**MODEL, mu=RATE, t1=1)
     ours = lambda make: lambda n, tol: jm.estimate(make(), key=jax.random.key(n), tol=tol).value
     error = lambda tol: tol * math.sqrt(VARIANCE_SHARE * CORES)
     shares = lambda n, tol: [(n * CORES + core, error(tol)) for core in range(CORES)]
@@ -108,9 +106,7 @@ def price(quick: bool) -> None:
         for seed, (n, solve) in itertools.product(range(keys + 1), enumerate(solvers.values())):
             record = lambda s=seed, n=n, f=solve: values[n].put(s, f(s, tol))
             times[n, seed] = seconds(record)
-    warm, rmse = (
-        times[:, 1:].mean(axis=1),
-        np.sqrt(np.mean((values - exact(**MODEL)) ** 2, axis=1)) / tol,
-    )
+    warm = times[:, 1:].mean(axis=1)
+    rmse = np.sqrt(np.mean((values - exact(**MODEL)) ** 2, axis=1)) / tol
     header = ["code", "warm s", "over `auto`", "true RMSE / tol"]
     common.table(f"A Heston call at tol = {tol}", header, zip(solvers, warm, warm / warm[0], rmse))

@@ -135,8 +135,6 @@ def multilevel(seed: int, tol: float) -> float:
             if np.all(wanted <= 1.01 * counts):
                 if max(abs(mean[-1]), abs(mean[-2]) / 2) <= tol / 2:
                     return mean.sum()
-                counts, sums, wanted = (
-                    np.append(counts, 0),
-                    np.vstack([sums, [0, 0]]),
-                    np.append(wanted, 2000),
-                )
+                counts = np.append(counts, 0)
+                sums = np.vstack([sums, [0, 0]])
+                wanted = np.append(wanted, 2000)

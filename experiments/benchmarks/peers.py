@@ -50,10 +50,8 @@ def with_vmap(seed: int, paths: int, steps: int) -> jax.Array:
 def with_diffrax(seed: int, paths: int, steps: int) -> jax.Array:
     def pair(key):
         tree = diffrax.VirtualBrownianTree(0, 1, 0.5 / steps, (), key)
-        drift, noise = (
-            diffrax.ODETerm(lambda t, s, _: 0.05 * s),
-            diffrax.ControlTerm(lambda t, s, _: 0.2 * s, tree),
-        )
+        drift = diffrax.ODETerm(lambda t, s, _: 0.05 * s)
+        noise = diffrax.ControlTerm(lambda t, s, _: 0.2 * s, tree)
         solve = functools.partial(
             diffrax.diffeqsolve, diffrax.MultiTerm(drift, noise), diffrax.ItoMilstein(), 0, 1
         )

@@ -117,10 +117,8 @@ def run(quick: bool) -> None:
                     f"from tolerance import *\nfound = measure(lambda: {solver}, {tol}, {seeds})"
                 )
                 cold, warm, values = in_new_process(script)[2]
-                error, first = (
-                    np.sqrt(np.mean((np.array(values) - truth) ** 2)),
-                    first or warm,
-                )
+                error = np.sqrt(np.mean((np.array(values) - truth) ** 2))
+                first = first or warm
                 yield name, tol, label, cold, warm, warm / first, error / tol
 
     header = ["problem", "tol", "code", "cold s", "warm s", "warm / Sobol", "true RMSE / tol"]

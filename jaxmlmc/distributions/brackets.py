@@ -177,17 +177,15 @@ class Brackets:
         if np.any(found.is_rough * wanted) and len(levels := self.stages.last.levels.samples) > 4:
             self.min_level = len(levels) - 2
         if self.stages.count > 1:
-            is_optional = (
-                bool(self.stages.message)
-                | (old.reach <= self.stages.allowed(self.answer)) * minds_gaps
-            )
-            wanted = wanted & ~(
-                is_optional & (found.std_error + found.bias > old.std_error + old.bias)
-            )
+            is_spare = (old.reach <= self.stages.allowed(self.answer)) & minds_gaps
+            is_worse = found.std_error + found.bias > old.std_error + old.bias
+            wanted = wanted & ~(is_worse & (is_spare | bool(self.stages.message)))
         self.found = Finding(*np.where(wanted, found, old))
-        self.entries = np.abs(grid.T - self.found.value).argmin(axis=0) + _GRID * np.arange(
-            len(grid)
-        )
+        nearest = np.abs(grid.T - self.found.value).argmin(axis=0)
+        self.entries = _GRID * np.arange(len(grid)) + nearest
+        self._close_in(curves, wanted, minds_gaps)
+
+    def _close_in(self, curves: list[Curve], wanted: np.ndarray, minds_gaps: bool) -> None:
         widths, allowed = self.high - self.low, self.stages.allowed(self.answer)
         brackets = np.transpose([*map(Curve.next_bracket, curves, allowed)])
         self.low, self.high = np.where(wanted, brackets, [self.low, self.high])

@@ -64,20 +64,16 @@ class Stages:
     ) -> Answer:
         """The family's means, each to its tolerance. A failure is left in `message`."""
         sampler, shape = family.sampler(numbers), numbers.shape[1:]
-        key, tol = (
-            fold(concrete_key(sampler, self.key), self.count),
-            np.broadcast_to(tol, shape).ravel(),
-        )
+        key = fold(concrete_key(sampler, self.key), self.count)
+        tol = np.broadcast_to(tol, shape).ravel()
         # A stage that is under way may always take its first samples.
         left = max(self.options.max_cost - self.cost, self.options.max_cost / 10)
         self.options.deadline.restart()
         options = self.options._replace(max_cost=left, min_level=min_level)
         self.last = Driver(sampler, key, Tolerance(tol, 0 * tol), options).solve(self.bar)
-        self.count, self.cost, self.choices = (
-            self.count + 1,
-            self.cost + self.last.cost,
-            family.choices,
-        )
+        self.count = self.count + 1
+        self.cost = self.cost + self.last.cost
+        self.choices = family.choices
         self.message = "" if self.last.converged else self.last.message
         if self.message and self.options.deadline.message() not in self.message:
             self.message = f"Stage {self.count} failed to find the means behind it. {self.message}"

@@ -68,10 +68,8 @@ def estimate_adaptive(
         max_cost, progress, executor: as in `estimate`.
         options: those of `samplers.adaptive`.
     """
-    tol, multilevel = (
-        checks.positive("tol", tol),
-        checks.choice("multilevel", multilevel, (False, True)),
-    )
+    tol = checks.positive("tol", tol)
+    multilevel = checks.choice("multilevel", multilevel, (False, True))
     time_tol = tol * checks.positive("time_share", time_share)
     sampling_tol = tol * checks.positive("statistical_share", statistical_share)
     if statistical_share + time_share > 1 or checks.positive("max_growth", max_growth) < 2:

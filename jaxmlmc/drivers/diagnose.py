@@ -44,17 +44,25 @@ def diagnose(
         batches = 1 << (batches - 1).bit_length()
     run.targets = [batches] * (levels + 1)
 
-    cost = 0.0
-    for level in range(levels + 1):
-        cost += batches * run.batch_size * sampler.cost(level)
-        if cost > checks.positive("max_cost", max_cost, allow_infinite=True):
-            raise ValueError(
-                f"levels={levels} with samples={samples:,} has a projected cost of at least "
-                f"{cost:.3g} steps, beyond max_cost = {max_cost:.3g}"
-            )
+    cost = _projected_cost(sampler, run, checks.positive("max_cost", max_cost, allow_infinite=True))
     with Progress(progress) as bar:
         run.advance(sampler, executor, lambda: bar.update(run.cost, cost, f"levels 0-{levels}"))
+    return _diagnosis(sampler, run)
 
+
+def _projected_cost(sampler: Sampler, run: Run, max_cost: float) -> float:
+    """It stops early, since a deep level's cost may itself take a pilot run."""
+    cost, samples = 0.0, run.targets[0] * run.batch_size
+    for level in range(len(run.targets)):
+        if (cost := cost + samples * sampler.cost(level)) > max_cost:
+            raise ValueError(
+                f"levels={len(run.targets) - 1} with samples={samples:,} has a projected cost of "
+                f"at least {cost:.3g} steps, beyond max_cost = {max_cost:.3g}"
+            )
+    return cost
+
+
+def _diagnosis(sampler: Sampler, run: Run) -> Diagnosis:
     table, result = run.table(), run.result()
     consistency = table.consistency()
     notes = [

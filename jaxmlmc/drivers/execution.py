@@ -113,10 +113,8 @@ def _locally(job: Job, tasks: Iterator[Task]) -> Stream:
     else:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = max((cores or 1) + 1, len(devices))  # the spare one covers the others' waits
-    places, pool = (
-        itertools.cycle(devices if len(devices) > 1 else [chosen]),
-        ThreadPoolExecutor(threads),
-    )
+    places = itertools.cycle(devices if len(devices) > 1 else [chosen])
+    pool = ThreadPoolExecutor(threads)
     try:
         submit = lambda bundle, _: pool.submit(work, job, bundle, next(places))
         yield from _in_order(submit, _bundles(tasks, 1), 8 * threads)

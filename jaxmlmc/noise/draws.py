@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc.noise.threefry import threefry, to_key
+from jaxmlmc.support.fences import materialise
 
 Shape = tuple[int, ...]
 Transform = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -46,19 +47,6 @@ def box_muller(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Arra
 
 def _two_uniforms(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
     return unit_interval(first), unit_interval(second)
-
-
-def materialise(key: jax.Array, function: Callable[..., Any], *operands: Any) -> Any:
-    """`function(*operands)`, computed once.
-
-    On a CPU, XLA would copy a generator into each kernel that reads from it. It does not fuse
-    across a conditional, so we put the work in a branch that it cannot tell is always taken.
-    """
-    result = jax.eval_shape(function, *operands)
-    idle = lambda *_: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result)
-    always = lax.population_count(key[0]) <= 32
-    fenced = lambda *operands: lax.cond(always, function, idle, *operands)
-    return lax.platform_dependent(*operands, cpu=fenced, default=function)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.noise.draws import materialise
 from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Draws, Noise, Pseudorandom, Source
+from jaxmlmc.support.fences import materialise
 from jaxmlmc.support.loops import repeat, unrolled
 
 MAX_NODES = 32

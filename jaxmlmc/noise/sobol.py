@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.noise.draws import horner, materialise
+from jaxmlmc.noise.draws import horner
 from jaxmlmc.noise.threefry import threefry
+from jaxmlmc.support.fences import materialise
 from jaxmlmc.support.settings import x64_enabled
 
 BITS = 32

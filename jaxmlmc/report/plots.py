@@ -47,14 +47,22 @@ def over_levels(
     axes.set_xlabel(r"level $\ell$")
     if (values[first:] > 0).any():
         logarithmic(axes.yaxis)
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
 def plain_cost(result: Any) -> float:
-    """What plain Monte Carlo on the finest level would pay for the same standard error."""
+    """What plain Monte Carlo would pay for the same standard error.
+
+    It is spared the finest levels if they only confirmed that the bias is small.
+    """
+    levels = result.levels
+    tails = lambda terms: np.cumsum(terms[:0:-1])[::-1]  # beyond each level but the last
+    noise = np.sqrt(tails(largest(levels.variance) / levels.samples))
+    biased = np.abs(tails(largest(levels.mean))) - noise > joined(result.tol).min() / 2
+    needed = 1 + np.flatnonzero(biased).max(initial=-1)
     with np.errstate(all="ignore"):
-        samples = np.max(result.levels.fine_variance[-1]) / joined(result.std_error).max() ** 2
-    return float(samples * result.levels.cost[-1])
+        samples = np.max(levels.fine_variance[-1]) / joined(result.std_error).max() ** 2
+    return float(samples * levels.cost[needed])
 
 
 def _decay_panel(
@@ -66,6 +74,17 @@ def _decay_panel(
         last = np.abs(largest(correction))[-1]
         line = 0.4 * last * 2.0 ** (rate * np.arange(len(correction))[::-1])
         over_levels(axes, line, 1, "k:", label=name)
+    legend(axes)
+
+
+def _cost_panel(axes: Any, results: Sequence[Any]) -> None:
+    tols = np.array([joined(result.tol).min() for result in results])
+    axes.loglog(tols, tols**2 * [plain_cost(r) for r in results], "o-", label="plain Monte Carlo")
+    axes.loglog(tols, tols**2 * [r.cost for r in results], "s-", label="multilevel")
+    axes.set(xlabel="tol", ylabel=r"tol$^2 \times$ cost")
+    axes.set_xticks(tols, [f"{tol:g}" for tol in tols])
+    axes.set_xticks([], minor=True)
+    logarithmic(axes.yaxis)
     legend(axes)
 
 
@@ -119,16 +138,7 @@ def four_panels(
     if band:
         band.draw(right)
     elif len(results) > 1:
-        tols = np.array([joined(result.tol).min() for result in results])
-        right.loglog(
-            tols, tols**2 * [plain_cost(r) for r in results], "o-", label="plain Monte Carlo"
-        )
-        right.loglog(tols, tols**2 * [r.cost for r in results], "s-", label="multilevel")
-        right.set(xlabel="tol", ylabel=r"tol$^2 \times$ cost")
-        right.set_xticks(tols, [f"{tol:g}" for tol in tols])
-        right.set_xticks([], minor=True)
-        logarithmic(right.yaxis)
-        legend(right)
+        _cost_panel(right, results)
     else:
         over_levels(right, levels.kurtosis, 1)
         right.set_ylabel(f"kurtosis of {_CORRECTION}")

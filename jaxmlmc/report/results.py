@@ -10,6 +10,7 @@ import numpy as np
 from jaxmlmc.report import plots
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, between, plain, rounded
 from jaxmlmc.report.levels import Levels, level_caption, level_grid
+from jaxmlmc.samplers.review import METHODS
 from jaxmlmc.statistics.rates import Rates
 from jaxmlmc.statistics.student import student
 from jaxmlmc.support import books, checks
@@ -42,7 +43,7 @@ def chosen(choices: Any) -> list[str]:
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
     split = options.pop("split", 1)
     drifts = len(options["tilt"][1]) - 1 if "tilt" in options else None
-    options = {k: x for k, x in options.items() if k not in ("gradient", "hessian", "tilt")}
+    options = {k: x for k, x in options.items() if k not in (*METHODS, "tilt")}
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
     steps = [", with a step to every date", f", with {split} steps between dates"][split > 1]
     steps = steps if dates else f", from {split} steps" * (split > 1)
@@ -65,7 +66,8 @@ class Result(Displayed):
     Attributes:
         value: a float, an array for an array payoff, or a dict for a book; as are the next two.
         std_error: the standard deviation of the sampling error.
-        bias: the estimated size of the error that the time steps leave.
+        bias: the estimated size of the error that the time steps leave. It errs on the high side,
+            so it can exceed `tol` in a converged run.
         converged: whether the tolerance was met.
         cost: in fine steps. It counts antithetic twins, branches, times at which a path may jump,
             adaptive sweeps up to the exit and the paths of a window, but not derivatives, nor the

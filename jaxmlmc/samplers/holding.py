@@ -124,10 +124,8 @@ class Held(Paths):
         def value(slope: Array, end: Array, value: Array) -> Array:
             return weighted(value, usual, _log_density(self.sde, end, self.sde.t1, slope))
 
-        blank, turn = (
-            jnp.zeros((walkers, *usual.shape, lanes)),
-            lambda _, carry: _newton(ends, carry[0]),
-        )
+        blank = jnp.zeros((walkers, *usual.shape, lanes))
+        turn = lambda _, carry: _newton(ends, carry[0])
         _, slopes, rest = lax.fori_loop(0, self.order + 1, turn, (zeros, zeros, (zeros, blank)))
         fine, *coarse = (across(lanes, value, *one) for one in zip(slopes, *rest))
         return fine, coarse[0] if coarse else jnp.zeros_like(fine)

@@ -23,6 +23,7 @@ from jaxmlmc.mesh import Times
 from jaxmlmc.noise import draws
 from jaxmlmc.noise.sources import Noise
 from jaxmlmc.samplers.stepping import Pair, Paths, Walker
+from jaxmlmc.support.fences import materialise
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import UNROLLED, anywhere, until_idle
 
@@ -189,7 +190,7 @@ class JumpAdapted(Paths):
             done, place = lax.stop_gradient((rest.done, place))
             own, rest = _cut(rest._replace(done=done), place, drawn["bridge"])
             own |= {n: jnp.where(pending, drawn[n], noise[n]) for n in _OF_SEGMENTS if n in noise}
-            own = draws.materialise(state.key[:, 0], lambda own: own, own)
+            own = materialise(state.key[:, 0], lambda own: own, own)
             step = lambda *arguments: self._between(times, h, *arguments)
             moved = across(lanes, step, state.pair, (done, place), own)
             state = state._replace(pair=_where(done < pieces, moved, state.pair))

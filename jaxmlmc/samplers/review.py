@@ -26,6 +26,7 @@ Reading = Callable[[Any, Any], Array]
 # The derivatives of a reading at `where`, in each of some directions in the parameters.
 Slopes = Callable[[Reading, Any], Iterable[np.ndarray]]
 Choices = tuple[tuple[str, Any], ...]  # options by name, as plain values
+METHODS = "gradient", "hessian"  # the choices that name the methods of derivatives
 
 
 class Review:

@@ -136,10 +136,8 @@ def scheme_of(scheme: Any, sde: SDE, refinement: int) -> Scheme:
         return _by_name(scheme, sde)
     if any(scheme is getattr(schemes, name) for name in schemes.__all__):
         return Named(scheme.__name__)
-    step, shapes = (
-        partial(checks.function("scheme", scheme), sde.on_its_clock()),
-        ((), sde.x0.shape, (), sde.noise_shape),
-    )
+    step = partial(checks.function("scheme", scheme), sde.on_its_clock())
+    shapes = ((), sde.x0.shape, (), sde.noise_shape)
     usage, coarsen = "scheme(sde, t, x, h, dw)", None
     if hasattr(scheme, "coarsen") and hasattr(scheme, "normals"):
         if sde.jumps is not None:

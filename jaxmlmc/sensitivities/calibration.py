@@ -73,9 +73,8 @@ def squared_error(
     variance. Like `expectation`, it is pure and has no guard against jumps.
     """
     check_sampler("sampler", sampler)
-    return Goal.checked(sampler.traits(), targets, weights).losses(sampler, to_words(key), samples)[
-        0
-    ]
+    goal = Goal.checked(sampler.traits(), targets, weights)
+    return goal.losses(sampler, to_words(key), samples)[0]
 
 
 class Reached(NamedTuple):
@@ -120,10 +119,8 @@ def calibrate(
     earlier: Reached | None = resume._progress if resume else None
     with Progress(progress) as bar:
         sampler = differentiated(build, params, choices=earlier.choices if earlier else ())
-        words, goal = (
-            concrete_key(sampler, key),
-            Goal.checked(sampler.base.traits(), targets, weights),
-        )
+        words = concrete_key(sampler, key)
+        goal = Goal.checked(sampler.base.traits(), targets, weights)
         samples = None if samples is None else checked_samples(sampler.base, samples)
         iterate = optimizers.start(optimizer, sampler.layout.alone(jnp.asarray(sampler.params)))
         if earlier:
@@ -132,10 +129,8 @@ def calibrate(
         sampler = sampler.by(method, None, ())
         samples = samples or (earlier.samples if earlier else _usual_samples(sampler, goal, words))
 
-        step, losses = (
-            _stepper(sampler, goal, optimizer, samples),
-            [*resume.losses] if resume else [],
-        )
+        step = _stepper(sampler, goal, optimizer, samples)
+        losses = [*resume.losses] if resume else []
         for number in range(len(losses), last := len(losses) + steps):
             after, loss, grad = step(optimizers.strong(iterate), fold(words, 2 + number))
             _check_finite(sampler, number, iterate, loss, grad)

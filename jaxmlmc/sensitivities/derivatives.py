@@ -13,7 +13,7 @@ from jaxmlmc.samplers.auto import without_pilots
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import Sampler, Traits, following
-from jaxmlmc.samplers.review import Missed, Reading, Review
+from jaxmlmc.samplers.review import METHODS, Missed, Reading, Review
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tangents import GROUPS, Tangents
 from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
@@ -26,7 +26,6 @@ from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import PerLevel, Traced
 
 PATHWISE, BY_PARTS, WINDOW, GRADIENTS = "pathwise", "by parts", "window", "window of gradients"
-METHODS = "gradient", "hessian"  # their names among a run's choices
 
 
 class Derivatives(Sampler):
@@ -201,10 +200,8 @@ class DerivativesReview(Review):
         return self.base.functions()
 
     def name_entry(self, entry: int) -> str:
-        (own, column), names = (
-            divmod(entry, self.sampler.columns),
-            self.sampler.layout.entry_names(),
-        )
+        (own, column) = divmod(entry, self.sampler.columns)
+        names = self.sampler.layout.entry_names()
         if column > len(names):
             first, second = self.sampler.pairs[column - 1 - len(names)]
             return f"the second derivative in {names[first]} and {names[second]}"

@@ -18,8 +18,8 @@ from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, presented, shaped
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import check_sampler, following
-from jaxmlmc.samplers.review import Choices
-from jaxmlmc.sensitivities.derivatives import GRADIENTS, METHODS, PATHWISE, Derivatives
+from jaxmlmc.samplers.review import METHODS, Choices
+from jaxmlmc.sensitivities.derivatives import GRADIENTS, PATHWISE, Derivatives
 from jaxmlmc.sensitivities.methods import Chooser
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tolerances import first_order, second_order
@@ -126,10 +126,8 @@ def _tolerance(
     if hessian_tol is not None:
         pairs, second = second_order(traits, layout, hessian_tol)
     least = shares.min(axis=1, keepdims=True)
-    absolute, relative = (
-        np.hstack([value, first, second]),
-        np.hstack([least, shares, least + 0 * second]),
-    )
+    absolute = np.hstack([value, first, second])
+    relative = np.hstack([least, shares, least + 0 * second])
     return pairs, Tolerance(absolute.ravel(), relative.ravel()).checked()
 
 
@@ -142,7 +140,7 @@ def _with_methods(
         second = chooser.second() if pairs else None
         choose = lambda: chooser.with_methods(chooser.first(tolerance), second, pairs)
         return choose() if chooser.doubts(chosen := choose(), options.batch_size) else chosen
-    first, second = stored.get("gradient", PATHWISE), stored.get("hessian", GRADIENTS)
+    first, second = map(stored.get, METHODS, (PATHWISE, GRADIENTS))
     if first == PATHWISE and chooser.jumps(tolerance, wary=False):
         raise ValueError(
             f"{options.source} has pathwise derivatives, but these samples jump by too much for "

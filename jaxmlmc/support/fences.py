@@ -1,9 +1,10 @@
-"""Cuts in the chain of tangents, which cost nothing when there are none.
+"""Cuts that XLA does not fuse across, for a CPU.
 
-XLA fuses cheap operations without limit, and tangents are all cheap. It then computes them again
-for every result, and gives up vectorising.
+It fuses cheap operations without limit, and both generators and tangents are cheap. It then
+computes them again for every result, and gives up vectorising.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,18 +21,25 @@ def marked(tree: Any) -> Any:
     return jax.tree.map(lambda x: checkpoint_name(x, MARK), tree)
 
 
-def apart(function: Any, operands: Any, anything: Array) -> Any:
-    """`function(operands)`, fused with nothing that comes before or after it.
+def _in_a_branch(word: Array, function: Callable[..., Any], *operands: Any) -> Any:
+    """XLA does not fuse across a conditional, and cannot tell that this one is always taken."""
+    result = jax.eval_shape(function, *operands)
+    idle = lambda *_: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), result)
+    return lax.cond(lax.population_count(word) <= 32, function, idle, *operands)
 
-    XLA does not fuse across a conditional, and cannot tell that this one, which reads
-    `anything`, is always taken.
-    """
+
+def materialise(key: Array, function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, computed once. Any key will do."""
+    fenced = lambda *operands: _in_a_branch(key[0], function, *operands)
+    return lax.platform_dependent(*operands, cpu=fenced, default=function)
+
+
+def apart(function: Any, operands: Any, anything: Array) -> Any:
+    """The same, where there is no key but some other array."""
     if jax.default_backend() != "cpu":
         return function(operands)
     first = lax.stop_gradient(anything).ravel()[0].astype(np.float32)
-    always = lax.population_count(lax.bitcast_convert_type(first, np.uint32)) <= 32
-    idle = lambda x: jax.tree.map(jnp.zeros_like, function(x))
-    return lax.cond(always, function, idle, operands)
+    return _in_a_branch(lax.bitcast_convert_type(first, np.uint32), function, operands)
 
 
 @jax.custom_jvp

@@ -122,11 +122,9 @@ def _reach(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
 def _scanned(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """What no path touches, such as a loop's counter, stays without lanes."""
     (constants, carried), body = scan_layout(equation), equation.params["jaxpr"]
-    fixed, carry, rows = (
-        operands[:constants],
-        operands[constants:][:carried],
-        operands[constants:][carried:],
-    )
+    fixed = operands[:constants]
+    carry = operands[constants:][:carried]
+    rows = operands[constants:][carried:]
     while True:
         reached = interpret(body.jaxpr, body.consts, [*fixed, *carry, *rows], _reach)
         mapped = [isinstance(x, _Mapped) for x in carry] + [False] * (len(reached) - carried)

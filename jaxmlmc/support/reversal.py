@@ -1,6 +1,7 @@
 """A loop with a traced count that reverse mode can pass through, which JAX's own cannot."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmlmc.support.jaxprs import replaced
+
+Step = Callable[[list[Any], Any, list[Array]], list[Array]]  # (constants, i, carry) -> carry
 
 
 def bounded_loop(count: Any, most: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
@@ -21,49 +24,44 @@ def bounded_loop(count: Any, most: int, body: Callable[[Any, Any], Any], carry: 
     flat = lambda i, leaves: jax.tree.leaves(body(i, jax.tree.unflatten(tree, leaves)))
     closed = jax.make_jaxpr(flat)(count, leaves)
     jaxpr = closed.jaxpr
-
-    def step(constants: list[Any], i: Any, leaves: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, constants, i, *leaves)
+    step = lambda constants, i, leaves: jax.core.eval_jaxpr(jaxpr, constants, i, *leaves)
 
     @jax.custom_vjp
     def loop(count: Any, constants: list[Any], leaves: list[Array]) -> list[Array]:
         return lax.fori_loop(0, count, lambda i, leaves: step(constants, i, leaves), leaves)
 
-    def forward(*arguments: Any) -> tuple[list[Array], Any]:
-        moving = {
-            n: x.value for n, x in enumerate(arguments[1]) if x.perturbed and _is_float(x.value)
-        }
-        count, constants, leaves = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
-
-        def store(i: Any, carry: tuple[list[Array], list[Array]]) -> Any:
-            kept = [
-                lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(carry[1], carry[0])
-            ]
-            return step(constants, i, carry[0]), kept
-
-        blank = [jnp.zeros((most, *x.shape), x.dtype) for x in leaves]
-        leaves, stored = lax.fori_loop(0, count, store, (leaves, blank))
-        return leaves, (count, constants, moving, stored)
-
-    def backward(saved: Any, pulls: list[Any]) -> tuple[None, list[Any], list[Any]]:
-        count, constants, moving, stored = saved
-
-        def undo(turn: Any, carry: tuple[dict[int, Array], dict[int, Array]]) -> Any:
-            i = count - 1 - turn
-            before = [lax.dynamic_index_in_dim(x, i, keepdims=False) for x in stored]
-            again = lambda moving, floats: _floats(
-                step(_with(constants, moving), i, _with(before, floats))
-            )
-            more, earlier = jax.vjp(again, moving, _floats(before))[1](carry[1])
-            return jax.tree.map(jnp.add, carry[0], more), earlier
-
-        dense = lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
-        last = {n: dense(pulls[n]) for n in _floats(stored)}
-        totals, first = lax.fori_loop(0, count, undo, (jax.tree.map(jnp.zeros_like, moving), last))
-        return None, _with([None] * len(constants), totals), _with([None] * len(stored), first)
-
-    loop.defvjp(forward, backward, symbolic_zeros=True)
+    forward = lambda count, constants, leaves: _forward(step, most, count, constants, leaves)
+    loop.defvjp(forward, partial(_backward, step), symbolic_zeros=True)
     return jax.tree.unflatten(tree, loop(count, list(closed.consts), leaves))
+
+
+def _forward(step: Step, most: int, *arguments: Any) -> tuple[list[Array], Any]:
+    moving = {n: x.value for n, x in enumerate(arguments[1]) if x.perturbed and _is_float(x.value)}
+    count, constants, leaves = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
+
+    def store(i: Any, carry: tuple[list[Array], list[Array]]) -> Any:
+        kept = [lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(carry[1], carry[0])]
+        return step(constants, i, carry[0]), kept
+
+    blank = [jnp.zeros((most, *x.shape), x.dtype) for x in leaves]
+    leaves, stored = lax.fori_loop(0, count, store, (leaves, blank))
+    return leaves, (count, constants, moving, stored)
+
+
+def _backward(step: Step, saved: Any, pulls: list[Any]) -> tuple[None, list[Any], list[Any]]:
+    count, constants, moving, stored = saved
+
+    def undo(turn: Any, carry: tuple[dict[int, Array], dict[int, Array]]) -> Any:
+        i = count - 1 - turn
+        before = [lax.dynamic_index_in_dim(x, i, keepdims=False) for x in stored]
+        again = lambda given, now: _floats(step(_with(constants, given), i, _with(before, now)))
+        more, earlier = jax.vjp(again, moving, _floats(before))[1](carry[1])
+        return jax.tree.map(jnp.add, carry[0], more), earlier
+
+    dense = lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
+    last = {n: dense(pulls[n]) for n in _floats(stored)}
+    totals, first = lax.fori_loop(0, count, undo, (jax.tree.map(jnp.zeros_like, moving), last))
+    return None, _with([None] * len(constants), totals), _with([None] * len(stored), first)
 
 
 def _is_float(value: Any) -> bool:

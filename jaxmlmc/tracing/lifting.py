@@ -130,49 +130,56 @@ def _frozen(value: Any) -> Any:
     return program.map_tuple(_frozen, value) if isinstance(value, tuple) else value
 
 
+class _Rules:
+    """The derivative of one equation, as functions of its operands and then their (co)tangents."""
+
+    def __init__(self, equation: JaxprEqn) -> None:
+        self.equation = equation
+        self.inputs = [Type.of(x.aval) for x in equation.invars]
+        self.outputs = [Type.of(x.aval) for x in equation.outvars]
+        own = range(equation.params["num_consts"], len(self.inputs))
+        self.moving = tuple(i for i in own if self.inputs[i].is_smooth)
+
+    def _around(self, values: Sequence[Any]) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+        """The smooth results as a function of the moving operands; those; and the (co)tangents."""
+        operands = values[: len(self.inputs)]
+
+        def function(*moved: Any) -> tuple[list[Any], list[Any]]:
+            results = bind(self.equation, replaced(operands, self.moving, moved))
+            return [x for x, kind in zip(results, self.outputs) if kind.is_smooth], results
+
+        return function, [operands[i] for i in self.moving], [*values[len(self.inputs) :]]
+
+    def forward(self, *values: Any) -> list[Any]:
+        _, slopes, results = jax.jvp(*self._around(values), has_aux=True)
+        return [*results, *slopes]
+
+    def transposed(self, *values: Any) -> list[Any]:
+        function, point, tangents = self._around(values)
+        like, pull, results = jax.vjp(function, *point, has_aux=True)
+        return [*results, *jax.linear_transpose(pull, like)(tuple(tangents))[0]]
+
+    def backward(self, *values: Any) -> Any:
+        function, point, cotangents = self._around(values)
+        return jax.vjp(function, *point, has_aux=True)[1](cotangents)
+
+
 def _custom(equation: JaxprEqn, lifter: Lifter) -> Operation:
     """A custom derivative is Python that JAX would run later. It is traced now, like the rest."""
     primal = lifter.program(equation.params["call_jaxpr"])
     if not lifter.depth:
         return program.Call(primal)
     lifter.depth -= 1
-    inputs, outputs = (
-        [Type.of(x.aval) for x in atoms] for atoms in (equation.invars, equation.outvars)
-    )
-    own = range(equation.params["num_consts"], len(inputs))
-    moving = tuple(i for i in own if inputs[i].is_smooth)
-    tangents, smooth = [inputs[i] for i in moving], [kind for kind in outputs if kind.is_smooth]
-
-    def around(operands: Sequence[Any]) -> tuple[Callable[..., Any], list[Any]]:
-        """The smooth results as a function of the moving operands, with all results beside."""
-
-        def function(*moved: Any) -> tuple[list[Any], list[Any]]:
-            results = bind(equation, replaced(operands, moving, moved))
-            return [x for x, kind in zip(results, outputs) if kind.is_smooth], results
-
-        return function, [operands[i] for i in moving]
-
-    def forward(*values: Any) -> list[Any]:
-        function, point = around(values[: len(inputs)])
-        _, slopes, results = jax.jvp(function, point, [*values[len(inputs) :]], has_aux=True)
-        return [*results, *slopes]
-
-    def transposed(*values: Any) -> list[Any]:
-        function, point = around(values[: len(inputs)])
-        like, pull, results = jax.vjp(function, *point, has_aux=True)
-        return [*results, *jax.linear_transpose(pull, like)(values[len(inputs) :])[0]]
-
-    def backward(*values: Any) -> Any:
-        function, point = around(values[: len(inputs)])
-        return jax.vjp(function, *point, has_aux=True)[1]([*values[len(inputs) :]])
-
-    is_forward = equation.primitive.name == "custom_jvp_call"
-    rule = _attempt(lifter, forward if is_forward else transposed, inputs + tangents)
+    rules, is_forward = _Rules(equation), equation.primitive.name == "custom_jvp_call"
+    tangents = [rules.inputs[i] for i in rules.moving]
+    push = rules.forward if is_forward else rules.transposed
+    rule = _attempt(lifter, push, rules.inputs + tangents)
     if isinstance(rule, str) and not is_forward:
-        rule = _attempt(lifter, backward, inputs + smooth)
+        cotangents = [kind for kind in rules.outputs if kind.is_smooth]
+        rule = _attempt(lifter, rules.backward, rules.inputs + cotangents)
         if not isinstance(rule, str):
-            return program.Pullback(primal, moving, rule)
-    return program.Pushforward(primal, moving, rule)
+            return program.Pullback(primal, rules.moving, rule)
+    return program.Pushforward(primal, rules.moving, rule)
 
 
 def _attempt(lifter: Lifter, rule: Callable[..., Any], types: list[Type]) -> Program | str:

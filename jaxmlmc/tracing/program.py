@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -77,6 +77,22 @@ class Program(NamedTuple):
         for operation, operands, own, _ in self.equations:
             values += operation(list(map(read, own)), *map(read, operands))
         return list(map(read, self.outputs))
+
+    def followed(self, inputs: Values, rule: Any, numbers: Values = ()) -> Callable[[Atom], Any]:
+        """Each atom's mark, where `rule(equation, mark)` gives that of an equation's results.
+
+        Constants, and numbers if none are given, have the mark 0.
+        """
+        marks = list(inputs)
+
+        def mark(atom: Atom) -> Any:
+            if isinstance(atom, int):
+                return marks[atom]
+            return numbers[atom.place] if numbers and isinstance(atom, Number) else 0
+
+        for equation in self.equations:
+            marks += [rule(equation, mark)] * equation.results
+        return mark
 
 
 def parts(value: Any) -> Iterator[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmlmc.tracing.program import Atom, Equation, Number, Primitive, Program
+from jaxmlmc.tracing.program import Equation, Primitive, Program
 from jaxmlmc.tracing.structure import JUMPS, operations_of
 from jaxmlmc.tracing.traced import Traced
 
@@ -58,24 +58,17 @@ class Flow:
     """What moves in a function, when the arguments and numbers marked True do."""
 
     def __init__(self, function: Traced, arguments: Sequence[bool], numbers: Sequence[bool] = ()):
-        trace = function.current()
-        self.program: Program = trace.structure.program
-        moving = [
-            _Motion.FREE * bool(x) for x in (*arguments, *(numbers or [False] * len(trace.numbers)))
-        ]
-        inputs = len(self.program.inputs)
-        self._marks, self._numbers = moving[:inputs], moving[inputs:]
+        self.program: Program = function.current().structure.program
         self.rough: list[tuple[Equation, Roughness]] = []
-        for equation in self.program.equations:
-            marks = [*map(self.moves, equation.operands), *map(self.moves, equation.numbers)]
-            motion, roughness = _step(equation, marks)
-            self._marks += [motion] * equation.results
-            self.rough += [(equation, roughness)] * bool(roughness)
 
-    def moves(self, atom: Atom) -> Any:
-        if isinstance(atom, int):
-            return self._marks[atom]
-        return self._numbers[atom.place] if isinstance(atom, Number) else _Motion.STILL
+        def step(equation: Equation, mark: Any) -> _Motion:
+            motion, roughness = _step(equation, [*map(mark, equation.operands + equation.numbers)])
+            self.rough += [(equation, roughness)] * bool(roughness)
+            return motion
+
+        marks = [_Motion.FREE * bool(x) for x in (*arguments, *numbers)]
+        count = len(self.program.inputs)
+        self.moves = self.program.followed((marks + [0] * count)[:count], step, marks[count:])
 
     @property
     def roughness(self) -> Roughness:

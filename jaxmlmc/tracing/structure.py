@@ -151,12 +151,11 @@ class Structure:
     def _followed(
         self, argument: int, rule: Callable[..., Dependence], result: int = 0
     ) -> Dependence:
-        marks = [Dependence.NONE] * len(self.program.inputs)
-        marks[argument] = Dependence.PROPORTIONAL
-        read = lambda atoms: [marks[x] if isinstance(x, int) else Dependence.NONE for x in atoms]
-        for operation, operands, _, results in self.program.equations:
-            marks += [rule(operation, read(operands))] * results
-        return read(self.program.outputs)[result]
+        inputs = [
+            Dependence.PROPORTIONAL * (n == argument) for n in range(len(self.program.inputs))
+        ]
+        step = lambda equation, mark: rule(equation.operation, [*map(mark, equation.operands)])
+        return Dependence(self.program.followed(inputs, step)(self.program.outputs[result]))
 
 
 def operations_of(equation: Equation) -> Any:
