@@ -33,6 +33,7 @@ def uniform_steps(levels: int) -> tuple[np.ndarray, np.ndarray]:
 def main() -> None:
     options = common.parser(__doc__).parse_args()
     figure, (left, right) = common.panels(1, 2)
+    figure.set_figheight(4.2)
     fits, rows = [], []
     for (method, (settings, keys)), colour in zip(METHODS.items(), ("C0", "C1", "C2")):
         runs = []

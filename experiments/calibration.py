@@ -1,7 +1,5 @@
 """Recover Heston parameters from a ladder of call prices that come from the Fourier formula."""
 
-import time
-
 import closed_forms
 import common
 import jax
@@ -50,7 +48,6 @@ def main() -> None:
     steps, samples = (5, [512]) if options.quick else (300, [16384, 1024, 256])
     optimizer = optax.adam(optax.cosine_decay_schedule(0.08, steps), b2=0.95)
 
-    began = time.perf_counter()
     fit = jm.calibrate(
         build,
         free,
@@ -61,7 +58,7 @@ def main() -> None:
         samples=samples,
         weights=1 / targets,
     )
-    title = f"Calibrated in {time.perf_counter() - began:.0f} s, compilation included"
+    title = f"After {steps} steps of Adam"
     rows = ((name, START[name], float(model(fit.params)[name]), TRUTH[name]) for name in TRUTH)
     common.table(title, ["parameter", "start", "found", "truth"], rows)
     figure, axes = common.panels(1, 1)

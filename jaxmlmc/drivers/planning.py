@@ -215,7 +215,7 @@ class Planner:
         return deep and bool(self.bias.stalled[entry])
 
     def _levels_for_bias(self) -> int:
-        if self.bias.unsure.any() and self._is_dear():
+        if self.bias.unsure.any():  # noise may be all that makes the order look low
             return 1
         excess = np.max(self.bias.certain / self.allowed)
         return self._levels_lacking(excess, self.run.traits.weak_order)

@@ -29,7 +29,7 @@ _IF_SMALL = frozenset(
     """argmax argmin cummax cummin cumprod cumsum dot_general reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum""".split()  # noqa: SIM905
 )
-_SMALL = 512  # floats in an operand. XLA hands large products and sums to a library.
+_SMALL = 1024  # floats in an operand. XLA hands large products and sums to a library.
 _TRIED = jax.__version_info__ < (0, 13)  # the mark is no public promise, so test each new JAX
 
 
@@ -40,9 +40,19 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from _equations(inner)
 
 
+def _is_a_wide_product(shapes: list[tuple[int, ...]], axes: Any) -> bool:
+    """Of two matrices, with a side of 8 or more. That too goes to a library."""
+    size = lambda shape, chosen: math.prod(shape[axis] for axis in chosen)
+    summed, stacked = (size(shapes[0], pair[0]) for pair in axes)
+    sides = [math.prod(shape) // max(1, summed * stacked) for shape in shapes]
+    return min(sides) > 1 and max(summed, *sides) >= 8
+
+
 def _is_plain(equation: Any) -> bool:
     """Whether XLA can write it out, with no call into its runtime."""
     name, shapes = equation.primitive.name, [atom.aval.shape for atom in equation.invars]
+    if name == "dot_general" and _is_a_wide_product(shapes, equation.params["dimension_numbers"]):
+        return False
     if name in _IF_SMALL:
         return max(map(math.prod, shapes)) <= _SMALL
     if name in ("scatter", "scatter-add"):

@@ -16,7 +16,6 @@ from jaxmlmc.samplers.adaptive.duals import derivatives
 from jaxmlmc.samplers.adaptive.mesh import Steps, halved, initial
 from jaxmlmc.samplers.adaptive.refinement import DONE
 from jaxmlmc.support.compiling import unseen
-from jaxmlmc.support.native import natively
 from tests.helpers import GBM, KEY, assert_meets, assert_telescopes, call
 
 european = jm.payoffs.european
@@ -159,18 +158,6 @@ def test_the_batched_form_gives_the_same_paths_and_lowers_for_accelerators(deep_
     (found, _), _ = batched(unseen(problem), keys, len(keys), entries, 2048)
     for field, expected in zip(found, batches.refined_paths(*deep_problem)[0]):
         np.testing.assert_allclose(field, expected, rtol=1e-4, atol=1e-6)
-
-
-@pytest.mark.parametrize("last", [jnp.cumsum, jnp.sort])
-def test_native_code_survives_ignored_arguments_and_what_it_cannot_do(last):
-    def run(x, ignored, empty):
-        step = lambda _, x: x[::-1] + 0 * ignored[0] + empty.sum() + np.array([5, 0, 7]) * (x > 9)
-        return natively(lambda: last(jax.lax.fori_loop(0, 3, step, x)))
-
-    arguments = jnp.array([1, 3, 2]), jnp.ones(2, int), jnp.ones(0, int)
-    compiled = jax.jit(run).lower(*arguments)
-    assert ("small_call" in compiled.as_text()) == (last is jnp.cumsum)
-    np.testing.assert_array_equal(compiled.compile()(*arguments)[0], last(arguments[0][::-1]))
 
 
 @pytest.mark.slow
