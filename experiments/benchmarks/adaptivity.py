@@ -48,5 +48,5 @@ def run(quick: bool) -> None:
     cases = [("call", 0.5)] if quick else [("stopped", 0.01), ("basket-call", 0.1)]
     common.table("Adaptive stepping", header, (whole(*case) for case in cases))
     if not quick:
-        rows = (row for tol in (0.05, 0.02) for row in spike(tol, 4))
-        common.table("A spike in the drift", ["method", "tol", "warm s", "true RMSE / tol"], rows)
+        header = ["method", "tol", "warm s", "true RMSE / tol"]
+        common.table("A spike in the drift", header, spike(0.05, 4))

@@ -11,6 +11,7 @@ from jaxmlmc.tracing.structure import JUMPS, operations_of
 from jaxmlmc.tracing.traced import Traced
 
 _KINKS = frozenset("abs clamp cummax cummin max min reduce_max reduce_min sort".split())  # noqa: SIM905
+_UNSTEPPED = ("atan2", "call_hi_primitive", "rem")  # they may move between their jumps
 _ROUNDINGS = ("ceil", "floor", "round", "sign")
 
 
@@ -49,7 +50,7 @@ def _step(equation: Equation, marks: list[_Motion]) -> tuple[_Motion, Roughness]
         return _Motion.BY_STEPS, Roughness.STEPPED
     if name == "top_k" or (name == "sort" and equation.results > 1):  # ranks
         return motion, Roughness.UNSURE
-    if _own_roughness(equation.operation) == Roughness.UNSURE and name not in ("atan2", "rem"):
+    if _own_roughness(equation.operation) == Roughness.UNSURE and name not in _UNSTEPPED:
         return _Motion.BY_STEPS, Roughness.UNSURE
     return motion, max(map(_own_roughness, operations_of(equation)))
 

@@ -14,15 +14,14 @@ from jaxmlmc.support.digests import digest, without_addresses
 from jaxmlmc.support.jaxprs import ELEMENTWISE
 from jaxmlmc.tracing.program import Equation, Operation, Primitive, Program, Type, parts
 
-JUMPS = frozenset(
-    "argmax argmin atan2 ceil eq floor ge gt le lt ne pure_callback rem round sign".split()  # noqa: SIM905
-)
+_STEPS = frozenset("argmax argmin ceil eq floor ge gt le lt ne round sign".split())  # noqa: SIM905
+# Later releases of JAX hide `searchsorted` in a high-level primitive.
+JUMPS = _STEPS | {"atan2", "call_hi_primitive", "pure_callback", "rem"}
 _TOTAL = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type cos dot_general exp integer_pow max
     min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
 )
 _LINEAR = ("broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze")
-_STEPS = JUMPS - {"atan2", "pure_callback", "rem"}
 _FAST = frozenset(["cosh", "exp", "exp2", "expm1", "integer_pow", "pow", "sinh", "square"])
 _REALS = np.dtype("float32"), np.dtype("float64")
 
@@ -68,7 +67,7 @@ class Structure:
     def __new__(cls, program: Program, results: tuple[Type, ...], trees: Any) -> "Structure":
         name = digest(without_addresses(repr((program, results, trees))))
         # A callback's text says nothing of what it computes.
-        key = name, trees, tuple(filter(_is_opaque, parts(program)))
+        key = name, trees, tuple(map(_comparable, filter(_is_opaque, parts(program))))
         with _lock:
             if (self := _existing.get(key)) is None:
                 self = _existing[key] = super().__new__(cls)
@@ -178,3 +177,8 @@ def _is_opaque(part: Any) -> bool:
     """An object whose text may not tell it from another, and that must compare itself."""
     plain = tuple | Operation | int | float | str | bytes
     return not isinstance(part, plain) and part is not None and type(part).__hash__ is not None
+
+
+def _comparable(part: Any) -> Any:
+    """A high-level primitive holds types, which the text has too and a pickle makes unequal."""
+    return (type(part), *part.params.items()) if hasattr(part, "in_avals_flat") else part

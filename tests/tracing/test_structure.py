@@ -56,3 +56,7 @@ def test_elementwise_is_claimed_only_when_true(function, expected):
 def test_what_a_jaxpr_tells_of_time_and_of_jumps(function, reads, jumps):
     structure = of_floats(function, (), ()).structure
     assert (structure.reads(0), structure.can_jump) == (reads, jumps)
+
+
+def test_a_search_can_jump():
+    assert of_floats(lambda x: x + jnp.searchsorted(jnp.arange(3.0), x), ()).structure.can_jump
