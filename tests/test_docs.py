@@ -56,7 +56,7 @@ def test_the_code_blocks_run_in_order(page, printed):
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(DOCS.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_what_the_gallery_shows(script, printed, tmp_path):
-    sections = (DOCS / "examples.md").read_text("utf-8").split("\n## ")
+    sections = (DOCS / "examples.md").read_text("utf-8").split("\n## ")[1:]
     (shown,) = (blocks(section, "none") for section in sections if script.name in section)
     output = printed(script.read_text("utf-8"))
     assert words(output) == words(shown) and (tmp_path / f"{script.stem}.png").exists()
