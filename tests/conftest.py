@@ -17,6 +17,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory(pytestconfig):
+    """All the slow tests' kernels together would near Linux's limit on a process's memory maps."""
+    yield
+    if pytestconfig.option.markexpr != "not slow":
+        jax.clear_caches()
+
+
 @pytest.fixture(params=[False, True], ids=["float32", "float64"])
 def either_precision(request):
     with jax.enable_x64(request.param):
