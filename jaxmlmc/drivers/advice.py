@@ -11,6 +11,7 @@ from jaxmlmc.statistics.variance import doubtful_entry, support
 from jaxmlmc.support.loops import MAX_TURNS
 
 _HIGH_KURTOSIS, _RARE = 50, 1000
+_LEAST_TOL = 1e-30, 1e-75  # without x64, and with it
 _NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper", "x0", "rate", "size"}
 _NO_DRIFT_HELPS = "No drift that samplers.tilted found makes the event common"
 _RAISE_STEPS = (
@@ -98,9 +99,14 @@ def precision(table: Table, tol: np.ndarray, x64: bool) -> str:
     size = np.abs(table.mean.sum(axis=0))
     spacing = np.finfo(dtype).eps * 2.0 ** np.floor(np.log2(np.maximum(size, 1e-300)))
     worst = np.argmax(spacing / tol)
+    remedy = "Raise tol." if x64 else 'Call jax.config.update("jax_enable_x64", True).'
+    if tol.min() < (least := _LEAST_TOL[x64]):
+        return (
+            f"{dtype.__name__} cannot resolve tol = {tol.min():g}: below {least:g} the samples' "
+            f"moments underflow. {remedy} Or change the payoff's units."
+        )
     if tol[worst] >= spacing[worst]:
         return ""
-    remedy = "Raise tol." if x64 else 'Call jax.config.update("jax_enable_x64", True).'
     return (
         f"{dtype.__name__} cannot resolve tol = {tol[worst]:g}: near {size[worst]:.3g} its numbers "
         f"are {spacing[worst]:.2g} apart. {remedy}"
@@ -119,6 +125,14 @@ def unsupported(table: Table, review: Review) -> str:
         f"The variance of {review.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
         f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event "
         f"or has a heavy tail, and larger samples may be missing. {remedy}; or cap the payoff."
+    )
+
+
+def unsteered(samples: float) -> str:
+    return (
+        "samplers.tilted cannot steer jumps or a random start, and they may be the likelier way to "
+        f"the event. To rule that out takes {samples:.2g} paths, which is beyond max_cost. Raise "
+        "tol or max_cost."
     )
 
 

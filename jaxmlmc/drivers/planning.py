@@ -78,6 +78,7 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
         or planner.meet_variance()
         or planner.meet_bias()
         or planner.look_ahead()
+        or planner.meet_fewest()
         or Plan(None)
     )
 
@@ -186,6 +187,19 @@ class Planner:
             return None
         # A precaution must not be what takes a run over its limit.
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
+
+    def meet_fewest(self) -> Plan | None:
+        """Even if they cost too much, take some: one event may change a relative tolerance."""
+        samples = self.review.fewest_samples(self.table.mean.sum(axis=0), self.run.tol)
+        if self.table.samples[0, 0] >= samples:
+            return None
+        size, cost = self.run.batch_size, self.sampler.cost(0)
+        targets = [int(min(np.ceil(samples / size), 2 * self.done[0])), *self.done[1:]]
+        searched = self.done[0] >= _SEARCH_CALLS * self.run.traits.batching.per_call(cost, size)
+        foreseen = samples * cost
+        if max(self._cost(targets), searched * foreseen) > self.limits.max_cost:
+            return Plan(None, advice.unsteered(samples))
+        return self._order(targets, foreseen)
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

@@ -56,6 +56,10 @@ class Review:
         """
         return False
 
+    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
+        """That level 0 needs to meet any event that matters, however small its variance looks."""
+        return 0.0
+
     def is_settled(self) -> bool:
         """Whether the start alone decides the value."""
         return False

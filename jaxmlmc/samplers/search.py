@@ -22,7 +22,6 @@ _WARM = 1.6  # an inflation at which a lesser side of the event still has paths
 _SEEDS, _FITS, _SIDES = 32, 15, 4
 _GOOD = 0.1  # of a mixture's paths, as an effective number
 _REPEATS = 4  # roughly how many paths of a population count as one
-_PLAIN_SHARE = 0.1
 _REFITS, _REFIT_BATCHES = 2, 8
 
 
@@ -105,9 +104,9 @@ def _translates(normals: np.ndarray, means: np.ndarray, blocks: int) -> np.ndarr
 
 
 class Search:
-    def __init__(self, explore: Explore, blocks: int, motions: int) -> None:
+    def __init__(self, explore: Explore, blocks: int, motions: int, plain_share: float) -> None:
         self.explore, self.blocks, self.dimensions = explore, blocks, blocks * motions
-        self.rng = np.random.default_rng(0)
+        self.plain_share, self.rng = plain_share, np.random.default_rng(0)
 
     def _normals(self) -> np.ndarray:
         return self.rng.standard_normal((PATHS, self.dimensions), np.float32)
@@ -173,7 +172,7 @@ class Search:
         ), quality
 
     def _with_plain(self, shifts: np.ndarray, sizes: np.ndarray) -> Mixture:
-        shares = np.append(_PLAIN_SHARE, (1 - _PLAIN_SHARE) * sizes / sizes.sum())
+        shares = np.append(self.plain_share, (1 - self.plain_share) * sizes / sizes.sum())
         return Mixture(np.vstack([np.zeros(self.dimensions), shifts]), shares)
 
     def _polished(self, shifts: np.ndarray, entries: list[int]) -> tuple[Mixture, float]:

@@ -24,6 +24,7 @@ from jaxmlmc.support.settings import lenient
 _FEWEST_STEPS, _MOST_STEPS = 32, 2**11
 _MOST_DIMENSIONS = 128
 _TRIES = 3
+_PLAIN_SHARE, _UNSTEERED_PLAIN_SHARE = 0.1, 0.5  # of the paths, that take no drift
 
 
 def _plain_choices(sde: SDE, payoff: Fold) -> tuple[Fold, dict[str, Any]]:
@@ -64,11 +65,17 @@ def _tilt_for(plain: Uniform) -> tuple[Any, ...]:
         found, normals = values(shifts, scale)  # inflated noise may overflow, which is no error
         return np.nan_to_num(np.abs(found - usual), posinf=0), normals
 
-    shifts, shares = Search(sizes, blocks, motions).mixture()
+    is_steered = plain.paths.sde.jumps is None and plain.paths.sde.start is None
+    share = _PLAIN_SHARE if is_steered else _UNSTEERED_PLAIN_SHARE
+    shifts, shares = Search(sizes, blocks, motions, share).mixture()
+    unsteered = np.zeros_like(usual)
+    if not is_steered:
+        met = sizes(shifts[np.arange(PATHS) % len(shifts)], 1)[0]
+        unsteered = met.sum(axis=0) / np.maximum(np.count_nonzero(met, axis=0), 1)
     return (
         shifts.reshape(-1, blocks, motions).tolist(),
         shares.tolist(),
-        usual.reshape(plain.shape).tolist(),
+        *(x.reshape(plain.shape).tolist() for x in (usual, unsteered)),
     )
 
 
@@ -80,8 +87,8 @@ def tilted(sde: SDE, payoff: Payoff) -> Sampler:
     fine and the coarse path share, undoes it. A pilot run finds the drift, and one for each side of
     an event that has several. Give `estimate` an `rtol`. The rest is chosen as in `auto`.
 
-    A drift cannot help an event that comes from jumps or a random start, or one that needs a path
-    to keep still. The estimate is still unbiased then.
+    A drift cannot help an event that needs a path to keep still. Nor can it steer jumps or a random
+    start, so with those a chance takes at least 6 / tol paths.
     """
     sde, payoff = traced_problem(sde, payoff)
     if has_pilots() and checks.is_traced(sde, payoff):

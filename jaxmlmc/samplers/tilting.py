@@ -20,6 +20,7 @@ from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.support.fences import apart
 
 _SLOTS = 32
+_HITS = 3  # expected of an event worth tol, so that 19 runs in 20 meet it
 
 
 class Tilt(NamedTuple):
@@ -28,6 +29,11 @@ class Tilt(NamedTuple):
     shifts: Any  # (drifts, blocks, motions): of the standard normal that is a block's increment
     shares: Any  # (drifts,), of the paths
     usual: Any  # the payoff when nothing happens. Only the difference from it needs a weight.
+    unsteered: Any  # that difference in an event, if jumps or a random start could cause one; or 0
+
+    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
+        """The pilot cannot look for such events, so the paths with no drift must."""
+        return float(_HITS * np.max(np.ravel(self.unsteered) / tol) / self.shares[0])
 
 
 class Drifting(NamedTuple):
@@ -69,10 +75,12 @@ class Tilted(Uniform):
     tilt: Tilt | None = None
 
     @classmethod
-    def of(cls, plain: Uniform, shifts: Any, shares: Any, usual: Any) -> "Tilted":
+    def of(cls, plain: Uniform, shifts: Any, shares: Any, *sizes: Any) -> "Tilted":
         """Unused drifts fill it up, so that most tilts of one problem share their compiled code."""
         spare = [(0, -len(shares) % _SLOTS)]
-        tilt = Tilt(np.pad(shifts, spare + [(0, 0)] * 2), np.pad(shares, spare), np.array(usual))
+        tilt = Tilt(
+            np.pad(shifts, spare + [(0, 0)] * 2), np.pad(shares, spare), *map(np.array, sizes)
+        )
         return cls(
             plain.shape, plain.paths, plain.refinement, plain.noise, plain.book, plain.first, tilt
         )
@@ -84,7 +92,7 @@ class Tilted(Uniform):
         self, paths: Paths, source: Any, lanes: int, split: Any, refinement: int
     ) -> tuple[Array, Array]:
         assert self.tilt is not None
-        shifts, shares, usual = self.tilt
+        shifts, shares, usual, _ = self.tilt
         choice = draws.uniforms(fold(source.key, 2**31 - 1), 0, (lanes,))
         chosen = jnp.sum(choice > jnp.cumsum(shares)[:, None], axis=0) % len(shares)
         own = jnp.moveaxis(jnp.asarray(shifts)[chosen], 0, -1)
@@ -96,7 +104,9 @@ class Tilted(Uniform):
         return fine, coarse if refinement > 1 else jnp.zeros_like(fine)
 
     def review(self) -> Review:
+        assert self.tilt is not None
         review = super().review()
+        review.fewest_samples = self.tilt.fewest_samples  # type: ignore[method-assign]
         review.can_hold = lambda: False  # type: ignore[method-assign]
         review.jump_remedy, review.is_tilted = None, True
         return review

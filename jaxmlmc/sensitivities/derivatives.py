@@ -190,6 +190,13 @@ class DerivativesReview(Review):
         shares = np.tile(np.r_[0, first, second], math.prod(self.base.shape))
         return value._replace(size=value.size + shares)
 
+    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
+        """As many as the value would need, to the best relative accuracy that is asked."""
+        value, tol = (np.abs(x).reshape(math.prod(self.base.shape), -1) for x in (value, tol))
+        with np.errstate(all="ignore"):
+            scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
+        return self.base.fewest_samples(value[:, 0], scaled.min(axis=1))
+
     def is_certain(self) -> bool:
         return self.base.is_certain()
 

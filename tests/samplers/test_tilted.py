@@ -67,6 +67,32 @@ def test_it_continues_from_a_checkpoint_and_serves_greeks(tmp_path):
         jax.grad(lambda sigma: jm.expectation(build(sigma), KEY, [10]))(1.0)
 
 
+def shocked(rate):
+    jumps = jm.Jumps(rate, lambda key, t, x: 20.0)
+    return jm.SDE(BROWNIAN.drift, BROWNIAN.diffusion, 0.0, 1.0, jumps=jumps)
+
+
+def misplaced(chance):
+    start = lambda key: 20.0 * (jax.random.bits(key) < np.uint32(chance * 2**32))
+    return jm.SDE(BROWNIAN.drift, BROWNIAN.diffusion, start, 1.0)
+
+
+@pytest.mark.parametrize("model", [pytest.param(shocked, marks=slow), misplaced])
+def test_a_likelier_way_that_no_drift_steers_is_found_or_admitted(model):
+    beyond = P.european(lambda x: x > 6)
+    assert_finds(tilted(model(2e-5), beyond), 2e-5, 0.1)
+    with pytest.warns(UserWarning, match="cannot steer jumps or a random start"):
+        jm.estimate(tilted(model(1e-8), beyond), key=KEY, rtol=0.05, max_cost=1e6)
+
+
+def test_a_chance_too_small_for_float32_is_admitted():
+    solve = lambda: jm.estimate(tilted(BROWNIAN, P.european(lambda x: x > 13)), key=KEY, rtol=0.05)
+    with pytest.warns(UserWarning, match="underflow"):
+        solve()
+    with jax.enable_x64(True):
+        assert solve().value == pytest.approx(ndtr(-13), rel=0.2, abs=0)
+
+
 def test_the_warnings_name_it():
     never = P.european(lambda x: x * x < -1)
     with pytest.warns(UserWarning, match="use samplers.tilted"):
