@@ -128,11 +128,13 @@ def unsupported(table: Table, review: Review) -> str:
     )
 
 
-def unsteered(samples: float) -> str:
+def too_few(samples: float, review: Review) -> str:
+    cause = "Jumps are rare, and may be large"
+    if review.is_tilted:
+        cause = "samplers.tilted cannot steer jumps or a random start, which may cause the event"
     return (
-        "samplers.tilted cannot steer jumps or a random start, and they may be the likelier way to "
-        f"the event. To rule that out takes {samples:.2g} paths, which is beyond max_cost. Raise "
-        "tol or max_cost."
+        f"{cause}. To meet enough of them takes {samples:.2g} paths, which is beyond max_cost. "
+        f"Raise {'tol or ' * review.is_tilted}max_cost."
     )
 
 

@@ -194,11 +194,11 @@ class Planner:
         if self.table.samples[0, 0] >= samples:
             return None
         size, cost = self.run.batch_size, self.sampler.cost(0)
-        targets = [int(min(np.ceil(samples / size), 2 * self.done[0])), *self.done[1:]]
+        targets = [2 * self.done[0], *self.done[1:]]
         searched = self.done[0] >= _SEARCH_CALLS * self.run.traits.batching.per_call(cost, size)
         foreseen = samples * cost
         if max(self._cost(targets), searched * foreseen) > self.limits.max_cost:
-            return Plan(None, advice.unsteered(samples))
+            return Plan(None, advice.too_few(samples, self.review))
         return self._order(targets, foreseen)
 
     def _is_dear(self) -> bool:

@@ -111,9 +111,13 @@ class Search:
     def _normals(self) -> np.ndarray:
         return self.rng.standard_normal((PATHS, self.dimensions), np.float32)
 
+    def _tempered(self, units: np.ndarray, inflation: float) -> np.ndarray:
+        """Sizes flatten as the normal law does, or a side that pays much would hide the rest."""
+        return self.explore(inflation * units, 0)[0] ** inflation**-2
+
     def _inflated(self) -> list[tuple[int, float]]:
         """Some entries, the rarest among them, each with the least inflation that shows it."""
-        found = np.array([_effective(self.explore(s * self._normals(), 0)[0]) for s in _INFLATIONS])
+        found = np.array([_effective(self._tempered(self._normals(), s)) for s in _INFLATIONS])
         common = found >= _ENOUGH * PATHS
         needed = np.where(common.any(axis=0), common.argmax(axis=0), found.argmax(axis=0))
         ranked = [n for n in np.lexsort((found[0], -needed)) if found[:, n].any()]
@@ -122,7 +126,7 @@ class Search:
 
     def _cooled(self, entry: int, inflation: float) -> list[tuple[np.ndarray, float]]:
         """Normals drawn in proportion to the entry's size, and their variance: warm, then cold."""
-        size = lambda units, inflation: self.explore(inflation * units, 0)[0][:, entry]
+        size = lambda units, inflation: self._tempered(units, inflation)[:, entry]
         units, stride, fall = self._normals(), 0.5, 0.9
         found: list[tuple[np.ndarray, float]] = []
         weights = sizes = size(units, inflation)

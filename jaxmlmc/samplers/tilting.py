@@ -15,6 +15,7 @@ from jaxmlmc.noise import draws
 from jaxmlmc.noise.sources import Noise, Pseudorandom, Source
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.samplers.review import Review
+from jaxmlmc.samplers.scan.review import PathsReview
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.support.fences import apart
@@ -30,10 +31,6 @@ class Tilt(NamedTuple):
     shares: Any  # (drifts,), of the paths
     usual: Any  # the payoff when nothing happens. Only the difference from it needs a weight.
     unsteered: Any  # that difference in an event, if jumps or a random start could cause one; or 0
-
-    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
-        """The pilot cannot look for such events, so the paths with no drift must."""
-        return float(_HITS * np.max(np.ravel(self.unsteered) / tol) / self.shares[0])
 
 
 class Drifting(NamedTuple):
@@ -71,6 +68,19 @@ def log_weights(tilt: Tilt, normals: Any) -> Any:
     return -jax.nn.logsumexp(logs, axis=0)
 
 
+class TiltedReview(PathsReview):
+    is_tilted = True
+    tilt: Tilt
+
+    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
+        """The pilot cannot look for events that it cannot steer, so paths with no drift must."""
+        plain = _HITS * np.max(np.ravel(self.tilt.unsteered) / tol)
+        return max(float(plain / self.tilt.shares[0]), super().fewest_samples(value, tol))
+
+    def can_hold(self) -> bool:
+        return False
+
+
 class Tilted(Uniform):
     tilt: Tilt | None = None
 
@@ -105,10 +115,8 @@ class Tilted(Uniform):
 
     def review(self) -> Review:
         assert self.tilt is not None
-        review = super().review()
-        review.fewest_samples = self.tilt.fewest_samples  # type: ignore[method-assign]
-        review.can_hold = lambda: False  # type: ignore[method-assign]
-        review.jump_remedy, review.is_tilted = None, True
+        review = TiltedReview(self.paths, self.shape, self.book, self.refinement, self.first or 0)
+        review.tilt, review.jump_remedy = self.tilt, None
         return review
 
 

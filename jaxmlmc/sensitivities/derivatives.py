@@ -164,7 +164,7 @@ class DerivativesReview(Review):
         super().__init__(sampler.traits().shape)
         self.sampler, self.base = sampler, sampler.base.review()
         self.unit = self.base.unit * sampler.cost(0) / sampler.base.cost(0)
-        self.is_stable = self.base.is_stable
+        self.is_stable, self.is_tilted = self.base.is_stable, self.base.is_tilted
 
     def missed(self, level: int) -> Missed:
         """A derivative misses what the value does, and what its own coefficients' slopes do.

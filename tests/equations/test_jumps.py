@@ -30,6 +30,22 @@ def test_kous_call_takes_one_exact_level(either_precision):
     assert len(assert_meets(sampler, 9.147317, 0.01).levels.samples) == 1
 
 
+def test_a_crash_that_the_first_paths_miss():
+    """The drift is compensated, so the mean is the start."""
+    crash = uniform(
+        M.merton(100, 0, 0.001, 1e-4, -3, 0.1, 1), P.european(lambda s: s), scheme="exact"
+    )
+    assert_meets(crash, 100, 0.002)
+    with pytest.warns(UserWarning, match="Jumps are rare"):
+        rarer = M.merton(100, 0, 0.001, 2e-6, -3, 0.1, 1)
+        jm.estimate(
+            uniform(rarer, P.european(lambda s: s), scheme="exact"),
+            key=KEY,
+            tol=0.002,
+            max_cost=1e4,
+        )
+
+
 @slow
 def test_bates_call():
     sde = M.bates(

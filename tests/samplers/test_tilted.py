@@ -30,10 +30,11 @@ def test_a_digital_at_one_in_a_million(either_precision):
     [
         (lambda x: x.mean() > 6 * 0.4**0.5, ndtr(-6)),
         (lambda x: (x[0] > 5) | (x[0] < -5.4), ndtr(-5) + ndtr(-5.4)),
+        (lambda x: (x[0] > 5) + 1e4 * (x[0] < -6.5), ndtr(-5) + 1e4 * ndtr(-6.5)),
         pytest.param(lambda x: x[0] > np.arange(7), ndtr(-np.arange(7)), marks=slow),
         pytest.param(lambda x: x.max() > 7, 5 * ndtr(-7), marks=slow),
     ],
-    ids=["basket", "unequal sides", "ladder", "any of five"],
+    ids=["basket", "unequal sides", "unequal pay", "ladder", "any of five"],
 )
 def test_tails_of_a_normal_vector(f, truth):
     assert_finds(tilted(BASKET, P.european(f)), truth, 0.01)
@@ -77,7 +78,8 @@ def misplaced(chance):
     return jm.SDE(BROWNIAN.drift, BROWNIAN.diffusion, start, 1.0)
 
 
-@pytest.mark.parametrize("model", [pytest.param(shocked, marks=slow), misplaced])
+@slow
+@pytest.mark.parametrize("model", [shocked, misplaced])
 def test_a_likelier_way_that_no_drift_steers_is_found_or_admitted(model):
     beyond = P.european(lambda x: x > 6)
     assert_finds(tilted(model(2e-5), beyond), 2e-5, 0.1)

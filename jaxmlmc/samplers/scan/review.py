@@ -29,6 +29,7 @@ from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import Traced
 
 _RATE_STEPS = 256
+_JUMPS_TO_MEET, _RAREST_JUMP = 16, 1e-6  # in a run; on one path
 
 # Findings are kept, since one sampler often serves many keys and tolerances.
 _scanned: weakref.WeakKeyDictionary[Paths, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -107,6 +108,11 @@ class PathsReview(Review):
                 found["rate"] = float(tuned(_typical_rate)(unseen(self.paths)))
         longest = np.diff(self.paths.mesh.points()).max() / self.refinement ** (self.first + level)
         return bool(longest * found["rate"] > 1)
+
+    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
+        """The variance says nothing of a crash that no path has had."""
+        jumps = self.paths.sde.candidates()
+        return _JUMPS_TO_MEET / jumps if jumps >= _RAREST_JUMP else 0.0
 
     def is_settled(self) -> bool:
         sde, payoff = unseen((self.paths.sde, self.paths.payoff))
