@@ -37,7 +37,8 @@ def minimum(start: Array, end: Array, variance: Array, uniform: Array) -> Array:
 
 def _decay(product: Any, variance: Array) -> Array:
     """exp(-2 product / variance) for product > 0, differentiable down to zero variance."""
-    far = (2 * product >= _NEGLIGIBLE * variance) | (product <= 0)
+    # Strictly, so that where both have overflowed the result is NaN.
+    far = (2 * product > _NEGLIGIBLE * variance) | (product <= 0)
     return jnp.where(far, 0, jnp.exp(-2 * jnp.where(far, 0, product) / jnp.where(far, 1, variance)))
 
 
@@ -47,14 +48,14 @@ def crossing(start: Array, end: Array, variance: Array) -> Array:
     `start` and `end` are distances from the boundary, positive inside.
     """
     outside = (start <= 0) | (end <= 0)
-    return jnp.where(outside, 1, _decay(start * end, variance))
+    return jnp.where(outside, 1, _decay(jnp.where(outside, 0, start * end), variance))
 
 
 def _first_touch(near: Ends, other: Ends, variance: Array) -> Array:
     """The probability of touching the near boundary first, by images, for an end inside it."""
     start, end = jnp.maximum(near[0], 0), jnp.maximum(near[1], 0)
     # Boundaries that meet are kept a hair apart.
-    hair = _HAIR * (safe_sqrt(variance) + _HAIR**2)
+    hair = _HAIR * safe_sqrt(variance) + 8 * float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.5
     before, after = (jnp.maximum(a + b, hair) for a, b in zip(near, other))
     # As two short sums this compiles to code several times faster than as one.
     k = np.arange(_IMAGES)

@@ -9,6 +9,7 @@ from jaxmlmc.samplers.review import Review
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import doubtful_entry, support
 from jaxmlmc.support.loops import MAX_TURNS
+from jaxmlmc.support.settings import x64_enabled
 
 _HIGH_KURTOSIS, _RARE = 50, 1000
 _LEAST_TOL = 1e-30, 1e-75  # without x64, and with it
@@ -94,12 +95,15 @@ def instability(table: Table) -> str:
     )
 
 
-def precision(table: Table, tol: np.ndarray, x64: bool) -> str:
+def precision(table: Table, tol: np.ndarray, review: Review) -> str:
+    x64 = x64_enabled() or review.always_x64
     dtype = np.float64 if x64 else np.float32
     size = np.abs(table.mean.sum(axis=0))
     spacing = np.finfo(dtype).eps * 2.0 ** np.floor(np.log2(np.maximum(size, 1e-300)))
     worst = np.argmax(spacing / tol)
     remedy = "Raise tol." if x64 else 'Call jax.config.update("jax_enable_x64", True).'
+    if not x64 and review.underflows():
+        return f"float32 cannot hold the square of this noise. {remedy} Or rescale the state."
     if tol.min() < (least := _LEAST_TOL[x64]):
         return (
             f"{dtype.__name__} cannot resolve tol = {tol.min():g}: below {least:g} the samples' "

@@ -25,7 +25,7 @@ from jaxmlmc.samplers.auto import auto
 from jaxmlmc.samplers.protocol import Sampler, following
 from jaxmlmc.sde import SDE
 from jaxmlmc.statistics.moments import Table
-from jaxmlmc.support.settings import lenient, x64_enabled
+from jaxmlmc.support.settings import lenient
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -205,7 +205,7 @@ class Driver:
             message = self._sample(bar)
             table = run.table()
             cause = (advice.instability(table) or self._near_zero(table)) if message else ""
-            coarse = advice.precision(table, run.tol, x64_enabled() or self.review.always_x64)
+            coarse = advice.precision(table, run.tol, self.review)
             run.message = " ".join(filter(None, [message, cause or coarse]))
             run.remark = self.review.remark() if table.is_constant() else ""
         except KeyboardInterrupt as interrupt:

@@ -60,6 +60,10 @@ class Review:
         """That level 0 needs to meet any event that matters, however small its variance looks."""
         return 0.0
 
+    def underflows(self) -> bool:
+        """Whether the units are so small that float32 loses a step's variance."""
+        return False
+
     def is_settled(self) -> bool:
         """Whether the start alone decides the value."""
         return False

@@ -197,6 +197,9 @@ class DerivativesReview(Review):
             scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
         return self.base.fewest_samples(value[:, 0], scaled.min(axis=1))
 
+    def underflows(self) -> bool:
+        return self.base.underflows()
+
     def is_certain(self) -> bool:
         return self.base.is_certain()
 

@@ -1,5 +1,6 @@
 """Boundaries that are infinite, jump, meet, or have the start on their far side."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -84,3 +85,18 @@ def test_a_start_beyond_the_barrier_is_settled_and_says_so(knock, f, truth):
 def test_a_function_of_the_wrong_arguments_is_shown_the_right_ones(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+@pytest.mark.slow
+def test_units_whose_squares_leave_float32():
+    def solve(unit):
+        survival = jm.payoffs.barrier(jnp.ones_like, lower=-unit, upper=unit)
+        return jm.estimate(jm.models.abm(0, 0, unit, 1), survival, key=KEY, tol=0.003).value
+
+    assert solve(1e-14) == pytest.approx(0.370777, abs=0.009)
+    with pytest.warns(UserWarning, match="square of this noise"):
+        solve(1e-20)
+    with pytest.raises(FloatingPointError, match="x64"):
+        solve(1e20)
+    with jax.enable_x64(True):
+        assert [solve(1e-20), solve(1e20)] == pytest.approx([0.370777] * 2, abs=0.009)

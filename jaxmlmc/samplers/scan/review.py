@@ -30,6 +30,8 @@ from jaxmlmc.tracing.traced import Traced
 
 _RATE_STEPS = 256
 _JUMPS_TO_MEET, _RAREST_JUMP = 16, 1e-6  # in a run; on one path
+_UNDER_MAX_RATE = 64  # how far a thinned rate is supposed to lie
+_SMALL, _TINY = 1e-9, 1e-15  # a state; noise whose square, on a short step, leaves float32
 
 # Findings are kept, since one sampler often serves many keys and tolerances.
 _scanned: weakref.WeakKeyDictionary[Paths, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -54,6 +56,19 @@ def _rate_if_zero(sampler: Any, where: Any) -> Array:
     sde = sampler.paths.sde
     rate = sde.jumps.rate(sde.time(0.0), sde.x0) if sde.jumps.is_thinned else sde.jumps.rate
     return jnp.where(rate == 0, rate, 0)
+
+
+def _starts_tiny(paths: Paths) -> Array:
+    """Whether a scalar that bridges follow has tiny noise, and no size or drift to dwarf it."""
+    sde, t, x = paths.sde, jnp.zeros(()), jnp.asarray(paths.sde.x0)
+
+    def is_tiny(part: Any) -> Array:
+        gradient = part.monitor_gradient(x)
+        noise = jnp.abs(sde.exposure(sde.b(t, x), gradient)).max() * jnp.sqrt(sde.t1)
+        rest = jnp.abs(part.monitor(x)) + jnp.abs(jnp.sum(gradient * sde.a(t, x))) * sde.t1
+        return (noise > 0) & (noise < _TINY) & (rest < _SMALL)
+
+    return jnp.array([is_tiny(part) for part in paths.payoff.parts() if part.follows_path()]).any()
 
 
 def _typical_rate(paths: Paths) -> Array:
@@ -112,7 +127,18 @@ class PathsReview(Review):
     def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
         """The variance says nothing of a crash that no path has had."""
         jumps = self.paths.sde.candidates()
-        return _JUMPS_TO_MEET / jumps if jumps >= _RAREST_JUMP else 0.0
+        if jumps < _RAREST_JUMP:
+            return 0.0
+        doubt = _UNDER_MAX_RATE if self.paths.sde.jumps and self.paths.sde.jumps.is_thinned else 1
+        return _JUMPS_TO_MEET / max(jumps / doubt, _RAREST_JUMP)
+
+    def underflows(self) -> bool:
+        """Only an SDE that holds a small number is worth the compilation."""
+        leaves = jax.tree.leaves(self.paths.sde)
+        sizes = (np.abs(x) for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.floating))
+        if not any(np.any((size > 0) & (size < _SMALL)) for size in sizes):
+            return False
+        return bool(tuned(_starts_tiny)(unseen(self.paths)))
 
     def is_settled(self) -> bool:
         sde, payoff = unseen((self.paths.sde, self.paths.payoff))
