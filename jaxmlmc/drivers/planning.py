@@ -83,15 +83,20 @@ def plan(run: Run, sampler: Sampler, limits: Limits) -> Plan:
     )
 
 
+def _calls(run: Run, sampler: Sampler, level: int) -> float:
+    """Of compiled code, that a level has had."""
+    per_call = sampler.traits().batching.per_call(sampler.cost(level), run.batch_size)
+    return run.levels[level].batches / per_call
+
+
 def has_searched(run: Run, sampler: Sampler, budget: np.ndarray) -> bool:
     """Whether the search for rare events on the doubtful levels has had its time.
 
     A run that is long anyway may take four times what it needs, if its support is under way.
     """
-    table, size = run.table(), run.batch_size
+    table = run.table()
     levels, entry = np.flatnonzero(doubtful_levels(table)).tolist(), doubtful_entry(table)
-    per_call = sampler.traits().batching.per_call
-    calls = sum(run.levels[n].batches / per_call(sampler.cost(n), size) for n in levels)
+    calls = sum(_calls(run, sampler, level) for level in levels)
     hopeless = entry is None or support(table)[entry] < _HOPELESS_SUPPORT
     return calls >= _SEARCH_CALLS and bool(hopeless or run.cost >= 4 * least_cost(table, budget))
 
@@ -193,11 +198,9 @@ class Planner:
         samples = self.review.fewest_samples(self.table.mean.sum(axis=0), self.run.tol)
         if self.table.samples[0, 0] >= samples:
             return None
-        size, cost = self.run.batch_size, self.sampler.cost(0)
-        targets = [2 * self.done[0], *self.done[1:]]
-        searched = self.done[0] >= _SEARCH_CALLS * self.run.traits.batching.per_call(cost, size)
-        foreseen = samples * cost
-        if max(self._cost(targets), searched * foreseen) > self.limits.max_cost:
+        targets, foreseen = [2 * self.done[0], *self.done[1:]], samples * self.sampler.cost(0)
+        searched, most = _calls(self.run, self.sampler, 0) >= _SEARCH_CALLS, self.limits.max_cost
+        if self._cost(targets) > most or (searched and foreseen > most):
             return Plan(None, advice.too_few(samples, self.review))
         return self._order(targets, foreseen)
 

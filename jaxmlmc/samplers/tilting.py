@@ -85,11 +85,14 @@ class Tilted(Uniform):
     tilt: Tilt | None = None
 
     @classmethod
-    def of(cls, plain: Uniform, shifts: Any, shares: Any, *sizes: Any) -> "Tilted":
+    def of(cls, plain: Uniform, shifts: Any, shares: Any, usual: Any, unsteered: Any) -> "Tilted":
         """Unused drifts fill it up, so that most tilts of one problem share their compiled code."""
         spare = [(0, -len(shares) % _SLOTS)]
         tilt = Tilt(
-            np.pad(shifts, spare + [(0, 0)] * 2), np.pad(shares, spare), *map(np.array, sizes)
+            np.pad(shifts, spare + [(0, 0)] * 2),
+            np.pad(shares, spare),
+            np.array(usual),
+            np.array(unsteered),
         )
         return cls(
             plain.shape, plain.paths, plain.refinement, plain.noise, plain.book, plain.first, tilt
