@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -54,3 +55,12 @@ def test_gradients_are_finite_at_the_edges(start, variance):
     one_sided = jax.grad(bridge.crossing, (0, 1, 2))(start, 0.5, variance)
     two_sided = jax.jacrev(corridor, (0, 1, 2))(start, 0.5, variance)
     assert np.isfinite(one_sided).all() and np.isfinite(two_sided).all()
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e15])
+def test_a_corridor_has_no_preferred_unit(unit, either_precision):
+    def chances(unit):
+        below, above = unit * jnp.array([[0.7, 1.2], [1.3, 0.8]])
+        return bridge.corridor(tuple(below), tuple(above), jnp.asarray(unit**2))
+
+    np.testing.assert_allclose(chances(unit), chances(1.0), rtol=1e-4)

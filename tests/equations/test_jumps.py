@@ -47,6 +47,14 @@ def test_a_crash_that_the_first_paths_miss():
 
 
 @slow
+def test_a_crash_whose_rate_is_far_below_its_bound():
+    jumps = jm.Jumps(lambda t, x: 1e-4 * x * x, lambda key, t, x: 1e3, max_rate=4e-3)
+    sde = jm.SDE(zero, lambda t, x: 1.0, 0.0, 1.0, jumps=jumps)
+    payoff = P.stopped(lambda t, x: jnp.minimum(x, 100) + 900 * (x > 100), upper=100)
+    assert_meets(uniform(sde, payoff), 1e3 * 1e-4 / 2, 0.01)
+
+
+@slow
 def test_bates_call():
     sde = M.bates(
         100, 0.008836, 0.0319, 3.99, 0.014, 0.27, -0.79, 0.11, np.log(0.88) - 0.01125, 0.15, 5

@@ -87,6 +87,14 @@ def test_a_likelier_way_that_no_drift_steers_is_found_or_admitted(model):
         jm.estimate(tilted(model(1e-8), beyond), key=KEY, rtol=0.05, max_cost=1e6)
 
 
+@slow
+def test_it_telescopes_with_jumps_and_a_random_start():
+    jumps = jm.Jumps(1, lambda key, t, x: 0.2)
+    start = lambda key: 0.2 * jax.random.normal(key)
+    sde = jm.SDE(lambda t, x: -x, BROWNIAN.diffusion, start, 1.0, jumps=jumps)
+    assert_telescopes(tilted(sde, P.european(lambda x: jnp.maximum(x - 2.5, 0))), samples=20_000)
+
+
 def test_a_chance_too_small_for_float32_is_admitted():
     solve = lambda: jm.estimate(tilted(BROWNIAN, P.european(lambda x: x > 13)), key=KEY, rtol=0.05)
     with pytest.warns(UserWarning, match="underflow"):
