@@ -17,6 +17,10 @@ _MAX_BATCHES_PER_CALL = 2048
 LONG_CALL = 4  # usual ones
 
 
+def _on_device(samples: int) -> int:
+    return samples * (1 if jax.default_backend() == "cpu" else 32)
+
+
 class Batching(NamedTuple):
     width: int  # floats of state in one sample
     usual: int  # samples in a batch
@@ -30,16 +34,21 @@ class Batching(NamedTuple):
     def of(cls, width: int, entries: int, stored: int = 0) -> "Batching":
         """Batches whose state stays in a CPU's cache, and whose `stored` floats stay near it.
 
-        Larger ones are hardly faster, and make a look at a deep level dear.
+        Larger ones are hardly faster, and make a look at a deep level dear. Smaller ones leave
+        that look too few samples to show a bias.
         """
         largest = max(1, MAX_BATCH_FLOATS // (width + entries + stored // 8))
-        usual = min(max(64, 16384 >> (width - 1).bit_length()), 1024 if width <= 4 else 512)
+        usual = min(max(64, 16384 >> (width - 1).bit_length()), 1024)
         usual = min(usual, max(256, 2**17 >> (4 * entries + stored // 2).bit_length()))
-        usual *= 1 if jax.default_backend() == "cpu" else 32
-        usual = min(usual, max(1, MAX_BATCH_FLOATS // (width + entries + stored)))
+        usual = min(_on_device(usual), max(1, MAX_BATCH_FLOATS // (width + entries + stored)))
         return cls(
             width, usual, largest, _WORK_PER_CALL / width, (entries / 4 + stored / 8) / width
         )
+
+    def scrambled(self, scrambles: int) -> "Batching":
+        """For Sobol's points. Half as many show a bias, which is worth having if paths are dear."""
+        usual = min(self.usual, _on_device(512)) if self.width > 4 else self.usual
+        return self._replace(usual=usual, groups=scrambles, binary=True)
 
     def size(self, wanted: int | None = None) -> int:
         """The user's batch size, once checked and rounded up."""

@@ -19,6 +19,7 @@ from jaxmlmc.samplers.scan.review import PathsReview
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.support.fences import apart
+from jaxmlmc.support.loops import get, put
 
 _SLOTS = 32
 _HITS = 3  # expected of an event worth tol, so that 19 runs in 20 meet it
@@ -51,13 +52,11 @@ class Drifting(NamedTuple):
         block = index * steps // self.split * blocks // self.steps
         first = lambda block: (block * self.steps + blocks - 1) // blocks
         unit = lax.rsqrt(jnp.asarray((first(block + 1) - first(block)) * self.split, float))
-        own = lambda array: lax.dynamic_index_in_dim(array, block, keepdims=False)
         shape = noise["brownian"].shape
-        moved = self.scale * noise["brownian"] + unit * own(self.shifts).reshape(shape[1:])
+        moved = self.scale * noise["brownian"] + unit * get(self.shifts, block).reshape(shape[1:])
         moved = apart(lambda x: x, moved, unit)  # a kernel that slices for itself is not vectorised
-        total = own(state[1]) + unit * moved.sum(axis=0).reshape(-1, shape[-1])
-        normals = lax.dynamic_update_index_in_dim(state[1], total, block, 0)
-        return (inner, normals), noise | {"brownian": moved}
+        total = get(state[1], block) + unit * moved.sum(axis=0).reshape(-1, shape[-1])
+        return (inner, put(state[1], block, total)), noise | {"brownian": moved}
 
 
 def log_weights(tilt: Tilt, normals: Any) -> Any:

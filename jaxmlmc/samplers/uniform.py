@@ -82,7 +82,7 @@ class Uniform(Sampler, PathsKernel):
     def traits(self) -> Traits:
         batching, scrambles = self.paths.batching(self.shape), _SCRAMBLES * (self.noise == "sobol")
         if scrambles:
-            batching = batching._replace(groups=scrambles, binary=True)
+            batching = batching.scrambled(scrambles)
         order, deepest = self.paths.weak_order(), len(self.splits()) - 1 - (self.first or 0)
         return Traits(
             self.shape, batching, self.refinement, order, deepest, scrambles, book=self.book

@@ -75,6 +75,7 @@ class Moments(NamedTuple):
         """Of the mean correction."""
         if not (count := len(self.replicates)):
             return self.variance[0] / self.samples
+        # Plain sums, as each round asks often, and `np.var` and `**3` take several times as long.
         deviations = self.replicates - self.replicates.sum(axis=0) / count
         spread = (deviations * deviations).sum(axis=0) / count
         scores = deviations / np.sqrt(spread + (spread == 0))

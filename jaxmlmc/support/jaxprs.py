@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf
@@ -42,17 +42,25 @@ def interpret(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], rule: 
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def reached(
+    traced: ClosedJaxpr, marked: Iterable[bool], through: Callable[[Any], bool] = lambda _: True
+) -> list[bool]:
+    """Which outputs depend on the marked inputs, by way of values whose type passes `through`."""
+    mark = object()
+
+    def rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        is_reached = any(operand is mark for operand in operands)
+        return [is_reached and through(out.aval) and mark for out in equation.outvars]
+
+    outputs = interpret(traced.jaxpr, traced.consts, [each and mark for each in marked], rule)
+    return [output is mark for output in outputs]
+
+
 def is_piecewise_linear(function: Callable[[Any], Any], x: Any) -> bool:
     """True proves that JAX finds no second derivative: x reaches the slope only by comparisons."""
-    slope, reached = jax.make_jaxpr(lambda x, v: jax.jvp(function, (x,), (v,))[1])(x, x), object()
-
-    def rule(equation: Any, operands: list[Any]) -> list[Any]:
-        smooth = (jax.dtypes.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
-        return [
-            reached if each and any(x is reached for x in operands) else None for each in smooth
-        ]
-
-    return interpret(slope.jaxpr, slope.consts, [reached, None], rule)[0] is not reached
+    slope = jax.make_jaxpr(lambda x, v: jax.jvp(function, (x,), (v,))[1])(x, x)
+    smooth = lambda kind: jax.dtypes.issubdtype(kind.dtype, jnp.inexact)
+    return not reached(slope, [True, False], smooth)[0]
 
 
 def scan_layout(equation: JaxprEqn) -> tuple[int, int]:

@@ -19,7 +19,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxmlmc.support.fences import MARK, apart, fenced, stored
-from jaxmlmc.support.jaxprs import ELEMENTWISE, bind, interpret, scan_layout
+from jaxmlmc.support.jaxprs import ELEMENTWISE, bind, interpret, reached, scan_layout
 
 _SHORT, _ROWS = 16, 4
 _LONG = 600  # equations
@@ -114,11 +114,6 @@ def _first_extreme(name: str, array: jax.Array, axis: int) -> jax.Array:
     return reduced(lax.min, jnp.min, jnp.where(found, places, array.shape[axis]))
 
 
-def _reach(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-    mapped = (operand for operand in operands if isinstance(operand, _Mapped))
-    return [next(mapped, None)] * len(equation.outvars)
-
-
 def _scanned(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """What no path touches, such as a loop's counter, stays without lanes."""
     (constants, carried), body = scan_layout(equation), equation.params["jaxpr"]
@@ -126,9 +121,9 @@ def _scanned(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     carry = operands[constants:][:carried]
     rows = operands[constants:][carried:]
     while True:
-        reached = interpret(body.jaxpr, body.consts, [*fixed, *carry, *rows], _reach)
-        mapped = [isinstance(x, _Mapped) for x in carry] + [False] * (len(reached) - carried)
-        wanted = [was or isinstance(x, _Mapped) for was, x in zip(mapped, reached)]
+        touched = reached(body, (isinstance(x, _Mapped) for x in (*fixed, *carry, *rows)))
+        mapped = [isinstance(x, _Mapped) for x in carry] + [False] * (len(touched) - carried)
+        wanted = [was or now for was, now in zip(mapped, touched)]
         spread = lambda values, wanted=wanted: [
             _Mapped(_spread(x, kind.shape, lanes)) if want else x
             for x, kind, want in zip(values, body.out_avals, wanted)

@@ -34,6 +34,11 @@ LINEAR = lambda t, x: (1 + t) * x, lambda t, x: 0.3 * x, 0.5
 KINK = lambda x: jnp.maximum(x - 0.1, 0)
 SMOOTH |= {"linear": (*LINEAR, KINK), "linear step": (*LINEAR, jnp.sin)}
 SMOOTH["linear payoff"] = *SMOOTH[1][:3], KINK
+TURN = np.array([[0.3, 0.5], [-0.4, 0.1]])  # no symmetry hides a transposed index
+PLANE = lambda t, x: (1 + t) * TURN @ x, lambda t, x: 0.5 * TURN.T * x[::-1], [0.9, -0.5]
+SPREAD = lambda x: KINK(x[0] - 2 * x[1])
+SMOOTH |= {"2, linear": (*PLANE, SPREAD), "2, linear step": (*PLANE, SMOOTH[2][3])}
+SMOOTH["2, linear payoff"] = *SMOOTH[2][:3], SPREAD
 
 
 @pytest.mark.parametrize(
@@ -42,7 +47,7 @@ SMOOTH["linear payoff"] = *SMOOTH[1][:3], KINK
 def test_duals_equal_nested_grad_of_the_discrete_path(name, x64):
     drift, diffusion, x0, f = SMOOTH[name]
     path = jm.adaptive_path(jm.SDE(drift, diffusion, x0, 1), european(f), key=KEY, tol=0.02)
-    assert len(path.times) > 6
+    assert len(path.times) > 6 and len(path.duals) == 3 and np.any(path.duals[0])
 
     def value(x, first):
         def step(x, inputs):
