@@ -1,6 +1,9 @@
+import jax.numpy as jnp
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxmlmc as jm
 from jaxmlmc.samplers.batching import LONG_CALL, calls
 
 LEVEL = st.tuples(st.integers(0, 60), st.integers(0, 200), st.sampled_from([1, 3, 1500]))
@@ -23,3 +26,12 @@ def test_calls_cover_a_round_in_order_and_are_the_same_after_a_restart(levels):
 def test_calls_are_long_only_in_the_middle_of_a_round():
     sizes = [len(batches) for _, batches in calls([range(200)], [1])]
     assert max(sizes) == LONG_CALL and set(sizes[:8] + sizes[-8:]) == {1}
+
+
+@pytest.mark.parametrize(
+    ("assets", "noise", "size"), [(5, "fast", 1024), (1, "sobol", 1024), (5, "sobol", 512)]
+)
+def test_a_level_has_the_fewest_samples_that_the_audit_was_run_with(assets, noise, size):
+    sde = jm.models.gbm([1.0] * assets, 0.05, 0.2, 1)
+    sampler = jm.samplers.uniform(sde, jm.payoffs.european(jnp.mean), noise=noise)
+    assert sampler.traits().batching.size() == size

@@ -32,7 +32,7 @@ STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between leve
 
 PILOT_PATHS = 2048
 _GRADED_STEPS = 128  # the most that grading adds to the initial mesh
-_BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**20
+_BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**19
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
 _GRAZING_BY_CHANCE = 2  # paths in one call; more mean that g jumps at the boundary
 _MAX_DUAL_FLOATS = 2**13
