@@ -1,6 +1,7 @@
 """Fine steps a second on level 6, each with its coarse partner."""
 
 import ctypes
+import functools
 import platform
 import subprocess
 import tempfile
@@ -14,9 +15,11 @@ import peers
 from timing import CORES, on_all_cores, rates
 
 import jaxmlmc as jm
+from jaxmlmc.drivers.execution import execute
 from jaxmlmc.problems import PROBLEMS
+from jaxmlmc.statistics.moments import Moments
 
-STEPS, X64 = 64, "jaxmlmc, x64"
+STEPS, X64, ALONE = 64, "jaxmlmc, x64", "jaxmlmc, level 6 alone"
 
 
 def cpp() -> dict:
@@ -49,6 +52,20 @@ def run(quick: bool) -> None:
 
         return work
 
+    def alone(name: str, paths: int):
+        """Just the peers' work, on the threads that `estimate` uses."""
+        sampler = jm.samplers.uniform(PROBLEMS[name].sde, PROBLEMS[name].payoff)
+        size = sampler.traits().batching.size()
+
+        def work() -> float:
+            wanted = [range(0)] * 6 + [range(CORES * paths // size)]
+            parts = (part for _, part in execute(sampler, size, np.uint32([0, 6]), wanted, None))
+            moments = functools.reduce(Moments.merge, parts)
+            means[name, ALONE] = moments.mean[0, 0]
+            return moments.cost
+
+        return work
+
     def peer(name: str, label: str, function, paths: int):
         def work() -> float:
             totals = on_all_cores(lambda seed: float(function(seed, paths, STEPS)))
@@ -77,6 +94,8 @@ def run(quick: bool) -> None:
     def rows():
         for name, (paths, others) in list(work.items())[: 1 if quick else None]:
             own = {label: ours(name, paths // scale, label) for label in ("jaxmlmc", X64)}
+            if name == "call":
+                own[ALONE] = alone(name, paths // scale)
             contenders = {
                 label: peer(name, label, f, n // scale) for label, (f, n) in others.items()
             }
