@@ -105,6 +105,7 @@ def noise_and_precision(request):
         yield request.param
 
 
+@slow
 def test_a_start_time(noise_and_precision):
     """Every function, date and break is on the user's clock."""
     drift = lambda t, x: jnp.stack([jnp.where(t <= 0.3, t, 0), 1])
@@ -175,7 +176,7 @@ def decisions(drift=0.5, spread=0.7, width=0.4):
     return weights / weights.sum() @ np.array([upper, (2 * upper - 1 - x) / v]) @ shares / 2
 
 
-@pytest.mark.slow
+@slow
 @either_noise
 def test_decision_times_with_a_random_drift_and_start(noise):
     assert evidence().noise_shape == (1,)

@@ -100,7 +100,8 @@ def population(birth=1.0, death=0.5, most=8, **options):
     return jm.SDE(zero, zero, 3, 1, jumps=jumps, **options)
 
 
-@pytest.mark.parametrize("noise", ["fast", pytest.param("sobol", marks=slow)])
+@slow
+@pytest.mark.parametrize("noise", ["fast", "sobol"])
 def test_a_birth_death_process(noise):
     n = np.arange(9.0)
     rates = np.diag(n[:-1], 1) + np.diag(0.5 * n[1:] * (n[1:] < 8), -1)
@@ -165,6 +166,7 @@ def test_a_rate_of_zero_has_no_likelihood_ratio():
         jm.greeks(build, 0.0, key=KEY, tol=0.1)
 
 
+@slow
 def test_a_rate_beyond_its_bounds_is_an_error():
     for slope, words in ((1.0, "above max_rate = 5"), (-1.0, "was negative")):
         jumps = jm.Jumps(lambda t, n, slope=slope: 1.5 + slope * n, unit, max_rate=5)

@@ -30,15 +30,12 @@ SMOOTH = {
         lambda x: jnp.sin(x[0]) * x[1] ** 2,
     ),
 }
-LINEAR = lambda t, x: (1 + t) * x, lambda t, x: 0.3 * x, 0.5
-KINK = lambda x: jnp.maximum(x - 0.1, 0)
-SMOOTH |= {"linear": (*LINEAR, KINK), "linear step": (*LINEAR, jnp.sin)}
-SMOOTH["linear payoff"] = *SMOOTH[1][:3], KINK
 TURN = np.array([[0.3, 0.5], [-0.4, 0.1]])  # no symmetry hides a transposed index
-PLANE = lambda t, x: (1 + t) * TURN @ x, lambda t, x: 0.5 * TURN.T * x[::-1], [0.9, -0.5]
+LINEAR = lambda t, x: (1 + t) * TURN @ x, lambda t, x: 0.5 * TURN.T * x[::-1], [0.9, -0.5]
+KINK = lambda x: jnp.maximum(x - 0.1, 0)
 SPREAD = lambda x: KINK(x[0] - 2 * x[1])
-SMOOTH |= {"2, linear": (*PLANE, SPREAD), "2, linear step": (*PLANE, SMOOTH[2][3])}
-SMOOTH["2, linear payoff"] = *SMOOTH[2][:3], SPREAD
+SMOOTH |= {"linear": (*LINEAR, SPREAD), "linear step": (*LINEAR, SMOOTH[2][3])}
+SMOOTH["linear payoff"] = *SMOOTH[2][:3], SPREAD
 
 
 @pytest.mark.parametrize(

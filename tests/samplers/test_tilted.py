@@ -56,6 +56,7 @@ def test_an_escape_at_any_time():
     assert_finds(tilted(jm.models.ornstein_uhlenbeck(0, 1, 0, 1, 8), touch(upper=3.5)), truth, 0.03)
 
 
+@slow
 def test_it_continues_from_a_checkpoint_and_serves_greeks(tmp_path):
     build = lambda sigma: tilted(
         jm.models.abm(0, 0, sigma, 1), P.european(lambda x: jnp.maximum(x - 5, 0))
@@ -95,6 +96,7 @@ def test_it_telescopes_with_jumps_and_a_random_start():
     assert_telescopes(tilted(sde, P.european(lambda x: jnp.maximum(x - 2.5, 0))), samples=20_000)
 
 
+@slow
 def test_a_chance_too_small_for_float32_is_admitted():
     solve = lambda: jm.estimate(tilted(BROWNIAN, P.european(lambda x: x > 13)), key=KEY, rtol=0.05)
     with pytest.warns(UserWarning, match="underflow"):

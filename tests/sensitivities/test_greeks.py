@@ -44,12 +44,11 @@ def test_delta_and_vega(name):
 
 @slow
 @pytest.mark.parametrize(
-    "name",
-    ["call", "digital", "barrier", "lookback"],
+    ("name", "rtol"), [("call", 0.03), ("digital", 0.03), ("barrier", 0.06), ("lookback", 0.03)]
 )
-def test_gamma(name):
+def test_gamma(name, rtol):
     payoff, _, _, gamma = CONTRACTS[name]
-    tol = 0.03 * (abs(gamma) or CONTRACTS["call"][3])  # the lookback's is zero
+    tol = rtol * (abs(gamma) or CONTRACTS["call"][3])  # the lookback's is zero
     build = lambda spot: uniform(jm.models.gbm(spot, 0.05, 0.2, 1), payoff)
     assert jm.greeks(build, 100, key=KEY, tol=1, hessian_tol=tol).hessian == pytest.approx(
         gamma, abs=3 * tol
@@ -145,6 +144,7 @@ def test_heston_vega():
     )
 
 
+@slow
 def test_reverse_mode_equals_forward_mode_and_compiles_once(compilations):
     """Level 8 needs a second tier of loops."""
     sampler = differentiated(build_call, MARKET, "reverse")

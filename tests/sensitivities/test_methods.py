@@ -143,6 +143,7 @@ def test_derivatives_of_an_indicator_telescope(method):
     assert_telescopes(chooser.with_methods(method, None, ()), samples=2**17)
 
 
+@slow
 def test_the_autocallables_delta():
     assets = lambda s: jm.models.gbm([s, 100, 100], 0.03, [0.2, 0.25, 0.3], 3, correlation=0.5)
     build = lambda s: auto(assets(s), CONTRACTS["autocallable"][1])
