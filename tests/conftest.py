@@ -6,21 +6,15 @@ from pathlib import Path
 CACHE = Path(__file__).parent.parent / ".pytest_cache" / "jax"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-# A compiler frees many small blocks, which this has glibc reuse. Workers and scripts inherit it.
-os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.tcache_count=2000:glibc.malloc.hugetlb=1")
 
 import jax
 import pytest
 from hypothesis import settings
 
-gc.set_threshold(300_000)  # tracing makes many objects, and few cycles
+gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    gc.freeze()  # what is imported stays, so no collection need visit it
 
 
 @pytest.fixture(autouse=True, scope="module")
