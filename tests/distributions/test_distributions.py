@@ -66,6 +66,7 @@ def test_a_count_has_whole_quantiles():
     np.testing.assert_array_equal(found, stats.poisson(40).ppf([0.1, 0.5, 0.97]))
 
 
+@slow
 def test_a_digital_and_a_barrier_have_their_true_values():
     assert [*jm.quantile(GBM, P.digital(100, amount=3), [0.4, 0.47], key=KEY, tol=0.1).value] == [
         0,

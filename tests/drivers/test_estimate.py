@@ -18,6 +18,7 @@ def unconverged(sampler, words, **options):
     return result
 
 
+@pytest.mark.slow
 def test_error_bars_hold_over_many_keys():
     results = [jm.estimate(CALL, key=jax.random.key(k), tol=0.05) for k in range(200)]
     errors = np.array([r.value for r in results]) - 10.450584

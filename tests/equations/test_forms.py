@@ -199,6 +199,7 @@ def test_a_start_that_jumps_with_its_parameter_is_not_differentiated_pathwise():
     assert jm.greeks(build, 0.3, key=KEY, tol=0.05).grad == pytest.approx(4, abs=0.15)
 
 
+@slow
 def test_a_random_start_beyond_a_barrier_settles_nothing():
     sde = jm.SDE(zero, zero, lambda key: jax.random.normal(key), 1)
     for side in ("lower", "upper"):

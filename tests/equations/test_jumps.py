@@ -23,6 +23,7 @@ def test_mertons_call():
     assert assert_telescopes(sampler, levels=5, samples=100_000).rates.beta > 1.8
 
 
+@slow
 def test_kous_call_takes_one_exact_level(either_precision):
     sampler = jm.samplers.auto(
         M.kou(100, 0.05, 0.16, 1, 0.4, 10, 5, 0.5), P.european(call(98, 0.025))
@@ -30,6 +31,7 @@ def test_kous_call_takes_one_exact_level(either_precision):
     assert len(assert_meets(sampler, 9.147317, 0.01).levels.samples) == 1
 
 
+@slow
 def test_a_crash_that_the_first_paths_miss():
     """The drift is compensated, so the mean is the start."""
     crash = uniform(
@@ -177,6 +179,7 @@ def test_a_rate_beyond_its_bounds_is_an_error():
             jm.simulate(sde, 1, key=KEY, paths=1000)
 
 
+@slow
 def test_simulated_counts_are_poisson():
     sde = jm.SDE(zero, zero, 0, 2, jumps=jm.Jumps(300, unit))
     counts = jm.simulate(sde, [0.01, 2], key=KEY, paths=4000)

@@ -188,6 +188,7 @@ CLOCK = jm.SDE(lambda t, x: 1.0, lambda t, x: 0.0, 0, 1)
 seen = jax.jit(lambda sampler: jm.expectation(sampler, KEY, [32, 32]))
 
 
+@slow
 @given(st.permutations([0, 0.3, 0.3, 0.1 * 3, 0.31, 0.9]))
 def test_dates_in_any_order_and_with_repeats(times):
     payoff = P.observed(lambda xs: xs, times)

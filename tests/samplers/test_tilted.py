@@ -25,14 +25,15 @@ def test_a_digital_at_one_in_a_million(either_precision):
     assert "tilted chose" in str(assert_finds(tilted(GBM, P.digital(266.628)), 1e-6))
 
 
+@slow
 @pytest.mark.parametrize(
     ("f", "truth"),
     [
         (lambda x: x.mean() > 6 * 0.4**0.5, ndtr(-6)),
         (lambda x: (x[0] > 5) | (x[0] < -5.4), ndtr(-5) + ndtr(-5.4)),
         (lambda x: (x[0] > 5) + 1e4 * (x[0] < -6.5), ndtr(-5) + 1e4 * ndtr(-6.5)),
-        pytest.param(lambda x: x[0] > np.arange(7), ndtr(-np.arange(7)), marks=slow),
-        pytest.param(lambda x: x.max() > 7, 5 * ndtr(-7), marks=slow),
+        (lambda x: x[0] > np.arange(7), ndtr(-np.arange(7))),
+        (lambda x: x.max() > 7, 5 * ndtr(-7)),
     ],
     ids=["basket", "unequal sides", "unequal pay", "ladder", "any of five"],
 )
@@ -105,6 +106,7 @@ def test_a_chance_too_small_for_float32_is_admitted():
         assert solve().value == pytest.approx(ndtr(-13), rel=0.2, abs=0)
 
 
+@slow
 def test_the_warnings_name_it():
     never = P.european(lambda x: x * x < -1)
     with pytest.warns(UserWarning, match="use samplers.tilted"):

@@ -76,6 +76,7 @@ def test_an_indicator_is_fitted_by_parts():
     assert fit.params == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
