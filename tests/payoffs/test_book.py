@@ -88,7 +88,7 @@ def test_a_knocked_average_telescopes():
 
 @slow
 def test_every_combination_telescopes():
-    assert_telescopes(uniform(WILD, EVERYTHING, noise="sobol", scheme="exact"), samples=2**17)
+    assert_telescopes(uniform(WILD, EVERYTHING, noise="sobol", scheme="exact"))
 
 
 @slow

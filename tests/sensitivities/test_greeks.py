@@ -44,11 +44,12 @@ def test_delta_and_vega(name):
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "rtol"), [("call", 0.03), ("digital", 0.03), ("barrier", 0.06), ("lookback", 0.03)]
+    "name",
+    ["call", "digital", "barrier", "lookback"],
 )
-def test_gamma(name, rtol):
+def test_gamma(name):
     payoff, _, _, gamma = CONTRACTS[name]
-    tol = rtol * (abs(gamma) or CONTRACTS["call"][3])  # the lookback's is zero
+    tol = 0.03 * (abs(gamma) or CONTRACTS["call"][3])  # the lookback's is zero
     build = lambda spot: uniform(jm.models.gbm(spot, 0.05, 0.2, 1), payoff)
     assert jm.greeks(build, 100, key=KEY, tol=1, hessian_tol=tol).hessian == pytest.approx(
         gamma, abs=3 * tol
