@@ -12,6 +12,7 @@ from jaxmlmc.support.loops import MAX_TURNS
 from jaxmlmc.support.settings import x64_enabled
 
 _HIGH_KURTOSIS, _RARE = 50, 1000
+_GRAZING = 1e-6  # a generous share of paths: about one in 1e7 grazes a boundary by chance
 _LEAST_TOL = 1e-30, 1e-75  # without x64, and with it
 _NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper", "x0", "rate", "size"}
 _NO_DRIFT_HELPS = "No drift that samplers.tilted found makes the event common"
@@ -161,6 +162,12 @@ def unresolved(finest: int) -> str:
 
 
 def unfinished(levels: list[Moments]) -> str:
+    grazed = sum(level.grazed for level in levels)
+    if grazed > 3 + _GRAZING * sum(level.samples for level in levels):
+        return (
+            f"{grazed:,} adaptive meshes reached a step of 2^-48 t1 at the boundary, so g seems to "
+            "jump there. Give g one value on the boundary and just beyond it: x >= b, not x > b."
+        )
     if not (samples := sum(level.unfinished for level in levels)):
         return ""
     return (

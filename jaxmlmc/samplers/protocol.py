@@ -41,6 +41,7 @@ class Sums(NamedTuple):
     samples: int
     cost: float | None = None  # if it was measured
     unfinished: int = 0  # samples that hit a limit of the sampler
+    grazed: int = 0  # samples whose exit the shortest step left in doubt
     shared: int = 1  # columns that were added together in each of those here
 
 

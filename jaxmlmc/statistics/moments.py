@@ -18,6 +18,7 @@ class Moments(NamedTuple):
     mean: np.ndarray  # (2, entries)
     centred: np.ndarray  # (3, 2, entries): sums of powers 2 to 4 of the deviations from the mean
     replicates: np.ndarray  # (replicates, entries): the mean correction in each randomisation
+    grazed: int = 0
 
     @classmethod
     def from_sums(cls, sums: Sums, replicates: int, cost: float = 0.0) -> "Moments":
@@ -36,7 +37,7 @@ class Moments(NamedTuple):
                     sums.batches * sums.shared
                 )
             counts = sums.batches, sums.samples, observations, float(cost), sums.unfinished
-            return cls(*counts, sums.pivot + shift, centred, means)
+            return cls(*counts, sums.pivot + shift, centred, means, sums.grazed)
 
     def merge(self, other: "Moments") -> "Moments":
         share = other.observations / (self.observations + other.observations)
@@ -51,6 +52,7 @@ class Moments(NamedTuple):
             mean,
             about_mean(self) + about_mean(other),
             self.replicates + share * (other.replicates - self.replicates),
+            self.grazed + other.grazed,
         )
 
     def first(self, entries: int) -> "Moments":

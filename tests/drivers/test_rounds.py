@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 import jaxmlmc as jm
 from experiments import closed_forms
@@ -113,6 +113,16 @@ def test_a_start_outside():
     outside = jm.models.gbm(2.5, 11 / 36, 1 / 6, 2), STOPPED.payoff
     assert assert_meets(*outside, 2.5**3, 0.01).std_error == 0
     assert jm.estimate(jm.samplers.adaptive(*outside), key=KEY, tol=1e-9).converged
+
+
+@slow
+@pytest.mark.parametrize(("barrier", "tol"), [(1.0, 0.05), (3.0, 1e-3)])
+def test_a_jump_at_the_boundary_is_named_however_few_paths_reach_it(barrier, tol):
+    touching = jm.payoffs.stopped(lambda t, x: x >= barrier, upper=barrier)
+    assert_meets(BROWNIAN, touching, special.erfc(barrier / 2**0.5), tol)
+    passing = jm.payoffs.stopped(lambda t, x: x > barrier, upper=barrier)
+    with pytest.warns(UserWarning, match="g seems to jump"):
+        assert not jm.estimate_adaptive(BROWNIAN, passing, key=KEY, tol=tol).converged
 
 
 def test_limits_and_bad_input():

@@ -34,7 +34,6 @@ PILOT_PATHS = 2048
 _GRADED_STEPS = 128  # the most that grading adds to the initial mesh
 _BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**19
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
-_GRAZING_BY_CHANCE = 2  # paths in one call; more mean that g jumps at the boundary
 _MAX_DUAL_FLOATS = 2**13
 _TWICE = 1.5  # one halving divides a hitting error by about sqrt(2)
 _MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
@@ -189,9 +188,8 @@ class Adaptive(Sampler, Level):
         with np.errstate(invalid="ignore", over="ignore"):
             pivot = np.median(values[..., :3], axis=-1)
             sums = powers(values - pivot[..., None]).reshape(4, *pivot.shape, -1, size).sum(axis=-2)
-        grazed = int(paths.grazed.sum())
-        unfinished = int(np.sum(paths.status == STUCK)) + grazed * (grazed > _GRAZING_BY_CHANCE)
-        return Sums(pivot, sums, len(batches), len(numbers), int(paths.cost.sum()), unfinished)
+        counts = (int(x.sum()) for x in (paths.cost, paths.status == STUCK, paths.grazed))
+        return Sums(pivot, sums, len(batches), len(numbers), *counts)
 
     def cost(self, level: int) -> float:
         """An estimate. Results count the steps really taken."""
