@@ -19,7 +19,7 @@ from jaxmlmc.drivers.execution import execute
 from jaxmlmc.problems import PROBLEMS
 from jaxmlmc.statistics.moments import Moments
 
-STEPS, X64, ALONE = 64, "jaxmlmc, x64", "jaxmlmc, level 6 alone"
+STEPS = 64
 
 
 def cpp() -> dict:
@@ -34,77 +34,77 @@ def cpp() -> dict:
             return {}
         function = ctypes.CDLL(str(library)).corrections
     function.restype = ctypes.c_double
-    return {"C++": (function, 2**22)}
+    return {"C++": (peer(function), 2**22)}
+
+
+# Each contender takes the problem's sampler and a number of paths. It gives its steps, and the mean
+# correction on level 6.
+
+
+def diagnosed(sampler, paths: int, x64: bool = False) -> tuple[float, float]:
+    """The public way to a fixed amount of work. It runs levels 0 to 5 too."""
+    with jax.enable_x64(x64):
+        levels = jm.diagnose(sampler, key=jax.random.key(0), levels=6, samples=paths).levels
+    return levels.samples @ levels.cost, levels.mean[6]
+
+
+def alone(sampler, paths: int) -> tuple[float, float]:
+    """Just the peers' work, on the threads that `estimate` uses."""
+    size = sampler.traits().batching.size()
+    wanted = [range(0)] * 6 + [range(CORES * paths // size)]
+    parts = (part for _, part in execute(sampler, size, np.uint32([0, 6]), wanted, None))
+    moments = functools.reduce(Moments.merge, parts)
+    return moments.cost, moments.mean[0, 0]
+
+
+def peer(function):
+    def contender(_, paths: int) -> tuple[float, float]:
+        totals = on_all_cores(lambda seed: float(function(seed, paths, STEPS)))
+        return CORES * paths * STEPS, np.mean(totals) / paths
+
+    return contender
+
+
+def numba(kernel):
+    return peer(lambda seed, *sizes: kernel(numba_peers.generator(seed), *sizes)[0])
+
+
+def ours(paths: int) -> dict:
+    x64 = functools.partial(diagnosed, x64=True)
+    return {"jaxmlmc": (diagnosed, paths), "jaxmlmc, x64": (x64, paths)}
 
 
 def run(quick: bool) -> None:
-    means = {}
-
-    def ours(name: str, paths: int, label: str = "jaxmlmc"):
-        # `diagnose` is the public way to a fixed amount of work. It runs levels 0 to 5 too.
-        sampler = jm.samplers.uniform(PROBLEMS[name].sde, PROBLEMS[name].payoff)
-
-        def work() -> float:
-            with jax.enable_x64(label == X64):
-                levels = jm.diagnose(sampler, key=jax.random.key(0), levels=6, samples=paths).levels
-            means[name, label] = levels.mean[6]
-            return levels.samples @ levels.cost
-
-        return work
-
-    def alone(name: str, paths: int):
-        """Just the peers' work, on the threads that `estimate` uses."""
-        sampler = jm.samplers.uniform(PROBLEMS[name].sde, PROBLEMS[name].payoff)
-        size = sampler.traits().batching.size()
-
-        def work() -> float:
-            wanted = [range(0)] * 6 + [range(CORES * paths // size)]
-            parts = (part for _, part in execute(sampler, size, np.uint32([0, 6]), wanted, None))
-            moments = functools.reduce(Moments.merge, parts)
-            means[name, ALONE] = moments.mean[0, 0]
-            return moments.cost
-
-        return work
-
-    def peer(name: str, label: str, function, paths: int):
-        def work() -> float:
-            totals = on_all_cores(lambda seed: float(function(seed, paths, STEPS)))
-            means[name, label] = np.mean(totals) / paths
-            return CORES * paths * STEPS
-
-        return work
-
-    numba = lambda kernel: lambda seed, *sizes: kernel(numba_peers.generator(seed), *sizes)[0]
-    scale = 16 if quick else 1
-    work = {
-        "call": (
-            2**21,
-            {
-                **cpp(),
-                "Numba": (numba(numba_peers.call), 2**20),
-                "NumPy": (peers.with_numpy, 2**18),
-                "JAX, vmap and split": (peers.with_vmap, 2**16),
-                "diffrax, Brownian tree": (peers.with_diffrax, 2**12),
-            },
-        ),
-        "basket-barrier": (2**18, {"Numba": (numba(numba_peers.basket_barrier), 2**17)}),
-        "heston": (2**20, {"Numba": (numba(numba_peers.heston), 2**19)}),
+    contenders = {
+        "call": {
+            **ours(2**21),
+            "jaxmlmc, level 6 alone": (alone, 2**21),
+            **cpp(),
+            "Numba": (numba(numba_peers.call), 2**20),
+            "NumPy": (peer(peers.with_numpy), 2**18),
+            "JAX, vmap and split": (peer(peers.with_vmap), 2**16),
+            "diffrax, Brownian tree": (peer(peers.with_diffrax), 2**12),
+        },
+        "basket-barrier": {**ours(2**18), "Numba": (numba(numba_peers.basket_barrier), 2**17)},
+        "heston": {**ours(2**20), "Numba": (numba(numba_peers.heston), 2**19)},
     }
 
-    def rows():
-        for name, (paths, others) in list(work.items())[: 1 if quick else None]:
-            own = {label: ours(name, paths // scale, label) for label in ("jaxmlmc", X64)}
-            if name == "call":
-                own[ALONE] = alone(name, paths // scale)
-            contenders = {
-                label: peer(name, label, f, n // scale) for label, (f, n) in others.items()
-            }
-            found = rates(own | contenders, 1 if quick else 5)
-            for label, rate in found.items():
-                yield name, label, rate / 1e6, found["jaxmlmc"] / rate, float(means[name, label])
+    def rows(name: str):
+        sampler, means = jm.samplers.uniform(PROBLEMS[name].sde, PROBLEMS[name].payoff), {}
 
+        def work(label: str) -> float:
+            contender, paths = contenders[name][label]
+            steps, means[label] = contender(sampler, paths // 16 if quick else paths)
+            return steps
+
+        each = {label: functools.partial(work, label) for label in contenders[name]}
+        found = rates(each, 1 if quick else 5)
+        for label, rate in found.items():
+            yield name, label, rate / 1e6, found["jaxmlmc"] / rate, float(means[label])
+
+    names = ["call"] if quick else contenders
     header = ["problem", "code", "million steps/s", "jaxmlmc is faster by", "mean correction"]
-    common.table("Throughput", header, rows())
+    common.table("Throughput", header, (row for name in names for row in rows(name)))
 
 
 def jumps(quick: bool) -> None:
