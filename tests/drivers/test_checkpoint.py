@@ -62,9 +62,14 @@ def test_ctrl_c_keeps_the_batches_and_the_same_call_goes_on(noise, tmp_path, mon
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return jm.estimate(jm.problems.PROBLEMS["call"].sampler(), key=KEY, tol=7e-4)
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 @pytest.mark.slow
-def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path):
+def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path, uninterrupted):
     path, sampler = tmp_path / "run.json", jm.problems.PROBLEMS["call"].sampler()
     script = f"""
 import signal, time, jax, jaxmlmc as jm
@@ -83,10 +88,7 @@ jm.estimate(sampler, key=jax.random.key(0), tol=7e-4, checkpoint={str(path)!r})
             time.sleep(0.01)
         process.send_signal(stop)
     assert not jm.load(path).converged
-    assert_identical(
-        jm.estimate(sampler, key=KEY, tol=7e-4, checkpoint=path),
-        jm.estimate(sampler, key=KEY, tol=7e-4),
-    )
+    assert_identical(jm.estimate(sampler, key=KEY, tol=7e-4, checkpoint=path), uninterrupted)
 
 
 @pytest.fixture

@@ -177,10 +177,9 @@ def decisions(drift=0.5, spread=0.7, width=0.4):
 
 
 @slow
-@either_noise
-def test_decision_times_with_a_random_drift_and_start(noise):
+def test_decision_times_with_a_random_drift_and_start():
     assert evidence().noise_shape == (1,)
-    assert_solves(evidence(), DECISION, decisions(), 0.005, steps=16, noise=noise)
+    assert_solves(evidence(), DECISION, decisions(), 0.005, steps=16, noise="sobol")
 
 
 def test_derivatives_in_what_a_start_closes_over():

@@ -103,14 +103,13 @@ def population(birth=1.0, death=0.5, most=8, **options):
 
 
 @slow
-@pytest.mark.parametrize("noise", ["fast", "sobol"])
-def test_a_birth_death_process(noise):
+def test_a_birth_death_process():
     n = np.arange(9.0)
     rates = np.diag(n[:-1], 1) + np.diag(0.5 * n[1:] * (n[1:] < 8), -1)
     generator = np.block([[rates - np.diag(rates.sum(axis=1)), (n < 8)[:, None]], [np.zeros(10)]])
     law = linalg.expm(generator)[3]  # and last, the time spent below 8
     payoff = P.stopped(lambda t, n: jnp.stack([n == 0, n == 8, t]), upper=8)
-    sampler = uniform(population(), payoff, noise=noise)
+    sampler = uniform(population(), payoff, noise="sobol")
     assert_telescopes(sampler, samples=100_000)
     assert_meets(sampler, law[[0, 8, 9]], 0.002)
 

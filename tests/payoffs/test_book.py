@@ -67,11 +67,7 @@ INNER = {
 WALLS = {"lower": lambda t: 0.7 + 0.2 * jnp.sin(4 * t), "upper": 2.0, "underlying": first}
 EVERYTHING = P.book(
     {
-        **{
-            f"{name} {knock}": P.barrier(x, knock=knock, **WALLS)
-            for name, x in INNER.items()
-            for knock in ("in", "out")
-        },
+        **{knock: P.barrier(P.book(INNER), knock=knock, **WALLS) for knock in ("in", "out")},
         **INNER,
         "lookback": P.lookback(jnp.multiply, underlying=second),
         "stopped": P.stopped(lambda t, x: t * x, method="minimum", upper=1.5, underlying=second),
@@ -83,7 +79,7 @@ EVERYTHING = P.book(
 
 @slow
 def test_a_knocked_average_telescopes():
-    assert_telescopes(uniform(WILD, P.barrier(INNER["asian"], **WALLS)))
+    assert_telescopes(uniform(WILD, P.barrier(INNER["asian"], **WALLS | {"upper": None})))
 
 
 @slow

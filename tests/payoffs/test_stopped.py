@@ -61,8 +61,10 @@ def test_two_sides_of_an_ornstein_uhlenbeck_process(method):
 
 @pytest.mark.slow
 def test_a_narrow_corridor_is_a_gamblers_ruin():
-    payoff = stopped(lambda t, x: jnp.stack([x > 0, 10 * t]), lower=-0.1, upper=0.3)
-    assert_meets(uniform(BROWNIAN, payoff), [0.25, 0.3], 2e-3)
+    payoff = stopped(lambda t, x: jnp.stack([t, x >= 0.3]), lower=-0.1, upper=0.3)
+    unpulled = jm.models.ornstein_uhlenbeck(0, 0, 0, 1, 1)  # so the kernel above serves
+    result = jm.estimate(uniform(unpulled, payoff), key=KEY, tol=[2e-4, 2e-3])
+    assert result.converged and np.all(np.abs(result.value - [0.03, 0.25]) < [6e-4, 6e-3])
 
 
 def test_a_moving_boundary():

@@ -1,22 +1,17 @@
-import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxmlmc as jm
+from tests.fixtures.calls import nested
 from tests.helpers import KEY, assert_meets, assert_telescopes
-
-
-def nested(key, level):
-    """E[E[Y | X]^2] = 1 for Y = X + noise, with 2^(level + 1) inner samples."""
-    outer, inner = jax.random.split(key)
-    halves = jax.random.normal(outer) + jax.random.normal(inner, (2, 2**level)).mean(axis=1)
-    return halves.mean() ** 2, jnp.mean(halves**2)
 
 
 @pytest.mark.slow
 def test_nested_simulation():
+    """E[max(E[Y | X], 0)] for Y = X + noise. The kink makes beta 3/2."""
     sampler = jm.samplers.custom(nested, lambda level: 2 ** (level + 1))
-    assert assert_meets(sampler, 1, 0.05).rates == pytest.approx((1, 2, 1), abs=0.3)
+    rates = assert_meets(sampler, (2 * jnp.pi) ** -0.5, 0.01).rates
+    assert rates == pytest.approx((1, 1.5, 1), abs=0.3)
     assert_telescopes(sampler, 3, 50_000)
 
 

@@ -1,5 +1,6 @@
 """A sampler is what its functions computed when it was made, and nothing else."""
 
+import contextlib
 import gc
 import weakref
 
@@ -180,13 +181,22 @@ def test_a_mapped_tree_keeps_its_structure():
             assert jax.tree.structure(mapped) == jax.tree.structure(tree)
 
 
-STRICT = {
-    "dtypes": lambda: jax.numpy_dtype_promotion("strict"),
-    "ranks": lambda: jax.numpy_rank_promotion("raise"),
-    "transfers": lambda: jax.transfer_guard("disallow"),
-    "leaks": jax.checking_leaks,
-    "rbg": lambda: jax.default_prng_impl("rbg"),
-}
+@contextlib.contextmanager
+def strictest():
+    gc.freeze()  # the search for leaks collects garbage after every trace
+    try:
+        with (
+            jax.numpy_rank_promotion("raise"),
+            jax.transfer_guard("disallow"),
+            jax.checking_leaks(),
+            jax.default_prng_impl("rbg"),
+        ):
+            yield
+    finally:
+        gc.unfreeze()
+
+
+STRICT = {"dtypes": lambda: jax.numpy_dtype_promotion("strict"), "the rest": strictest}
 
 
 @slow
