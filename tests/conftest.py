@@ -18,10 +18,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def bounded_memory(pytestconfig):
-    """All the slow tests' kernels together would near Linux's limit on a process's memory maps."""
+def bounded_memory():
+    """All the tests' kernels together would near Linux's limit of 65,530 memory maps."""
     yield
-    if pytestconfig.option.markexpr != "not slow":
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
 
 

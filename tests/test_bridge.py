@@ -59,6 +59,7 @@ def test_gradients_are_finite_at_the_edges(start, variance):
 
 @pytest.mark.parametrize("unit", [1e-14, 1e15])
 def test_a_corridor_has_no_preferred_unit(unit, either_precision):
+    @jax.jit
     def chances(unit):
         below, above = unit * jnp.array([[0.7, 1.2], [1.3, 0.8]])
         return bridge.corridor(tuple(below), tuple(above), jnp.asarray(unit**2))

@@ -155,7 +155,8 @@ def test_the_derivatives_of_mertons_series():
 @slow
 def test_the_derivative_in_a_thinned_rate_under_grad_and_vmap():
     mean = lambda strength: jm.expectation(uniform(counter(strength), COUNT), KEY, [100_000])
-    assert jax.vmap(jax.grad(mean))(jnp.array([0.5, 1])) == pytest.approx(0.5, abs=0.02)
+    slopes = jax.jit(jax.vmap(jax.grad(mean)))(jnp.array([0.5, 1]))
+    assert slopes == pytest.approx(0.5, abs=0.02)
 
 
 @slow

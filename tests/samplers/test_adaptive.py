@@ -105,11 +105,13 @@ def test_stopped_duals_start_from_the_cost_to_go_not_from_g(x64):
         jnp.array(0.0),
         jnp.array([0.95]),
     )
-    u = cost_to_go(PASSAGE.sde, payoff, payoff.boundaries[0], slope, t, x)
-    found = (
-        np.ravel(derivatives(lambda x: u(t, x), x)[0]),
-        np.ravel(derivatives(lambda x: u(t, x), x)[1]),
-    )
+
+    @jax.jit
+    def first_two(x):
+        u = cost_to_go(PASSAGE.sde, payoff, payoff.boundaries[0], slope, t, x)
+        return derivatives(lambda x: u(t, x), x)[:2]
+
+    found = [np.ravel(dual) for dual in first_two(x)]
     spots = 0.95 + np.linspace(0, 0.04, 9)
     fit = np.polyfit(spots - 0.95, [closed_forms.mean_exit_time(s) for s in spots], 4)
     np.testing.assert_allclose(np.ravel(found), [fit[-2], 2 * fit[-3]], rtol=0.15)

@@ -138,9 +138,9 @@ def flax_net(bias):
     return net
 
 
-def final(drift):
+def final(drift, steps=1):
     """With no weight, E[X] is the bias, and its derivative in the weight is half of that."""
-    return uniform(jm.SDE(drift, lambda t, x: 0.1, [0.0], 1), P.european(jnp.sum))
+    return uniform(jm.SDE(drift, lambda t, x: 0.1, [0.0], 1), P.european(jnp.sum), steps=steps)
 
 
 NETS = pytest.mark.parametrize("net", [equinox_net, flax_net])
@@ -166,9 +166,8 @@ def test_modules_as_parameters(net):
 @NETS
 def test_calibrating_a_module_leaves_the_rest_alone(net):
     start, optimizer = net(2.0), optax.adam(optax.cosine_decay_schedule(0.1, 100))
-    fit = jm.calibrate(
-        final, start, 1.0, key=KEY, optimizer=optimizer, steps=100, samples=[256] * 5
-    )
+    build = lambda drift: final(drift, steps=16)
+    fit = jm.calibrate(build, start, 1.0, key=KEY, optimizer=optimizer, steps=100, samples=[256])
     assert price(final(fit.params)) == pytest.approx(1, abs=0.1) and "layer" in str(fit)
     assert jax.tree.structure(fit.params) == jax.tree.structure(start)
     assert getattr(fit.params, "repeats", 1) == 1

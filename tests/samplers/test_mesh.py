@@ -66,7 +66,7 @@ def test_derivatives_in_a_break_and_in_t1(mode):
         price = lambda p: jm.expectation(
             uniform(curve(*p), CALL, mesh=[0.5, 1]), KEY, [400_000] * 2
         )
-        assert jax.grad(price)([0.5, 1.0]) == pytest.approx(slopes, abs=0.5)
+        assert jax.jit(jax.grad(price))([0.5, 1.0]) == pytest.approx(slopes, abs=0.5)
 
 
 @slow

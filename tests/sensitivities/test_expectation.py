@@ -91,4 +91,5 @@ def test_both_modes_agree_on_paths_that_end_far_outside(payoff):
     build = lambda spot: jm.samplers.uniform(jm.models.gbm(spot, 0.05, 0.3, 1), payoff)
     two_sided = len(getattr(payoff, "boundaries", ())) == 2  # which is slow to compile
     price = lambda spot: jm.expectation(build(spot), KEY, [2000] if two_sided else [2000, 500])
-    assert jax.grad(price)(100.0) == pytest.approx(float(jax.jacfwd(price)(100.0)), rel=1e-3)
+    reverse, forward = (float(jax.jit(mode(price))(100.0)) for mode in (jax.grad, jax.jacfwd))
+    assert reverse == pytest.approx(forward, rel=1e-3)
