@@ -11,10 +11,15 @@ import jax
 import pytest
 from hypothesis import settings
 
-gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects and few cycles, and what has been imported stays."""
+    gc.freeze()
+    gc.set_threshold(300_000)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -182,17 +182,13 @@ def test_a_mapped_tree_keeps_its_structure():
 
 @contextlib.contextmanager
 def strictest():
-    gc.freeze()  # the search for leaks collects garbage after every trace
-    try:
-        with (
-            jax.numpy_rank_promotion("raise"),
-            jax.transfer_guard("disallow"),
-            jax.checking_leaks(),
-            jax.default_prng_impl("rbg"),
-        ):
-            yield
-    finally:
-        gc.unfreeze()
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.transfer_guard("disallow"),
+        jax.checking_leaks(),
+        jax.default_prng_impl("rbg"),
+    ):
+        yield
 
 
 STRICT = {"dtypes": lambda: jax.numpy_dtype_promotion("strict"), "the rest": strictest}
