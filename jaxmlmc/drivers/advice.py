@@ -165,8 +165,8 @@ def unfinished(levels: list[Moments]) -> str:
     grazed = sum(level.grazed for level in levels)
     if grazed > 3 + _GRAZING * sum(level.samples for level in levels):
         return (
-            f"{grazed:,} adaptive meshes reached a step of 2^-48 t1 at the boundary, so g seems to "
-            "jump there. Give g one value on the boundary and just beyond it: x >= b, not x > b."
+            f"{grazed:,} adaptive meshes reached their limit at the boundary, so g seems to jump "
+            "there. Give g one value on the boundary and just beyond it: x >= b, not x > b."
         )
     if not (samples := sum(level.unfinished for level in levels)):
         return ""

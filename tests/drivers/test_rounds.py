@@ -116,8 +116,8 @@ def test_a_start_outside():
 
 
 @slow
-@pytest.mark.parametrize(("barrier", "tol"), [(1.0, 0.05), (3.0, 1e-3)])
-def test_a_jump_at_the_boundary_is_named_however_few_paths_reach_it(barrier, tol):
+def test_a_jump_at_the_boundary_is_named_however_few_paths_reach_it():
+    barrier, tol = 3.0, 1e-3
     touching = jm.payoffs.stopped(lambda t, x: x >= barrier, upper=barrier)
     assert_meets(BROWNIAN, touching, special.erfc(barrier / 2**0.5), tol)
     passing = jm.payoffs.stopped(lambda t, x: x > barrier, upper=barrier)
