@@ -115,16 +115,6 @@ def test_a_start_outside():
     assert jm.estimate(jm.samplers.adaptive(*outside), key=KEY, tol=1e-9).converged
 
 
-@slow
-def test_a_jump_at_the_boundary_is_named_however_few_paths_reach_it():
-    barrier, tol = 3.0, 1e-3
-    touching = jm.payoffs.stopped(lambda t, x: x >= barrier, upper=barrier)
-    assert_meets(BROWNIAN, touching, special.erfc(barrier / 2**0.5), tol)
-    passing = jm.payoffs.stopped(lambda t, x: x > barrier, upper=barrier)
-    with pytest.warns(UserWarning, match="g seems to jump"):
-        assert not jm.estimate_adaptive(BROWNIAN, passing, key=KEY, tol=tol).converged
-
-
 def test_limits_and_bad_input():
     solve = lambda **options: jm.estimate_adaptive(
         STOPPED.sde, STOPPED.payoff, **{"key": KEY, "tol": 0.1, **options}
@@ -143,7 +133,10 @@ def test_limits_and_bad_input():
 
 
 @slow
-def test_a_g_that_jumps_just_beyond_the_boundary_is_admitted():
-    payoff = jm.payoffs.stopped(lambda t, x: x > 1, upper=1)
-    with pytest.warns(UserWarning, match="reached their limit"):
-        assert not jm.estimate_adaptive(BROWNIAN, payoff, key=KEY, tol=0.05).converged
+@pytest.mark.parametrize(("barrier", "tol"), [(1, 0.05), (3, 1e-3)], ids=["common", "rare"])
+def test_a_g_that_jumps_just_beyond_the_boundary_is_admitted(barrier, tol):
+    touching = jm.payoffs.stopped(lambda t, x: x >= barrier, upper=barrier)
+    assert_meets(BROWNIAN, touching, special.erfc(barrier / 2**0.5), tol)
+    passing = jm.payoffs.stopped(lambda t, x: x > barrier, upper=barrier)
+    with pytest.warns(UserWarning, match="reached their limit.*g seems to jump"):
+        assert not jm.estimate_adaptive(BROWNIAN, passing, key=KEY, tol=tol).converged
