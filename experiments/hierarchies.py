@@ -17,7 +17,7 @@ from numpy.random import Generator
 import jaxmlmc as jm
 from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.drivers.planning import Limits, plan
-from jaxmlmc.drivers.run import Run
+from jaxmlmc.runtime.run import Run
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.protocol import Sampler, Traits
 from jaxmlmc.statistics.moments import Moments
@@ -70,14 +70,14 @@ class Hierarchy(NamedTuple):
 def solve(rng: Generator, hierarchy: Hierarchy, tol: float) -> jm.Result:
     sampler, limits = Doubling(), Limits(DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST)
     run = Run(np.zeros(2), sampler.traits().batching.size(), sampler.traits(), np.array([tol]))
-    while (verdict := plan(run, sampler, limits)).targets:
-        for level, batches in enumerate(verdict.targets):
+    while (planned := plan(run, sampler, limits)).targets:
+        for level, batches in enumerate(planned.targets):
             if level == len(run.levels):
                 run.levels.append(hierarchy.draw(rng, level, batches, run.batch_size))
             elif more := batches - run.levels[level].batches:
                 extra = hierarchy.draw(rng, level, more, run.batch_size)
                 run.levels[level] = run.levels[level].merge(extra)
-    run.message = verdict.message
+    run.verdict = planned.verdict
     return run.result()
 
 

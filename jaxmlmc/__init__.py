@@ -10,12 +10,13 @@ from jaxmlmc import models, payoffs, samplers, schemes
 from jaxmlmc.distributions.density import density
 from jaxmlmc.distributions.quantiles import quantile, shortfall
 from jaxmlmc.drivers.adaptive import adaptive_path, estimate_adaptive
-from jaxmlmc.drivers.checkpoint import load
 from jaxmlmc.drivers.diagnose import diagnose
 from jaxmlmc.drivers.estimate import estimate
 from jaxmlmc.jumps import Jumps
 from jaxmlmc.report.greeks import Calibration, Greeks
 from jaxmlmc.report.results import Diagnosis, Result
+from jaxmlmc.report.status import Status
+from jaxmlmc.runtime.checkpoint import load
 from jaxmlmc.samplers.simulation import simulate
 from jaxmlmc.sde import SDE
 from jaxmlmc.sensitivities.calibration import calibrate, squared_error
@@ -29,6 +30,7 @@ __all__ = [
     "Greeks",
     "Jumps",
     "Result",
+    "Status",
     "adaptive_path",
     "calibrate",
     "density",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.support.checks import Function, is_traced
-from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.compiling import jitted, unseen
 from jaxmlmc.tracing.calls import KEY, Call
 from jaxmlmc.tracing.states import Mismatch, Shape, States, StateTree, checked_state, is_tree
 from jaxmlmc.tracing.traced import Traced
@@ -35,7 +35,7 @@ def flat_start(x0: Any) -> Start:
         return found
 
     draw = Call("x0", x0, (KEY,), "x0(key)", flat).traced()
-    typical = _first_draw(unseen(draw))
+    typical = jitted(_first_draw)(unseen(draw))
     return Start(
         typical if is_traced(typical) else checked_state("x0(key)", typical), trees[0], draw
     )
@@ -45,7 +45,6 @@ def _on_device(state: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, float), state)
 
 
-@jax.jit
 def _first_draw(draw: Traced) -> Any:
     return draw(np.array([0x9E3779B9, 0x7F4A7C15], np.uint32))
 

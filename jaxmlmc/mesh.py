@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.support import checks
+from jaxmlmc.support.settings import x64_enabled
 from jaxmlmc.support.tree import Node
 
 Times = Callable[[Any], Any]  # the time after so many fine steps
 
 # Beyond this, float32 cannot tell the times of consecutive steps apart.
 MAX_STEPS = 2**24
-SAME = 1e-6  # of t1: times this close are one
+SAME = 1e-6  # of its size, by which rounding in float32 may have moved a time
+_SAME_UNDER_X64 = 1e-12
 
 
 class Mesh(Node):
@@ -111,6 +113,30 @@ def checked_times(name: str, times: Any, t0: Any, t1: Any) -> Any:
     return times
 
 
+def rounding_of(times: Any, t1: Any) -> Any:
+    """The distance within which another time counts as the same as each of these."""
+    share = _SAME_UNDER_X64 if x64_enabled() else SAME
+    return _namespace(times, t1).maximum(share * times, _SAME_UNDER_X64 * t1)
+
+
+def is_repeated(ordered: Any, t1: Any, most: float = 2.0) -> Any:
+    """Whether each of these times counts as the one before it.
+
+    It raises if a run of such times is over `most` roundings long, since they are then meant to differ.
+    """
+    xp, rounding = _namespace(ordered, t1), rounding_of(ordered, t1)
+    repeated = xp.diff(ordered, prepend=-t1 + xp.zeros(1)) <= rounding
+    if xp is np:
+        first = ordered[np.maximum.accumulate(np.where(repeated, 0, np.arange(len(ordered))))]
+        if (lost := (ordered - first > most * rounding) & (first > 0)).any():
+            remedy = "" if x64_enabled() else ' Call jax.config.update("jax_enable_x64", True).'
+            raise ValueError(
+                f"the times {first[lost][0]:.16g} and {ordered[lost][0]:.16g} after t0 are too close "
+                f"for {jnp.result_type(float)} to step between them.{remedy}"
+            )
+    return repeated
+
+
 def mesh_through(t1: Any, steps: int, *required: Any) -> Mesh:
     """A mesh that holds these vectors of times, and has no step longer than t1 / steps.
 
@@ -138,12 +164,12 @@ def _distinct(times: Any, t1: Any, xp: Any) -> Any:
     Traced times cannot be dropped, so repeats move into the first gap. A step of no length would
     have no derivative.
     """
-    order, close = xp.argsort(times, stable=True), SAME * t1
+    order = xp.argsort(times, stable=True)
     ordered = times[order]
-    group = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) > close)
+    group = xp.cumsum(~is_repeated(ordered, t1))
     first = xp.lexsort((order, group))  # within each group of equal times, in the order given
     ordered, repeated = ordered[first], xp.diff(group, prepend=xp.asarray([-1])) == 0
-    spare = repeated | (ordered <= close) | (ordered >= t1 - close)
+    spare = repeated | (ordered <= rounding_of(0.0, t1)) | (ordered >= t1 - rounding_of(t1, t1))
     if xp is np:
         inner = ordered[~spare]
     else:
@@ -159,4 +185,4 @@ def holds(mesh: Mesh, times: Any, t1: Any) -> bool:
     nearest = mesh.points()[
         np.clip(np.rint(mesh.place(np.asarray(times))), 0, mesh.steps).astype(int)
     ]
-    return bool(np.abs(nearest - times).max() <= SAME * t1)
+    return bool(np.all(np.abs(nearest - np.minimum(times, t1)) <= rounding_of(times, t1)))

@@ -19,6 +19,7 @@ from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
 from jaxmlmc.support.tree import Node
 from jaxmlmc.tracing.calls import call_safely
+from jaxmlmc.tracing.program import true_derivatives
 from jaxmlmc.tracing.states import Shape, States, StateTree, checked_state
 from jaxmlmc.tracing.traced import Traced
 
@@ -217,7 +218,10 @@ class SDE(Node):
     def a(self, t: Any, x: Array) -> Array:
         """Itô's drift, shaped like x and safe to differentiate."""
         drift = jnp.broadcast_to(call_safely(self.drift, self.time(t), x), x.shape)
-        return drift if self.calculus == "ito" else drift + self.self_variation(t, x) / 2
+        if self.calculus == "ito":
+            return drift
+        with true_derivatives():
+            return drift + self.self_variation(t, x) / 2
 
     def b(self, t: Any, x: Array) -> Array:
         """The diffusion, shaped like x or (d, k), and safe to differentiate."""

@@ -15,8 +15,8 @@ import peers
 from timing import CORES, on_all_cores, rates
 
 import jaxmlmc as jm
-from jaxmlmc.drivers.execution import execute
 from jaxmlmc.problems import PROBLEMS
+from jaxmlmc.runtime.execution import execute
 from jaxmlmc.statistics.moments import Moments
 
 STEPS = 64

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmlmc.distributions.family import Contract, Family
 from jaxmlmc.distributions.stages import LOOSE, Answer, Stages
+from jaxmlmc.report.status import Status, Verdict
 
 _GRID = 12  # points in a bracket. Two of them are the neighbours around a possible atom.
 _SURE = 4.0  # standard errors
@@ -120,7 +121,9 @@ class Brackets:
 
     def __init__(self, contract: Contract, q: np.ndarray, stages: Stages) -> None:
         self.q, self.stages, self.tail = q, stages, np.minimum(q, 1 - q)
-        self.family = Family(contract, _in_the_tail, self._numbers(np.zeros((len(q), _GRID))))
+        self.family = Family(
+            contract, _in_the_tail, self._numbers(np.zeros((len(q), _GRID))), stages.options.choices
+        )
         self.samples = np.clip(32 / self.tail.min(), 4096, 2**22)
         self.low, self.high = self._first_brackets()
         self.tol, self.stalls = self.tail / 16, np.zeros(len(q), int)
@@ -179,7 +182,7 @@ class Brackets:
         if self.stages.count > 1:
             is_spare = (old.reach <= self.stages.allowed(self.answer)) & minds_gaps
             is_worse = found.std_error + found.bias > old.std_error + old.bias
-            wanted = wanted & ~(is_worse & (is_spare | bool(self.stages.message)))
+            wanted = wanted & ~(is_worse & (is_spare | self.stages.has_failed))
         self.found = Finding(*np.where(wanted, found, old))
         nearest = np.abs(grid.T - self.found.value).argmin(axis=0)
         self.entries = _GRID * np.arange(len(grid)) + nearest
@@ -191,11 +194,12 @@ class Brackets:
         self.low, self.high = np.where(wanted, brackets, [self.low, self.high])
         self.narrowed = (self.high - self.low) / widths
         self.stalls = (self.stalls + 1) * (wanted & (np.abs(self.narrowed - 1) < 0.25))
-        if minds_gaps and self.stalls.max() >= _STALLED and not self.stages.message:
+        if minds_gaps and self.stalls.max() >= _STALLED and not self.stages.has_failed:
             n = self.stalls.argmax()
-            self.stages.message = (
+            self.stages.failure = Verdict(
+                Status.UNSETTLED,
                 f"The distribution has almost no mass between {self.low[n]:.6g} and "
-                f"{self.high[n]:.6g}, where its chance is q = {self.q[n]:g}."
+                f"{self.high[n]:.6g}, where its chance is q = {self.q[n]:g}.",
             )
 
     def aim(self, allowed: np.ndarray) -> None:

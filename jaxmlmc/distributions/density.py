@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc.distributions.family import Contract, Family
-from jaxmlmc.distributions.stages import LOOSE, Answer, Stages, checked_points
-from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
+from jaxmlmc.distributions.stages import LOOSE, Answer, Stages, checked_points, in_stages
+from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, Subject
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.settings import lenient
@@ -71,19 +70,23 @@ def density(
     max_cost: float = DEFAULT_MAX_COST,
     progress: bool | None = None,
     executor: Any = None,
+    safeguards: bool = True,
 ) -> Result:
     """The probability density of the payoff's value on a path, at a point or an array of them.
 
     The other arguments are those of `estimate`. A point at an atom is refused. Where the density
     itself jumps, the answer is the mean of its two sides.
     """
-    options = Options.checked(
-        max_level=max_level, max_cost=max_cost, max_time=max_time, executor=executor
-    )
     subject = Subject("density", "point", checked_points("points", points))
-    stages, points = Stages(subject, key, tol, rtol, options), subject.points.ravel()
-    with Progress(progress) as stages.bar:
-        family = Family(Contract(sde, payoff), _kernel, _numbers(points, np.ones(4), 1.0))
+    points = subject.points.ravel()
+
+    def solve(stages: Stages) -> Result:
+        family = Family(
+            Contract(sde, payoff),
+            _kernel,
+            _numbers(points, np.ones(4), 1.0),
+            stages.options.choices,
+        )
         first = _first_widths(family, points)
         widths, tol, wanted, best = first / 4, 0.02 / first, np.ones(len(points), bool), None
         while True:
@@ -94,7 +97,7 @@ def density(
             means = stages.run(family, numbers, asked)
             answer = Answer(*(x[:, 0] for x in means))
             answer = answer._replace(bias=answer.bias + _smoothing_bias(means))
-            if best is not None and stages.message:
+            if best is not None and stages.has_failed:
                 wanted &= answer.std_error + answer.bias < best.std_error + best.bias
             best = answer if best is None else answer.where(wanted, best)
             allowed, bias = stages.allowed(best), _smoothing_bias(means, 1.0)
@@ -103,3 +106,8 @@ def density(
                 return stages.result(best, 4 * np.arange(len(points)))
             tol = np.maximum(0.98 * allowed, np.minimum(tol, 2 * best.std_error) / _SHRINKING)
             widths = widths * np.clip(0.6 * _BIAS_SHARE * tol / (bias + 1e-300), 0.05, 1) ** (1 / 3)
+
+    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    return in_stages(
+        solve, subject, key, tol, rtol, progress, executor=executor, safeguards=safeguards, **limits
+    )

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmlmc.drivers.advice import non_finite
 from jaxmlmc.payoffs.barrier import Barrier, Knocked
 from jaxmlmc.payoffs.combined import Combined
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.own import Own
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.samplers.arguments import traced_problem
 from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, graded, without_pilots
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.protocol import Choices, Sampler
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.checks import Function
 from jaxmlmc.tracing.calls import of_floats
@@ -73,13 +73,20 @@ class Contract:
 
 
 class Family:
-    """Samplers of `function(numbers, value)`. They share one compilation, and `auto`'s choices."""
+    """Samplers of `function(numbers, value)`. They share one compilation, and `auto`'s choices.
 
-    def __init__(self, contract: Contract, function: Function, numbers: np.ndarray) -> None:
+    If a safeguard has `revised` those, its scheme and its level 0 are taken.
+    """
+
+    def __init__(
+        self, contract: Contract, function: Function, numbers: np.ndarray, revised: Choices
+    ) -> None:
         self.contract, self.function, sde = contract, function, contract.sde
         payoff, self.traced = contract.through(function, numbers)
         choices, needs_pilot = by_structure(sde, payoff)
-        if needs_pilot and sde.model:  # its step is stable, and slow to compile twice
+        if revised:
+            choices |= {name: x for name, x in revised if name in ("scheme", "split")}
+        elif needs_pilot and sde.model:  # its step is stable, and slow to compile twice
             with without_pilots():
                 choices = by_pilot(sde, payoff, choices)
         elif needs_pilot:  # the numbers are not yet known, so the value itself must show the way
@@ -88,7 +95,7 @@ class Family:
 
     def _choose(self, payoff: Fold, choices: dict[str, Any]) -> None:
         self.choices = tuple(choices.items())
-        self._sampler = Auto.of(self.contract.sde, payoff, self.choices).chosen
+        self._sampler = Auto.of(self.contract.sde, payoff, self.choices)
         traits, cost = self._sampler.traits(), self._sampler.cost
         steps = _PILOT_STEPS * (4 if "graded" in choices else 1)
         self.pilot_level = (
@@ -105,7 +112,9 @@ class Family:
     def sampler(self, numbers: np.ndarray) -> Sampler:
         is_ours = lambda node: isinstance(node, Traced) and node.structure is self.traced.structure
         changed = lambda node: node.rebound(numbers) if is_ours(node) else node
-        return jax.tree.map(changed, self._sampler, is_leaf=is_ours)
+        return self._sampler.replace(
+            chosen=jax.tree.map(changed, self._sampler.chosen, is_leaf=is_ours)
+        )
 
     def offset(self, numbers: np.ndarray) -> Any:
         """What `Contract.through` has taken off."""
@@ -118,5 +127,5 @@ class Family:
         sums = sampler.on(level).run(_PILOT_KEY, level, range(math.ceil(samples / size)), size)
         means = sums.pivot[1] + sums.powers[0, 1].sum(axis=-1, dtype=float) / sums.samples
         if not np.isfinite(means).all():
-            raise non_finite(sampler.review(), ["the value"], level)
+            raise non_finite(sampler, ["the value"], level)
         return means.reshape(shape) + self.offset(numbers)

@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxmlmc.distributions.brackets import Brackets
 from jaxmlmc.distributions.family import Contract, Family
-from jaxmlmc.distributions.stages import Answer, Stages, checked_points
-from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
+from jaxmlmc.distributions.stages import Answer, Stages, checked_points, in_stages
+from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, Subject
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
@@ -46,17 +45,16 @@ def quantile(
     max_cost: float = DEFAULT_MAX_COST,
     progress: bool | None = None,
     executor: Any = None,
+    safeguards: bool = True,
 ) -> Result:
     """The least x with P[value <= x] >= q, for the payoff's value on a path.
 
     `q` is a number or an array. `tol` is in the value's units, and the other arguments are those
     of `estimate`. A knocked-out path has the value 0. An atom at the quantile gives the atom.
     """
-    options = Options.checked(
-        max_level=max_level, max_cost=max_cost, max_time=max_time, executor=executor
-    )
-    stages = Stages(Subject("quantile", "q", q := _checked_chances(q)), key, tol, rtol, options)
-    with Progress(progress) as stages.bar:
+    q = _checked_chances(q)
+
+    def solve(stages: Stages) -> Result:
         brackets = Brackets(Contract(sde, payoff), q.ravel(), stages)
         wanted, extra = np.ones(q.size, bool), np.zeros(q.size, int)
         while True:
@@ -65,9 +63,21 @@ def quantile(
             extra += (met := found.reach <= allowed)
             wanted = ~met | ((found.is_near_an_atom > 0) & (extra <= _EXTRA_STAGES))
             if not wanted.any() or not stages.goes_on(brackets.answer, found.std_error * wanted):
-                break
+                return stages.result(brackets.answer, brackets.entries)
             brackets.aim(allowed)
-    return stages.result(brackets.answer, brackets.entries)
+
+    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    return in_stages(
+        solve,
+        Subject("quantile", "q", q),
+        key,
+        tol,
+        rtol,
+        progress,
+        executor=executor,
+        safeguards=safeguards,
+        **limits,
+    )
 
 
 def _beyond(numbers: Any, value: Any) -> Any:
@@ -92,6 +102,7 @@ def shortfall(
     max_cost: float = DEFAULT_MAX_COST,
     progress: bool | None = None,
     executor: Any = None,
+    safeguards: bool = True,
 ) -> Result:
     """The mean of the payoff's value above its q-quantile, or below it if `side="below"`.
 
@@ -99,22 +110,20 @@ def shortfall(
     quantile counts in part. The other arguments are those of `quantile`.
     """
     sign = 1 if checks.choice("side", side, ("above", "below")) == "above" else -1
-    options = Options.checked(
-        max_level=max_level, max_cost=max_cost, max_time=max_time, executor=executor
-    )
-    stages = Stages(Subject("shortfall", "q", q := _checked_chances(q)), key, tol, rtol, options)
+    q = _checked_chances(q)
     share = (1 - q if sign > 0 else q).ravel()
-    with Progress(progress) as stages.bar:
+
+    def solve(stages: Stages) -> Result:
         brackets = Brackets(contract := Contract(sde, payoff), q.ravel(), stages)
         brackets.narrow(np.ones(q.size, bool))
-        family, best = Family(contract, _beyond, np.ones((2, q.size))), None
+        family, best = Family(contract, _beyond, np.ones((2, q.size)), stages.options.choices), None
         tol = np.maximum(brackets.high - brackets.low, stages.allowed(brackets.answer))
         while True:
             level, slip = brackets.found.value, brackets.found.slip / share
             means = stages.run(family, np.stack([level, sign / share]), tol)
             answer = Answer(level + sign * means.value, means.std_error, means.bias + slip)
             worse = best is not None and answer.std_error + answer.bias > best.std_error + best.bias
-            best = answer if best is None or not stages.message else best.where(worse, answer)
+            best = answer if best is None or not stages.has_failed else best.where(worse, answer)
             allowed = stages.allowed(best)
             if np.all(np.hypot(tol, slip) <= allowed) or not stages.goes_on(best, best.std_error):
                 return stages.result(best, np.arange(q.size))
@@ -122,6 +131,19 @@ def shortfall(
             tol = np.maximum(0.97 * allowed, 0 if max_time is None else means.std_error / 3)
             tol = np.maximum(tol, (allowed > stages.tolerance.absolute) * means.std_error / 4)
             _locate(brackets, _QUANTILE_SHARE * tol * share)
+
+    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    return in_stages(
+        solve,
+        Subject("shortfall", "q", q),
+        key,
+        tol,
+        rtol,
+        progress,
+        executor=executor,
+        safeguards=safeguards,
+        **limits,
+    )
 
 
 def _locate(brackets: Brackets, slip: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """A sequence of multilevel runs under one key, one cost and one deadline."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +10,21 @@ from jaxmlmc.distributions.family import Family
 from jaxmlmc.drivers import advice
 from jaxmlmc.drivers.estimate import Driver
 from jaxmlmc.drivers.options import Options
-from jaxmlmc.drivers.run import concrete_key
+from jaxmlmc.drivers.restarts import with_restarts
 from jaxmlmc.drivers.tolerances import Tolerance, checked_tolerance
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.report.levels import Levels
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, Subject, shaped
+from jaxmlmc.report.status import CONVERGED, Status, Verdict
+from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.statistics.rates import fit_rates
 from jaxmlmc.support import checks
+from jaxmlmc.support.progress import Progress
 
 MAX_POINTS = 256
 LOOSE = 1e30  # the tolerance of an entry that is only looked at
 MOST_STAGES = 40
+_LATER_LOOKS = 0.25  # of the first stage's
 _TELLING = 1e7  # steps, from which on a stage's cost says what a tighter one will need
 
 
@@ -44,14 +48,20 @@ def checked_points(name: str, points: Any) -> np.ndarray:
 
 
 class Stages:
-    def __init__(self, subject: Subject, key: Any, tol: Any, rtol: Any, options: Options) -> None:
+    def __init__(
+        self, subject: Subject, key: Any, tol: Any, rtol: Any, options: Options, bar: Progress
+    ) -> None:
         given = {"tol": tol, "rtol": rtol}.items()
         shape = subject.points.shape
         each = (np.zeros(shape) if x is None else checked_tolerance(n, x, shape) for n, x in given)
         self.tolerance = Tolerance(*map(np.ravel, each)).checked()
-        self.subject, self.key, self.options = subject, key, options
-        self.count, self.cost, self.message = 0, 0.0, ""
-        self.bar = Progress(False)
+        self.subject, self.key, self.bar, self.asked = subject, key, bar, self.tolerance.asked()
+        self.options = options._replace(asked=self.asked)
+        self.count, self.cost, self.failure = 0, 0.0, CONVERGED
+
+    @property
+    def has_failed(self) -> bool:
+        return self.failure != CONVERGED
 
     def allowed(self, answer: Answer) -> np.ndarray:
         """The error, for a value that is about this one."""
@@ -62,21 +72,31 @@ class Stages:
     def run(
         self, family: Family, numbers: np.ndarray, tol: np.ndarray, min_level: int = 0
     ) -> Answer:
-        """The family's means, each to its tolerance. A failure is left in `message`."""
+        """The family's means, each to its tolerance. A failure is left in `failure`."""
         sampler, shape = family.sampler(numbers), numbers.shape[1:]
         key = fold(concrete_key(sampler, self.key), self.count)
         tol = np.broadcast_to(tol, shape).ravel()
         # A stage that is under way may always take its first samples.
         left = max(self.options.max_cost - self.cost, self.options.max_cost / 10)
         self.options.deadline.restart()
-        options = self.options._replace(max_cost=left, min_level=min_level)
-        self.last = Driver(sampler, key, Tolerance(tol, 0 * tol), options).solve(self.bar)
+        options = self.options._replace(
+            max_cost=left, min_level=max(min_level, self.options.min_level)
+        )
+        self.last = (driver := Driver(sampler, key, Tolerance(tol, 0 * tol), options)).solve(
+            self.bar
+        )
+        # The stages share their paths' law, so what one look has found holds for the rest.
+        needed = max(self.options.min_level, driver.looks.needed)
+        self.options = self.options._replace(min_level=needed, free_looks=_LATER_LOOKS)
         self.count = self.count + 1
         self.cost = self.cost + self.last.cost
         self.choices = family.choices
-        self.message = "" if self.last.converged else self.last.message
-        if self.message and self.options.deadline.message() not in self.message:
-            self.message = f"Stage {self.count} failed to find the means behind it. {self.message}"
+        self.failure = (
+            CONVERGED if self.last.converged else Verdict(self.last.status, self.last.message)
+        )
+        if self.last.status not in (Status.CONVERGED, Status.MAX_TIME):
+            opening = f"Stage {self.count} failed to find the means behind it."
+            self.failure = Verdict(self.last.status, opening).adding(self.last.message)
         found = (
             np.reshape(x, shape) for x in (self.last.value, self.last.std_error, self.last.bias)
         )
@@ -91,25 +111,26 @@ class Stages:
             self.last.cost * np.max(error / allowed, initial=0, where=np.isfinite(error)) ** power
         )
         unlimited = options.deadline.seconds == np.inf
-        if self.message:
+        if self.has_failed:
             return False
         if options.deadline.left <= 0:
-            self.message = options.deadline.message()
+            self.failure = options.deadline.verdict(self.asked)
         elif (
             unlimited and self.last.cost > _TELLING and foreseen > options.max_cost
         ) or self.cost > options.max_cost:
-            self.message = advice.too_costly(allowed.min(), foreseen, options.max_cost, self.cost)
+            self.failure = advice.too_costly(self.asked, foreseen, options.max_cost, self.cost)
         elif self.count >= MOST_STAGES:
-            self.message = f"The {self.subject.name} had not settled after {self.count} stages."
-        return not self.message
+            message = f"The {self.subject.name} had not settled after {self.count} stages."
+            self.failure = Verdict(Status.UNSETTLED, message)
+        return not self.has_failed
 
     def result(self, answer: Answer, entries: np.ndarray) -> Result:
         """With the last stage's levels, for the given one of its entries at each point."""
-        shape, message, tol = self.subject.points.shape, self.message, self.allowed(answer)
+        shape, message, tol = self.subject.points.shape, self.failure.message, self.allowed(answer)
         near_zero = (self.tolerance.absolute == 0) & (np.abs(answer.value) < 3 * answer.std_error)
         if message:
             message += f" {advice.near_zero(f'the {self.subject.name}')}" * bool(near_zero.any())
-            advice.warn(f"The {self.subject.name} did not converge. {message}")
+            checks.warn(f"The {self.subject.name} did not converge. {message}")
         table = self.last._run.table().of_entries(entries)
         return dataclasses.replace(
             self.last,
@@ -120,7 +141,24 @@ class Stages:
             rates=fit_rates(table, 2),
             tol=tol[0].item() if np.all(tol == tol[0]) else tol.reshape(shape),
             message=message,
+            _reason=self.failure.status,
             _run=None,
             _choices=self.choices,
             _subject=self.subject,
         )
+
+
+def in_stages(
+    solve: Callable[[Stages], Result],
+    subject: Subject,
+    key: Any,
+    tol: Any,
+    rtol: Any,
+    progress: bool | None,
+    **arguments: Any,
+) -> Result:
+    """`solve(stages)`, and again if a safeguard asks for it. `arguments` make the `Options`."""
+    # The functions change from stage to stage, so no one drift would suit them all.
+    options = Options.checked(**arguments)._replace(changeable=("x64", "split"))
+    with Progress(progress, options.deadline.end) as bar:
+        return with_restarts(options, lambda now: solve(Stages(subject, key, tol, rtol, now, bar)))

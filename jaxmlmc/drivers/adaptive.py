@@ -5,19 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc.drivers import advice
-from jaxmlmc.drivers.execution import check_executor
 from jaxmlmc.drivers.rounds import Goal, Rounds, finest_level
-from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.report.path import AdaptivePath
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.runtime.execution import check_executor
+from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.samplers.adaptive.boundary import boundaries
 from jaxmlmc.samplers.adaptive.refinement import STUCK
 from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
+from jaxmlmc.support.progress import Progress, with_progress
 from jaxmlmc.support.settings import lenient
 
 
@@ -47,6 +46,7 @@ def estimate_adaptive(
     max_cost: float = 1e10,
     progress: bool | None = None,
     executor: Any = None,
+    safeguards: bool = True,
     **options: Any,
 ) -> Result:
     """The expectation with `|error| <= tol` at high probability, on adaptive meshes.
@@ -65,7 +65,7 @@ def estimate_adaptive(
         max_growth: MCH of (31).
         statistical_share, time_share: TOL_S / TOL and TOL_T / TOL.
         initial_samples: the first M_0. The default is (28): 8 standard deviations / tol.
-        max_cost, progress, executor: as in `estimate`.
+        max_cost, progress, executor, safeguards: as in `estimate`.
         options: those of `samplers.adaptive`.
     """
     tol = checks.positive("tol", tol)
@@ -79,18 +79,20 @@ def estimate_adaptive(
     if initial_samples is not None:
         initial_samples = checks.integer("initial_samples", initial_samples, 2)
     check_executor(executor)
+    safeguards = checks.choice("safeguards", safeguards, (False, True))
     base, words = _hierarchy(sde, payoff, key, time_tol, options)
 
-    goal = Goal(tol, budget, tol - sampling_tol, max_growth, max_cost)
+    goal = Goal(tol, budget, tol - sampling_tol, max_growth, max_cost, safeguards)
     with Progress(progress) as bar:
         rounds = Rounds(base, words, goal, time_tol, multilevel, executor, bar)
         result = rounds.run(initial_samples, reuse)
     if not result.converged:
-        advice.warn(f"The estimate did not converge. {result.message}")
+        checks.warn(f"The estimate did not converge. {result.message}")
     return result
 
 
 @lenient
+@with_progress
 def adaptive_path(
     sde: SDE, payoff: Payoff, *, key: Any, tol: float, **options: Any
 ) -> AdaptivePath:
@@ -104,7 +106,7 @@ def adaptive_path(
     sampler = sampler.replace(tol0=time_tol * 2**finest)
     path, store = sampler.refined(words, finest, range(1))
     if path.status[0] == STUCK:
-        advice.warn(
+        checks.warn(
             "This mesh reached its limit before meeting the tolerance. Raise max_steps or tol."
         )
     swept, (mesh, walk, errors) = sampler.details(store.mesh, int(path.count[0]))

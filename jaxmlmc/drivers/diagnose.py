@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxmlmc.drivers import advice
-from jaxmlmc.drivers.execution import check_executor
 from jaxmlmc.drivers.options import DEFAULT_MAX_COST
-from jaxmlmc.drivers.run import Run, concrete_key
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Diagnosis
+from jaxmlmc.runtime.execution import check_executor
+from jaxmlmc.runtime.run import Run, concrete_key
+from jaxmlmc.safeguards.adaptive_meshes import unfinished
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.support import checks
+from jaxmlmc.support.progress import Progress
 from jaxmlmc.support.settings import lenient
 
 
@@ -66,12 +67,12 @@ def _diagnosis(sampler: Sampler, run: Run) -> Diagnosis:
     table, result = run.table(), run.result()
     consistency = table.consistency()
     notes = [
-        advice.jumps(table, sampler.review()),
-        advice.instability(table),
-        advice.unfinished(run.levels),
+        advice.jumps(table, sampler),
+        advice.instability(table, sampler),
+        unfinished(run.levels, run.asked),
     ]
     for note in filter(None, notes):
-        advice.warn(note)
+        checks.warn(note)
     if consistency.max() > 1:
         level = int(np.argmax(consistency.max(axis=1)))
         notes.append(

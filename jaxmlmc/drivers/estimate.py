@@ -9,23 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.drivers import advice, version1
-from jaxmlmc.drivers import checkpoint as checkpoints
+from jaxmlmc.drivers import advice
 from jaxmlmc.drivers.deadline import TimeIsUp
-from jaxmlmc.drivers.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
 from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
-from jaxmlmc.drivers.planning import PILOT_SAMPLES, Limits, pilot_levels
-from jaxmlmc.drivers.run import INTERRUPTED, Run, concrete_key
+from jaxmlmc.drivers.planning import PILOT_SAMPLES, Guards, Limits, pilot_levels
+from jaxmlmc.drivers.restarts import StartAgain, with_restarts
 from jaxmlmc.drivers.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result
-from jaxmlmc.samplers.auto import auto
-from jaxmlmc.samplers.protocol import Sampler, following
+from jaxmlmc.report.status import CONVERGED, INTERRUPTED, Status, Verdict
+from jaxmlmc.runtime import checkpoint as checkpoints
+from jaxmlmc.runtime import version1
+from jaxmlmc.runtime.failures import NonFinite
+from jaxmlmc.runtime.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
+from jaxmlmc.runtime.run import Run, concrete_key
+from jaxmlmc.safeguards.first_level import after_a_blow_up
+from jaxmlmc.safeguards.looks import Looks
+from jaxmlmc.safeguards.protocol import Safeguard
+from jaxmlmc.safeguards.rounding import has_ordinary_numbers
+from jaxmlmc.samplers.auto import auto_following
+from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sde import SDE
 from jaxmlmc.statistics.moments import Table
-from jaxmlmc.support.settings import lenient
+from jaxmlmc.support import checks
+from jaxmlmc.support.progress import Progress
+from jaxmlmc.support.settings import lenient, x64_enabled
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -46,10 +55,12 @@ def estimate(
     resume: Result | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Any = None,
+    safeguards: bool = True,
 ) -> Result:
     """The expectation, with a root-mean-square error of at most `tol` in every entry.
 
-    A run that cannot get there warns and returns `converged=False`, with the reason in `message`.
+    A run that cannot get there warns and returns `converged=False`, with the reason in `status`
+    and `message`.
     `estimate(sde, payoff, ...)` is short for `estimate(samplers.auto(sde, payoff), ...)`.
 
     Args:
@@ -66,6 +77,9 @@ def estimate(
         checkpoint: a file that holds the state as the run goes. The same call continues from it.
         executor: a `concurrent.futures.Executor` or a Dask `Client`. By default all local cores
             and devices are used. The result is the same.
+        safeguards: False skips the extra samples by which a run checks itself: on much finer
+            steps, in the tails of the noise, and in float64. That saves a few hundredths of a
+            second, which may count in a sweep over a problem that has already passed them.
     """
     options = Options.checked(
         key=to_words(key),
@@ -76,41 +90,66 @@ def estimate(
         resume=resume,
         checkpoint=checkpoint,
         executor=executor,
+        safeguards=safeguards,
     )
-    with Progress(progress) as bar:
+
+    def solve(options: Options) -> Result:
+        made: Any = sampler
         if isinstance(sampler, SDE) or payoff is not None:
-            sampler = auto(sampler, payoff)  # type: ignore[arg-type]
-        words, traits = concrete_key(sampler, key), sampler.traits()
+            made = auto_following(made, payoff, options.choices)
+        words, traits = concrete_key(made, key), made.traits()
         tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
-        return Driver(following(sampler, options.choices), words, tolerance, options).finish(bar)
+        return Driver(made.following(options.choices), words, tolerance, options).finish(bar)
+
+    with Progress(progress, options.deadline.end) as bar:
+        return with_restarts(options, solve)
 
 
 class Driver:
-    """One call of `estimate`. `finish` does the work."""
+    """One run of a sampler. `finish` does the work. `more` are safeguards beside the usual ones."""
 
     def __init__(
-        self, sampler: Sampler, key: np.ndarray, tolerance: Tolerance, options: Options
+        self,
+        sampler: Sampler,
+        key: np.ndarray,
+        tolerance: Tolerance,
+        options: Options,
+        more: tuple[Safeguard, ...] = (),
     ) -> None:
-        self.sampler, self.review, self.tolerance = sampler, sampler.review(), tolerance.checked()
+        self.sampler, self.tolerance, self.options = sampler, tolerance.checked(), options
         self.executor, self.path, self.source = options.executor, options.path, options.source
         self.deadline = options.deadline
         self.has_warned = False  # of a failed save
-        traits, earlier = sampler.traits(), options.earlier
         self.limits = Limits(
-            min(options.max_level, traits.deepest), options.max_cost, options.min_level
+            min(options.max_level, sampler.traits().deepest), options.max_cost, options.min_level
         )
-        size = None if options.batch_size is None else traits.batching.size(options.batch_size)
-        tol = tolerance.absolute
-        if earlier is None:
-            self.run = Run(key, self._pilot_batch_size(size), traits, tol)
-            return
-        if size not in (None, earlier.batch_size):
+        self.run = (
+            self._new_run(key) if options.earlier is None else self._continued(key, options.earlier)
+        )
+        self.run.asked, self.run.promoted = options.asked or tolerance.asked(), options.promoted
+        waiting = functools.partial(self.deadline.check, self.run, lenient=True)
+        self.looks = Looks(sampler, self.run, self.executor, waiting, options.free_looks)
+        self.guards = Guards(self.looks if options.safeguards else None, options.changeable, more)
+
+    def _wanted_batch_size(self) -> int | None:
+        wanted = self.options.batch_size
+        return None if wanted is None else self.sampler.traits().batching.size(wanted)
+
+    def _new_run(self, key: np.ndarray) -> Run:
+        size = self._pilot_batch_size(self._wanted_batch_size())
+        return Run(key, size, self.sampler.traits(), self.tolerance.absolute, revisable=True)
+
+    def _continued(self, key: np.ndarray, earlier: Run) -> Run:
+        if (size := self._wanted_batch_size()) not in (None, earlier.batch_size):
             raise ValueError(f"{self.source} has batch_size={earlier.batch_size}, not {size}")
-        self.run = Run(key, earlier.batch_size, traits, tol, earlier.identity, list(earlier.levels))
-        same = tolerance.relative.any() or np.array_equal(earlier.tol, tol)
-        if earlier.message == INTERRUPTED and same:
+        tol = self.tolerance.absolute
+        run = Run(key, earlier.batch_size, self.sampler.traits(), tol, earlier.identity)
+        run.levels, run.revisable = list(earlier.levels), earlier.revisable
+        same = self.tolerance.relative.any() or np.array_equal(earlier.tol, tol)
+        if earlier.verdict == INTERRUPTED and same:
             # The round under way is finished first, as an uninterrupted run would have.
-            self.run.targets = list(earlier.targets)
+            run.targets = list(earlier.targets)
+        return run
 
     def _identify(self) -> None:
         """Refuse an earlier run of another problem."""
@@ -162,23 +201,23 @@ class Driver:
         except OSError as error:
             if not self.has_warned:
                 self.has_warned = True
-                advice.warn(
+                checks.warn(
                     f"The checkpoint {self.path} could not be saved: {error}. The run goes on and "
                     "keeps trying; its result can be passed to resume=."
                 )
 
-    def _sample(self, bar: Progress) -> str:
+    def _sample(self, bar: Progress) -> Verdict:
         """Follow the plan to its verdict."""
         run, foreseen, next_save = self.run, 0.0, time.monotonic()
-        missed = functools.cache(self.review.missed)
+        missed = functools.cache(self.sampler.missed)
 
         def after_each() -> None:
             nonlocal next_save
             bar.update(run.cost, foreseen, f"levels 0-{len(run.targets) - 1}")
-            if self.path is not None and time.monotonic() >= next_save:
+            if self.path is not None and run.levels and time.monotonic() >= next_save:
                 self._save()
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-            self.deadline.check()
+            self.deadline.check(run)
 
         while True:
             run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
@@ -188,26 +227,44 @@ class Driver:
                 run.missed = missed(len(run.levels) - 1)
                 if self.tolerance.relative.any():
                     run.tol = self.tolerance.at(run.table())
-            targets, message, foreseen = self.deadline.plan(run, self.sampler, self.limits)
-            if targets is None:
-                return message
-            run.targets = targets
+            found = self.deadline.plan(run, self.sampler, self.limits, self.guards)
+            if found.changes:
+                raise StartAgain(run.traits.choices, found.changes)
+            if found.targets is None:
+                return found.verdict
+            run.targets, foreseen = found.targets, found.foreseen
 
-    def _near_zero(self, table: Table) -> str:
+    def _cure(self, error: NonFinite) -> dict[str, Any] | None:
+        """Other choices, under which the samples may be finite."""
+        may = lambda change: self.run.revisable and change in self.options.changeable
+        in_float32 = not (x64_enabled() or self.run.traits.always_x64)
+        if may("x64") and in_float32 and not has_ordinary_numbers(self.sampler):
+            return {"x64": True}
+        return after_a_blow_up(self.sampler, error.level) if may("split") else None
+
+    def _explained(self, verdict: Verdict, table: Table) -> Verdict:
+        """With the cause behind it, if the table shows one."""
+        if verdict == CONVERGED:
+            return verdict
+        if cause := advice.instability(table, self.sampler):
+            return verdict._replace(status=Status.UNSTABLE).adding(cause)
         entries = self.tolerance.near_zero(table)
-        return advice.near_zero(self.review.name_entry(entries[0])) if len(entries) else ""
+        return verdict.adding(
+            advice.near_zero(self.sampler.name_entry(entries[0])) if len(entries) else ""
+        )
 
     def solve(self, bar: Progress) -> Result:
         """With no warning."""
         run = self.run
         self._identify()
         try:
-            message = self._sample(bar)
-            table = run.table()
-            cause = (advice.instability(table) or self._near_zero(table)) if message else ""
-            coarse = advice.precision(table, run.tol, self.review)
-            run.message = " ".join(filter(None, [message, cause or coarse]))
-            run.remark = self.review.remark() if table.is_constant() else ""
+            verdict = self._sample(bar)
+            run.verdict, run.revisable = self._explained(verdict, table := run.table()), False
+            run.remark = advice.remark(table, self.sampler)
+        except NonFinite as error:
+            if changes := self._cure(error):
+                raise StartAgain(run.traits.choices, changes) from None
+            raise
         except KeyboardInterrupt as interrupt:
             if run.levels:
                 interrupt.result = run.result()  # type: ignore[attr-defined]
@@ -222,7 +279,7 @@ class Driver:
         result = self.solve(bar)
         bar.close()
         if not result.converged:
-            advice.warn(f"The estimate did not converge. {result.message}")
-        if jumps := advice.jumps(self.run.table(), self.review):
-            advice.warn(jumps)
+            checks.warn(f"The estimate did not converge. {result.message}")
+        if jumps := advice.jumps(self.run.table(), self.sampler):
+            checks.warn(jumps)
         return result

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmlmc.drivers import checkpoint as checkpoints
 from jaxmlmc.drivers.deadline import Deadline
-from jaxmlmc.drivers.execution import check_executor
-from jaxmlmc.drivers.run import Run
-from jaxmlmc.samplers.protocol import MAX_LEVEL
-from jaxmlmc.samplers.review import Choices
+from jaxmlmc.runtime import checkpoint as checkpoints
+from jaxmlmc.runtime.execution import check_executor
+from jaxmlmc.runtime.run import Asked, Run
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Choices
 from jaxmlmc.support import checks
 
 DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
@@ -25,7 +24,14 @@ class Options(NamedTuple):
     path: Path | None
     source: str  # of the earlier run, for messages
     earlier: Run | None
+    safeguards: bool = True
+    choices: Choices = ()  # that the sampler is to follow: an earlier run's, or a safeguard's
+    promoted: bool = False  # whether to run in float64, though the user has not enabled x64
+    changeable: tuple[str, ...] = ("x64", "split", "tilt", "gradient")
+    # For the stages of a quantile.
     min_level: int = 0
+    free_looks: float = 1.0
+    asked: Asked | None = None
 
     @classmethod
     def checked(
@@ -35,6 +41,7 @@ class Options(NamedTuple):
         max_cost: float,
         max_time: float | None,
         executor: Any,
+        safeguards: bool,
         key: Any = None,
         batch_size: int | None = None,
         resume: Any = None,
@@ -44,6 +51,7 @@ class Options(NamedTuple):
         path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
         if path is not None:
             checks.writable("checkpoint", path)
+        source, earlier = _earlier_run(key, resume, path)
         return cls(
             checks.integer("max_level", max_level, 0, MAX_LEVEL),
             checks.positive("max_cost", max_cost, allow_infinite=True),
@@ -51,12 +59,12 @@ class Options(NamedTuple):
             None if batch_size is None else checks.integer("batch_size", batch_size, 1),
             executor,
             path,
-            *_earlier_run(key, resume, path),
+            source,
+            earlier,
+            checks.choice("safeguards", safeguards, (False, True)),
+            () if earlier is None else earlier.traits.choices,
+            earlier is not None and earlier.promoted,
         )
-
-    @property
-    def choices(self) -> Choices:
-        return () if self.earlier is None else self.earlier.traits.choices
 
 
 def _earlier_run(key: np.ndarray, resume: Any, path: Path | None) -> tuple[str, Run | None]:

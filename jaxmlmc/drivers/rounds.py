@@ -7,17 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc.drivers import advice
-from jaxmlmc.drivers.planning import has_searched
-from jaxmlmc.drivers.run import Run
 from jaxmlmc.noise.threefry import fold
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
+from jaxmlmc.report.status import CONVERGED, Verdict
+from jaxmlmc.runtime.run import Asked, Run
+from jaxmlmc.safeguards import LOOKS
+from jaxmlmc.safeguards.adaptive_meshes import is_refined, mesh_limits
+from jaxmlmc.safeguards.looks import Looks
+from jaxmlmc.safeguards.protocol import Evidence, Objection, first_objection
+from jaxmlmc.safeguards.rare_events import variance_support
 from jaxmlmc.samplers.adaptive.sampler import PILOT_PATHS, STEP_GROWTH, Adaptive
 from jaxmlmc.samplers.protocol import MAX_LEVEL
 from jaxmlmc.statistics.allocation import HEADROOM, guarded_samples
 from jaxmlmc.statistics.moments import Table
-from jaxmlmc.statistics.variance import doubtful_levels, guarded_error_variance
+from jaxmlmc.statistics.variance import guarded_error_variance
+from jaxmlmc.support.progress import Progress
 
+_FREE_LOOKS = 0.25  # an adaptive call takes that much longer than others
 _SETTLED = 0.3  # the relative change in the mean step counts that is not worth a restart
 
 
@@ -46,17 +52,23 @@ class Goal(NamedTuple):
     bias: float  # TOL - TOL_S
     max_growth: float
     max_cost: float
+    safeguards: bool
 
 
 class Lack(NamedTuple):
     """What stands between a round and the goal."""
 
     excess: float  # the variance over its budget
-    doubtful: np.ndarray  # the levels whose variance has too little support
+    doubtful: np.ndarray  # the levels on which a safeguard wants more samples
     biased: bool
 
     def is_met(self) -> bool:
-        return self.excess <= 1 and not self.doubtful.any() and not self.biased
+        return self.excess <= 1 and not self.biased
+
+    def answering(self, objection: Objection, batches: list[int]) -> "Lack":
+        """With what a safeguard asks for. A round adds one level, or doubles some levels' samples."""
+        doubtful = np.greater(objection.batches or batches, batches)
+        return Lack(self.excess, doubtful, self.biased or bool(objection.level))
 
 
 class Rounds:
@@ -78,7 +90,7 @@ class Rounds:
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
         self.mean_steps = [base.steps * STEP_GROWTH**level for level in levels]
         self.discarded = PILOT_PATHS * base.survey().steps
-        self.restarts, self.review = 0, base.review()
+        self.restarts, self.asked = 0, Asked("tol", goal.tol)
         self.samples = self._empty_run()
 
     def _sampler(self) -> Adaptive:
@@ -98,10 +110,19 @@ class Rounds:
     def _values(self) -> Run:
         """The run so far, without the entries that report on errors and steps."""
         levels = [level.first(self.base.entries) for level in self.samples.levels]
-        review = self._sampler().review()
-        review.scan = self.review.scan  # which has kept its pilot paths
-        missed, traits = review.missed(len(levels) - 1), self.base.traits()
-        return dataclasses.replace(self.samples, traits=traits, levels=levels, missed=missed)
+        missed, traits = self._sampler().missed(len(levels) - 1), self.base.traits()
+        tol = np.full(self.base.entries, self.goal.tol)
+        return dataclasses.replace(
+            self.samples, traits=traits, tol=tol, levels=levels, missed=missed, asked=self.asked
+        )
+
+    def _evidence(self) -> Evidence:
+        values, sampler, goal = self._values(), self._sampler().replace(reporting=False), self.goal
+        looks = Looks(sampler, values, self.executor, free=_FREE_LOOKS) if goal.safeguards else None
+        each = np.ones(self.base.entries)
+        return Evidence(
+            values, sampler, goal.variance * each, goal.bias * each, goal.max_cost, looks
+        )
 
     def _bias(self, values: Run, table: Table) -> tuple[np.ndarray, np.ndarray]:
         """At least, and as reported: the duals' estimate (8), or the corrections' if larger."""
@@ -113,8 +134,7 @@ class Rounds:
 
     def _is_too_coarse(self, table: Table) -> bool:
         """Its tolerance passes by construction, but the finest level may have refined nothing."""
-        finest, cost = len(table.cost) - 1, table.cost[-1, 0]
-        return 0 < finest < MAX_LEVEL and self.review.is_too_coarse(finest, cost, math.inf)
+        return 1 < len(table.cost) <= MAX_LEVEL and not is_refined(self.base, table)
 
     def _cost(self, samples: np.ndarray) -> float:
         sampler = self._sampler()
@@ -132,39 +152,51 @@ class Rounds:
         goal, spread = self.goal, self.base.survey().spread
         samples = (initial_samples or 8 * spread / goal.tol) * self._shares()  # (28)
         if (foreseen := self._cost(spread**2 / goal.variance * self._shares())) > goal.max_cost:
-            raise ValueError(advice.too_costly(goal.tol, foreseen, goal.max_cost, self.discarded))
+            raise ValueError(self._too_costly(foreseen, self.discarded).message)
         while True:
             self._sample(samples)
-            values = self._values()
-            lack, result = self._assess(values)
-            if (message := advice.unfinished(values.levels)) or lack.is_met():
-                return self._verdict(result, values, message)
-            searched = has_searched(values, self._sampler(), np.array(goal.variance))
-            samples = self._next_round(values.table(), lack, reuse)
+            lack, result = self._assess(evidence := self._evidence())
+            objection = first_objection((mesh_limits, variance_support), evidence)
+            if objection is None and lack.is_met():
+                if (objection := first_objection(LOOKS, evidence)) is None:
+                    return self._ended(result, evidence, CONVERGED)
+            if objection is not None:
+                if not (objection.level or objection.batches):
+                    return self._ended(result, evidence, objection.verdict)
+                lack = lack.answering(objection, evidence.batches)
+            samples = self._next_round(evidence.table, lack, reuse)
             foreseen = self._cost(samples * max(1, lack.excess / goal.max_growth))
-            costly = foreseen > goal.max_cost
-            if lack.doubtful.any() and (costly or searched):
-                return self._verdict(
-                    result, values, advice.unsupported(values.table(), self.review)
+            if foreseen > goal.max_cost:
+                costly = self._too_costly(foreseen, result.cost).adding(
+                    objection.message if objection else ""
                 )
-            if costly:
-                message = advice.too_costly(goal.tol, foreseen, goal.max_cost, result.cost)
-                return self._verdict(result, values, message)
+                verdict = objection.verdict if objection and objection.batches else costly
+                return self._ended(result, evidence, verdict)
 
-    def _assess(self, values: Run) -> tuple[Lack, Result]:
-        table = values.table()
+    def _too_costly(self, foreseen: float, spent: float) -> Verdict:
+        return advice.too_costly(self.asked, foreseen, self.goal.max_cost, spent)
+
+    def _assess(self, evidence: Evidence) -> tuple[Lack, Result]:
+        values, table = evidence.run, evidence.table
         (at_least, reported), missed = self._bias(values, table), values.missed_bias(table)
         lack = Lack(
             guarded_error_variance(table).sum(axis=0).max() / self.goal.variance,  # (29), (30)
-            doubtful_levels(table) & (not (table.is_constant() and self.review.is_certain())),
+            np.zeros(len(table.mean), bool),
             max(at_least.max(), missed.max()) > self.goal.bias or self._is_too_coarse(table),
         )
         bias, cost = shaped(reported + missed, values.traits.shape), self.discarded + values.cost
         return lack, dataclasses.replace(values.result(), bias=bias, cost=cost, _run=None)
 
-    def _verdict(self, result: Result, values: Run, message: str) -> Result:
-        remark = self.review.remark() if values.table().is_constant() else ""
-        return dataclasses.replace(result, converged=not message, message=message or remark)
+    def _ended(self, result: Result, evidence: Evidence, verdict: Verdict) -> Result:
+        message = verdict.message or advice.remark(evidence.table, self.base)
+        converged = verdict == CONVERGED
+        return dataclasses.replace(
+            result,
+            converged=converged,
+            message=message,
+            _reason=verdict.status,
+            _unstable=result._unstable and not converged,
+        )
 
     def _next_round(self, table: Table, lack: Lack, reuse: bool) -> np.ndarray:
         """The samples wanted on each level. Those so far go if their meshes' law changes."""

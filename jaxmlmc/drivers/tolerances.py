@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmlmc.runtime.run import Asked
 from jaxmlmc.samplers.protocol import Traits
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.variance import guarded_error_variance
@@ -52,6 +53,12 @@ class Tolerance(NamedTuple):
                 f"rtol must be below 1, as 0.01 is for 1%; got {self.relative.max():g}"
             )
         return self
+
+    def asked(self) -> Asked:
+        """The tightest of them, under the name that the user gave it."""
+        if not self.absolute.any() or (self.relative.any() and not self.absolute.all()):
+            return Asked("rtol", self.relative[self.relative > 0].min())
+        return Asked("tol", self.absolute.min())
 
     def _sizes(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         return np.abs(table.mean.sum(axis=0)), np.sqrt(guarded_error_variance(table).sum(axis=0))

@@ -38,6 +38,24 @@ class Source(Protocol):
         """The noise of the `index`-th group of `steps` fine steps."""
 
 
+class Inflated(NamedTuple):
+    """Another source, with its Brownian increments multiplied by a factor."""
+
+    source: Source
+    factor: jax.Array
+
+    def start(self) -> tuple[Any, Noise]:
+        return self.source.start()
+
+    def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
+        state, noise = self.source.draw(state, index, steps)
+        return state, noise | {"brownian": self.factor * noise["brownian"]}
+
+
+def inflated(source: Source, factor: Any) -> Source:
+    return source if factor is None else Inflated(source, factor)
+
+
 class Pseudorandom(NamedTuple):
     """Independent draws."""
 

@@ -15,6 +15,9 @@ from jaxmlmc.support.settings import lenient
 class Book(Combined):
     names: tuple[str, ...]
 
+    def unnamed(self) -> "Book":
+        return super().unnamed().replace(names=tuple(map(str, range(len(self.names)))))
+
     def combine(self, values: Iterator[Array]) -> Any:
         return OrderedDict((name, x.combine(values)) for name, x in zip(self.names, self.members))
 

@@ -38,6 +38,9 @@ class Combined(Fold):
     def unsmoothed(self, sde: SDE) -> Self:
         return self._mapped(lambda member: member.unsmoothed(sde))
 
+    def unnamed(self) -> Self:
+        return self._mapped(lambda member: member.unnamed())
+
     def mesh_points(self) -> Any:
         found = [times for part in self.parts() if (times := part.mesh_points()) is not None]
         return (jnp if checks.is_traced(found) else np).concatenate(found) if found else None

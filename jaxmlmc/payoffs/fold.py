@@ -49,6 +49,10 @@ class Fold(Payoff):
         """The same contract as a `European`, if it is a function of the final state."""
         return self
 
+    def unnamed(self) -> "Fold":
+        """The same contract, with numbers in place of any names that its parts have."""
+        return self
+
     def mesh_points(self) -> Any:
         """The times that every mesh must hold, if any."""
         return None

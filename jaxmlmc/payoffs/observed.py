@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc import bridge
-from jaxmlmc.mesh import SAME
+from jaxmlmc.mesh import is_repeated
 from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
 from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
 from jaxmlmc.sde import SDE
@@ -116,7 +116,7 @@ class Observed(Fold):
         order = (jnp if checks.is_traced(times) else np).argsort(times, stable=True)
         ordered, counted = times[order], np.arange(len(order))
         # Of equal dates, only the first has its slot filled.
-        is_new = xp.diff(ordered, prepend=-sde.t1) > SAME * sde.t1
+        is_new = ~is_repeated(ordered, sde.t1, most=1 / 4)
         places = xp.maximum.accumulate(xp.where(is_new, counted, 0))[xp.argsort(order)]
         plain = xp is np and np.array_equal(places, counted)
         places = None if plain else places + 0.0

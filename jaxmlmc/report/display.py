@@ -63,6 +63,8 @@ def plain(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, complex):
+        return {"real": plain(value.real), "imag": plain(value.imag)}
     if isinstance(value, list | tuple):
         return list(map(plain, value))
     if value is None or isinstance(value, str | int | float):

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, plain, rounded
-from jaxmlmc.report.results import NO_ESTIMATE, Result, chosen, status
+from jaxmlmc.report.results import NO_ESTIMATE, PROMOTED, Result, chosen, outcome
+from jaxmlmc.report.status import Status
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -16,7 +17,7 @@ class Greeks(Displayed):
     """A value and its derivatives, each with a standard error and an estimated bias.
 
     Attributes:
-        value: as in `Result`, like `std_error`, `bias`, `converged`, `message` and `cost`.
+        value: as in `Result`, like `std_error`, `bias`, `converged`, `status`, `message` and `cost`.
         grad: the first derivatives, nested as those of `jax.jacobian` are. `grad_std_error` and
             `grad_bias` nest likewise.
         hessian: the second derivatives, nested as those of `jax.hessian` are, like
@@ -49,12 +50,16 @@ class Greeks(Displayed):
 
     _leading = 2
 
+    @property
+    def status(self) -> Status:
+        return self._result.status
+
     def __float__(self) -> float:
         return float(self.value)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values. A module becomes a dict of its leaves' paths."""
-        return plain(self._fields())
+        return plain(self._fields() | {"status": self.status.value})
 
     def _blocks(self) -> list[Block]:
         names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]
@@ -71,10 +76,11 @@ class Greeks(Displayed):
         levels = f"levels 0-{len(self.samples) - 1}: "
         return [
             NO_ESTIMATE if flat._unstable else abridged(grid),
-            levels + status(self.converged, self.message, self.cost),
+            levels + outcome(self.converged, self.message, self.cost),
             f"first derivatives: {self.method}"
             + f"; second: {self.hessian_method}" * bool(self._pairs),
             *chosen(flat._choices),
+            PROMOTED * flat._promoted,
         ]
 
 

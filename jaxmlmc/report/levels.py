@@ -11,6 +11,35 @@ from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import Rates
 
 
+class Column(np.ndarray):
+    """An array that also stands for its name, as a key of `Levels`. Its results are plain arrays."""
+
+    name: str | None = None
+
+    @classmethod
+    def of(cls, name: str, array: Any) -> Any:
+        if type(array) not in (np.ndarray, Column):  # a tracer, or what `jax.tree.map` has made
+            return array
+        column = array.view(cls)
+        column.name = name
+        return column
+
+    def __eq__(self, other: Any) -> Any:
+        return self.name == other if isinstance(other, str) else np.asarray(self) == other
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self.name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 class _Columns(NamedTuple):
     samples: np.ndarray
     mean: np.ndarray  # of fine - coarse, like the next two
@@ -25,11 +54,12 @@ class _Columns(NamedTuple):
 class Levels(dict):  # type: ignore[type-arg]
     """Arrays over levels. All but `samples` and `cost` go on with the payoff's own shape.
 
-    It unpacks as a named tuple does. It is also a dict of columns, which is what pandas looks for.
+    It is a dict of columns, which is what pandas looks for, and it also unpacks as a named tuple
+    does. So that the two agree, each array that it yields is equal to its name and serves as its key.
     """
 
     def __init__(self, *arrays: Any, **named: Any) -> None:
-        self._arrays = _Columns(*arrays, **named)
+        self._arrays = _Columns(*map(Column.of, _Columns._fields, _Columns(*arrays, **named)))
         columns = self._arrays._asdict().items()
         super().__init__((name, list(x) if np.ndim(x) > 1 else x) for name, x in columns)
 
@@ -37,7 +67,7 @@ class Levels(dict):  # type: ignore[type-arg]
         return getattr(object.__getattribute__(self, "_arrays"), name)
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(key) if isinstance(key, str) else self._arrays[key]
+        return super().__getitem__(key) if isinstance(key, str | Column) else self._arrays[key]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(self._arrays)

@@ -10,12 +10,14 @@ import numpy as np
 from jaxmlmc.report import plots
 from jaxmlmc.report.display import Block, Displayed, Grid, abridged, between, plain, rounded
 from jaxmlmc.report.levels import Levels, level_caption, level_grid
-from jaxmlmc.samplers.review import METHODS
+from jaxmlmc.report.status import Status
+from jaxmlmc.samplers.protocol import METHODS
 from jaxmlmc.statistics.rates import Rates
 from jaxmlmc.statistics.student import student
 from jaxmlmc.support import books, checks
 
 EXACT = "The steps are exact, so one level has no bias."
+PROMOTED = "float32 might not resolve this tolerance, so the paths were taken in float64."
 NO_ESTIMATE = "no estimate: the coarse levels are unstable, so the sum over levels means nothing"
 
 
@@ -52,7 +54,7 @@ def chosen(choices: Any) -> list[str]:
     return [f"auto chose {name}({listed}){steps}"] if name else []
 
 
-def status(converged: bool, message: str, cost: float) -> str:
+def outcome(converged: bool, message: str, cost: float) -> str:
     verdict = "converged" if converged else "NOT CONVERGED"
     return f"{verdict}, at a cost of {cost:.3g} steps" + (f"\n{message}" if message else "")
 
@@ -69,9 +71,10 @@ class Result(Displayed):
         bias: the estimated size of the error that the time steps leave. It errs on the high side,
             so it can exceed `tol` in a converged run.
         converged: whether the tolerance was met.
+        status: a `Status` that names the reason if it was not, and is otherwise `CONVERGED`.
         cost: in fine steps. It counts antithetic twins, branches, times at which a path may jump,
             adaptive sweeps up to the exit and the paths of a window, but not derivatives, nor the
-            pilot runs of `greeks`, `quantile` and the samplers.
+            pilot runs, the safeguards' looks, or a start that was given up for a better one.
         levels: arrays whose first axis is the level: `samples`; `cost`, of one sample; `mean`,
             `variance` and `kurtosis`, of the fine value less the coarse; `fine_mean` and
             `fine_variance`. `pandas.DataFrame(result.levels)` is that table.
@@ -98,8 +101,14 @@ class Result(Displayed):
     _unstable: bool = False
     _exact: bool = False
     _subject: Subject = Subject()
+    _reason: Status = Status.UNSETTLED
+    _promoted: bool = False
 
     _leading = 2
+
+    @property
+    def status(self) -> Status:
+        return Status.CONVERGED if self.converged else self._reason
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """(low, high): the sampling error's confidence interval, widened by the bias.
@@ -122,7 +131,7 @@ class Result(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields and the 95% `interval` as plain Python values. NaN and infinity are None."""
-        return plain(self._fields() | {"interval": self.interval()})
+        return plain(self._fields() | {"status": self.status.value, "interval": self.interval()})
 
     def plot(self) -> Any:
         """A Matplotlib figure of variance, mean, samples and kurtosis against the level.
@@ -154,7 +163,7 @@ class Result(Displayed):
 
     def _status(self) -> str:
         tol = books.joined(self.tol).min()
-        return f"tol = {tol:.3g}: {status(self.converged, self.message, self.cost)}"
+        return f"tol = {tol:.3g}: {outcome(self.converged, self.message, self.cost)}"
 
     def _blocks(self) -> list[Block]:
         answer: Block = f"{self._headline()}\n95% interval: {self._cells()[0][-1]}"
@@ -166,6 +175,7 @@ class Result(Displayed):
             NO_ESTIMATE if self._unstable else answer,
             self._status(),
             *chosen(self._choices),
+            PROMOTED * self._promoted,
             level_grid(self.levels),
             EXACT if self._exact else level_caption(self.levels, self.rates),
         ]

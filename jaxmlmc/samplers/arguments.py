@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from jaxmlmc.mesh import MAX_STEPS, holds, mesh_through
+import jax.numpy as jnp
+
+from jaxmlmc.mesh import MAX_STEPS, holds, mesh_through, rounding_of
 from jaxmlmc.payoffs.combined import traced
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.observed import Observed
@@ -11,6 +13,7 @@ from jaxmlmc.samplers.jumping import JumpAdapted
 from jaxmlmc.samplers.scheme import scheme_of
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.sde import SDE
+from jaxmlmc.steps.linear import in_standard_form
 from jaxmlmc.support import checks
 
 
@@ -19,6 +22,20 @@ def traced_problem(sde: SDE, payoff: Payoff) -> tuple[SDE, Fold]:
     checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
     sde = sde.traced()
     return sde, traced(payoff, sde)
+
+
+def _ending_with(sde: SDE, payoff: Fold) -> SDE:
+    """If only dates are read and the last is at t1, the paths end at that date and move with it.
+
+    The two are one point of the mesh, so one of them must take the derivative, and t1 has no effect.
+    """
+    parts = payoff.parts()
+    dates = [part.times for part in parts if isinstance(part, Observed)]
+    if len(dates) < len(parts) or not checks.is_traced(dates, sde.t1):
+        return sde
+    dates = jnp.concatenate(dates)
+    last = dates[jnp.argmax(dates)]
+    return sde.replace(t1=jnp.where(last >= sde.t1 - rounding_of(last, sde.t1), last, sde.t1))
 
 
 def checked_paths(
@@ -32,9 +49,11 @@ def checked_paths(
     mesh: Any = None,
 ) -> Paths:
     sde, fold = traced_problem(sde, payoff)
+    sde = in_standard_form(sde) if scheme == "exact" else sde
     steps = checks.integer("steps", steps, 1, MAX_STEPS)
     times = None if mesh is None else sde.elapsed("mesh", mesh)
     fold = fold if sde.jumps is None else fold.on_mesh_points()  # no bridge spans a jump
+    sde = _ending_with(sde, fold)
     first = mesh_through(sde.t1, steps, sde.breaks, fold.mesh_points(), times)
     if isinstance(fold, Observed) and (mesh is not None or scheme == "exact"):
         fold = fold.on_mesh_points() if holds(first, fold.times, sde.t1) else fold

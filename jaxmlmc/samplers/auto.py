@@ -12,23 +12,25 @@ from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.samplers import stiffness
 from jaxmlmc.samplers.arguments import traced_problem
 from jaxmlmc.samplers.branching import branching
 from jaxmlmc.samplers.mixing import given_the_variance
 from jaxmlmc.samplers.pilot import first_level
-from jaxmlmc.samplers.protocol import Level, Sampler, Traits
-from jaxmlmc.samplers.review import Choices, Review
+from jaxmlmc.samplers.protocol import Choices, Level, Missed, Sampler, Traits
 from jaxmlmc.samplers.scan.problem import Scan
 from jaxmlmc.samplers.tilting import Tilted
-from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, uniform
+from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, Uniform, uniform
 from jaxmlmc.sde import SDE
-from jaxmlmc.steps import linear
+from jaxmlmc.steps import linear, stable
 from jaxmlmc.support import checks
+from jaxmlmc.support.progress import with_progress
 from jaxmlmc.support.settings import lenient, setting
 from jaxmlmc.tracing.calls import structure_of
 
-_MOST_STEPS, _STIFF_STEPS = 2**12, 2**8  # on level 0: at all, and before implicit steps are tried
-_IMPLICIT_COMPONENTS = 32
+_PILOT_STEPS = 2**12  # the most on any path of the pilot
+_STIFF_STEPS = 2**8  # on level 0, beyond which implicit steps are tried
+_IMPLICIT_COMPONENTS = 32  # unless the drift is linear
 _EARLY = 1 / 16  # of t1
 _BLIND_STEPS = 8  # on level 0, when tracers leave nothing to run a pilot on
 
@@ -42,6 +44,17 @@ def without_pilots() -> contextlib.AbstractContextManager[None]:
 
 def has_pilots() -> bool:
     return not _blind.get()
+
+
+def steps_in_the_mesh(choices: Choices) -> int:
+    """A branching sampler has `split` in its mesh. A uniform one leaves out levels instead."""
+    options = dict(choices)
+    return max(2, options.get("split") or 1) if options["sampler"] == "branching" else 1
+
+
+def later_split(choices: Choices, levels: int) -> int:
+    """The `split` of a hierarchy that begins so many levels later."""
+    return max(dict(choices).get("split") or 1, steps_in_the_mesh(choices)) * 2**levels
 
 
 class Auto(Sampler):
@@ -60,7 +73,10 @@ class Auto(Sampler):
         problem = given_the_variance(sde, dated) if options.pop("given", None) else (sde, dated)
         if family == "branching":
             return cls(
-                sde, payoff, choices, branching(sde, dated, steps=max(2, split or 1), **options)
+                sde,
+                payoff,
+                choices,
+                branching(sde, dated, steps=steps_in_the_mesh(choices), **options),
             )
         chosen: Any = uniform(*problem, **options).replace(first=split and split.bit_length() - 1)
         return cls(sde, payoff, choices, Tilted.of(chosen, *tilt) if tilt else chosen)
@@ -74,13 +90,18 @@ class Auto(Sampler):
     def on(self, level: int) -> Level:
         return self.chosen.on(level)
 
-    def review(self) -> Review:
-        review = self.chosen.review()
-        review.following = self._following
-        return review
+    def following(self, choices: Choices) -> "Auto":
+        differ = "sampler" in dict(choices) and dict(choices) != dict(self.choices)
+        return Auto.of(self.sde, self.payoff, choices) if differ else self
 
-    def _following(self, choices: Choices) -> "Auto":
-        return Auto.of(self.sde, self.payoff, choices) if "sampler" in dict(choices) else self
+    def uniform(self) -> Uniform:
+        return self.chosen.uniform()
+
+    def missed(self, level: int) -> Missed:
+        return self.chosen.missed(level)
+
+    def jump_remedy(self) -> str | None:
+        return self.chosen.jump_remedy()
 
 
 def _commutes(sde: SDE) -> bool:
@@ -94,7 +115,7 @@ def _is_indicator(part: Fold) -> bool:
 
 
 def best_scheme(sde: SDE, one_level: bool) -> str:
-    law = linear.law_of(sde)
+    law = linear.law_of(linear.in_standard_form(sde))
     # That step makes its own noise, which a bridge would follow poorly.
     apart = law == "reverting" and not sde.correlation.is_identity
     if one_level or (law and not apart):
@@ -106,7 +127,8 @@ def best_scheme(sde: SDE, one_level: bool) -> str:
 
 def by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
     """The choices, and whether they need a pilot."""
-    law, parts, pinned = linear.law_of(sde), payoff.parts(), payoff.on_mesh_points()
+    law = linear.law_of(linear.in_standard_form(sde))
+    parts, pinned = payoff.parts(), payoff.on_mesh_points()
     one_level = bool(law) and linear.is_autonomous(sde) and pinned.is_exact(law == "brownian")
     options: dict[str, Any] = {"scheme": best_scheme(sde, one_level)}
     if not _commutes(sde) and not sde.model and all(part.gains_from_twin for part in parts):
@@ -123,27 +145,38 @@ def by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
     return {"sampler": "uniform", **options, "noise": noise}, needs_pilot
 
 
-def by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any]) -> dict[str, Any]:
-    """With `split`: the steps of level 0 in each step of the mesh."""
+def _implicit_scheme(sde: SDE) -> str:
+    """Backward Euler, unless its damping would cost many more steps than the midpoint rule takes."""
+    backward, midpoint = (stiffness.fastest_rate(sde, name) for name in ("implicit", "midpoint"))
+    return "midpoint" if backward > max(_STIFF_STEPS / sde.t1, 4 * midpoint) else "implicit"
+
+
+def by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any], split: int = 1) -> dict[str, Any]:
+    """With `split`: the steps of level 0 in each step of the mesh, at least as many as given."""
 
     def tried(scheme: str) -> Auto:
         trial = choices | {"sampler": "uniform", "scheme": scheme, "split": 1}
         return Auto.of(sde, payoff, tuple(trial.items()))
 
-    sampler = tried(scheme := choices["scheme"])
+    sampler, least = tried(scheme := choices["scheme"]), split.bit_length() - 1
     levels_to = lambda steps: max(0, int(math.log2(steps / sampler.chosen.paths.mesh.steps)))
     if not has_pilots() or checks.is_traced(sampler):
         return choices | {"split": 2 ** levels_to(_BLIND_STEPS)}
-    pilot, stiff = first_level(sampler, _MOST_STEPS), levels_to(_STIFF_STEPS)
-    explicit = scheme in ("milstein", "tamed") and sde.x0.size <= _IMPLICIT_COMPONENTS
-    unstable = explicit and sampler.review().is_too_coarse(stiff, 0, 0)  # while the pilot compiles
+    pilot = first_level(sampler, _PILOT_STEPS, least)
+    most = stiffness.MOST_COMPONENTS if stable.is_linear(sde) else _IMPLICIT_COMPONENTS
+    may_switch = scheme in ("milstein", "tamed") and sde.x0.size <= most
+    # Tamed steps are stable however long they are, so the pilot may not see that they are too long.
+    stiff = may_switch and scheme == "tamed"
+    stiff = stiff and stiffness.fastest_rate(sde, scheme) * sde.t1 > _STIFF_STEPS
     first = pilot.result()
-    if unstable or (explicit and (first is None or first > stiff)):
-        other = first_level(tried("implicit"), _MOST_STEPS).result()
+    if stiff or (may_switch and (first is None or first > levels_to(_STIFF_STEPS))):
+        other = first_level(tried(implicit := _implicit_scheme(sde)), _PILOT_STEPS).result()
         # Its steps cost several times as much.
         if other is not None and (first is None or scheme == "tamed" or other + 2 < first):
-            scheme, first = "implicit", other
-    first = levels_to(_MOST_STEPS) if first is None else first
+            scheme, first = implicit, other
+        elif first is None and (scheme == "tamed" or implicit == "midpoint"):
+            scheme = implicit
+    first = max(least, levels_to(_PILOT_STEPS / 2)) if first is None else first
     return choices | {"scheme": scheme, "split": 2**first}
 
 
@@ -161,13 +194,22 @@ def _choose(sde: SDE, payoff: Fold) -> dict[str, Any]:
     return by_pilot(sde, payoff, choices) if needs_pilot else choices
 
 
+def auto_following(sde: Any, payoff: Any, choices: Choices) -> Sampler:
+    """`auto`, but with no pilot if these choices are its own."""
+    if "sampler" not in dict(choices):
+        return auto(sde, payoff)
+    return Auto.of(*traced_problem(sde, payoff), choices)
+
+
 @lenient
+@with_progress
 def auto(sde: SDE, payoff: Payoff) -> Sampler:
     """The best scheme, mesh, coupling and noise that we have for this problem.
 
     It steps to every date and break, with the model's own step or a stable one; with Sobol noise;
     with the antithetic twin where noise may not commute; and with branching for an indicator,
-    unless one exact level will do. For an SDE that may be stiff, a pilot run picks level 0.
+    unless one exact level will do. For an SDE that may be stiff, a pilot run picks level 0,
+    and a run that finds that level unstable or useless chooses again.
 
     A result prints what was chosen. The choices may improve in later releases, but a checkpoint
     continues with those that it began with. Under your own `jit` or `grad` there is no pilot, and

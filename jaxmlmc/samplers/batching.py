@@ -15,6 +15,8 @@ MAX_BATCH_FLOATS = 2**24
 _WORK_PER_CALL = 2**22
 _MAX_BATCHES_PER_CALL = 2048
 LONG_CALL = 4  # usual ones
+_OPERATIONS_PER_STEP = 32  # that take about as long as drawing one component's noise
+_DEAR, _DEAR_BATCH = 1000, 128  # steps' worth of operations, and the batch size from there on
 
 
 def _on_device(samples: int) -> int:
@@ -44,6 +46,17 @@ class Batching(NamedTuple):
         return cls(
             width, usual, largest, _WORK_PER_CALL / width, (entries / 4 + stored / 8) / width
         )
+
+    def slowed(self, operations: float) -> "Batching":
+        """For steps that take so many operations, which may be far more than their width."""
+        slowness = max(1.0, operations / _OPERATIONS_PER_STEP / self.width)
+        usual = _on_device(_DEAR_BATCH) if slowness * self.width > _DEAR else self.usual
+        return self._replace(work=self.work / slowness, usual=min(usual, self.usual))
+
+    @property
+    def slowness(self) -> float:
+        """How much longer a step takes than its width suggests."""
+        return _WORK_PER_CALL / self.width / self.work
 
     def scrambled(self, scrambles: int) -> "Batching":
         """For Sobol's points. Half as many show a bias, which is worth having if paths are dear."""

@@ -10,15 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc.mesh import MAX_STEPS
-from jaxmlmc.noise.sources import Pseudorandom
+from jaxmlmc.noise.sources import Pseudorandom, Source, inflated
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.kernel import Kernel, PathsKernel
-from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.samplers.review import Review
-from jaxmlmc.samplers.scan.review import PathsReview
+from jaxmlmc.samplers.protocol import Missed, Sampler, Traits
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
@@ -78,19 +76,19 @@ class Branching(Sampler, PathsKernel):
     def sample(
         self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
-        source = Pseudorandom(fold(key, batch), self.paths.draws(), size)
+        source = inflated(Pseudorandom(fold(key, batch), self.paths.draws(), size), self.inflation)
         coarsest = lambda: self.paths.walk(source, size)
         if isinstance(level, int):
             if level == 0:
                 return coarsest()
             tree = self.trees()[level - 1]
-            return self.climb(source, tree._replace(forks=tree.forks[: tree.depth + 1]))
+            return self.climb(source, size, tree._replace(forks=tree.forks[: tree.depth + 1]))
         tree = Tree(*(jnp.asarray(np.array(column))[level - 1] for column in zip(*self.trees())))
-        return lax.cond(level == 0, coarsest, lambda: self.climb(source, tree))
+        return lax.cond(level == 0, coarsest, lambda: self.climb(source, size, tree))
 
-    def climb(self, source: Pseudorandom, tree: Tree) -> tuple[Array, Array]:
+    def climb(self, source: Source, lanes: int, tree: Tree) -> tuple[Array, Array]:
         """The mean of (fine, coarse) over the leaves: equation (4)."""
-        paths, lanes, forks = self.paths, source.lanes, jnp.asarray(tree.forks)
+        paths, forks = self.paths, jnp.asarray(tree.forks)
         split = 2 * tree.length // paths.mesh.steps
         length = paths.mesh.lengths(split)
         slot = lambda position: jnp.sum(forks < position)  # of the next fork
@@ -141,10 +139,14 @@ class Branching(Sampler, PathsKernel):
     def on(self, level: int) -> Kernel:
         return self
 
-    def review(self) -> Review:
-        review = PathsReview(self.paths, self.shape, self.book)
-        review.held = Uniform(self.shape, self.paths, 2, "fast", self.book).held  # with no forks
-        return review
+    def uniform(self) -> Uniform:
+        return Uniform(self.shape, self.paths, 2, "fast", self.book)
+
+    def missed(self, level: int) -> Missed:
+        return self.uniform().missed(level)
+
+    def jump_remedy(self) -> str:
+        return ""  # this is the remedy
 
 
 @lenient

@@ -18,6 +18,8 @@ from jaxmlmc.samplers.continuity import any_moves, of_the_start_and_jumps
 from jaxmlmc.samplers.holding import Held, HeldThroughout
 from jaxmlmc.samplers.scheme import Named, Special, scheme_of
 from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.samplers.tilting import Tilted
+from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.steps import linear
 from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.tracing import roughness as traces
@@ -38,7 +40,16 @@ def _has_exact_steps(paths: Paths) -> bool:
     return dated and linear.law_of(sde) in ("brownian", "lognormal") and linear.is_autonomous(sde)
 
 
-def held(paths: Paths, order: int, refinement: int, first: int) -> tuple[Paths, int]:
+def held(plain: Uniform, order: int) -> Uniform:
+    """A sampler of the same value, whose derivatives up to `order` are by parts.
+
+    All orders, 0 included, have the same levels.
+    """
+    paths, first = _held_paths(plain.paths, order, plain.refinement, plain.first or 0)
+    return plain.replace(paths=paths, first=first)
+
+
+def _held_paths(paths: Paths, order: int, refinement: int, first: int) -> tuple[Paths, int]:
     """The paths, which for order 0 are plain, and the first level to use."""
     sde, payoff, scheme, mesh = paths.sde, paths.payoff, paths.scheme, paths.mesh
     kind: Any = Held
@@ -97,7 +108,11 @@ def _keeps_components_apart(paths: Any) -> bool:
     return not sde.x0.shape or (apart and not joined)
 
 
-def can_hold(paths: Any) -> bool:
+def can_hold(plain: Uniform | None) -> bool:
+    """Whether `held` may be used."""
+    if plain is None or isinstance(plain, Tilted):
+        return False
+    paths: Any = plain.paths
     sde, parts, exact = unseen(paths.sde), paths.payoff.parts(), _has_exact_steps(paths)
     if _is_mixed(paths):
         of_the_price = all(traces.reads_only_the_first_entry(part.f) for part in parts)

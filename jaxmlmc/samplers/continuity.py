@@ -41,7 +41,7 @@ def _of_the_steps(marked: Paths) -> Iterator[Roughness]:
     yield min(max(drift, diffusion), UNSURE)
     if not isinstance(scheme, Named | Special):
         yield from (min(roughness_of(f, time, True), UNSURE) for f in fields_of(scheme).values())
-    elif diffusion or _has_a_root(sde.diffusion) or (drift and scheme.rate()):
+    elif diffusion or _has_a_root(sde.diffusion) or (drift and scheme.stabiliser()):
         yield UNSURE
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import time
 from typing import Any
 
 import jax
@@ -14,17 +13,18 @@ from jax import Array
 from jaxmlmc.noise.threefry import fold, to_key
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import Kernel
-from jaxmlmc.samplers.protocol import MAX_LEVEL, Sampler, Traits
-from jaxmlmc.samplers.review import Review
-from jaxmlmc.support import checks
+from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.settings import lenient
 from jaxmlmc.tracing.calls import check_result, explained
+from jaxmlmc.tracing.program import Equation, parts
 from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import PerLevel, Traced
 
 _BATCH, _SAMPLES_PER_CALL = 256, 2**14  # one sample may be a whole PDE solve
-_EARLY_SECONDS, _EARLY_NUMBERS, _EARLY_LEVELS = 0.1, 2**16, 12
+# Levels are traced at once until they hold so many numbers each, or so many equations together.
+_EARLY_NUMBERS, _EARLY_EQUATIONS, _EARLY_LEVELS = 2**16, 500, 12
 
 
 class Pairs(Kernel):
@@ -36,7 +36,11 @@ class Pairs(Kernel):
         self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
         keys = jax.random.split(to_key(fold(key, batch)), size)
-        return jax.vmap(self.pair, out_axes=-1)(jax.random.key_data(keys))
+        fine, coarse = jax.vmap(self.pair, out_axes=-1)(jax.random.key_data(keys))
+        if self.shape == self.pair.shape:
+            return fine, coarse
+        as_a_book = lambda x: jnp.stack([x.real, x.imag]).reshape(-1, size)
+        return as_a_book(fine), as_a_book(coarse)
 
 
 class Custom(Sampler):
@@ -50,40 +54,46 @@ class Custom(Sampler):
         pair, shape = self.levels[level], self.levels[0].shape
         if pair.shape != shape:
             raise ValueError(f"fn has shape {shape} on level 0 but {pair.shape} on level {level}")
-        return Pairs(shape, pair)
+        if _is_complex(pair) and not _is_complex(self.levels[0]):
+            raise ValueError(f"fn is real on level 0 but complex on level {level}")
+        return Pairs(self.traits().shape, pair)
 
     def cost(self, level: int) -> float:
         return checks.positive(f"cost({level})", self.cost_of(level))
 
     def traits(self) -> Traits:
         shape = self.levels[0].shape
+        book = books.complex_contents(shape) if _is_complex(self.levels[0]) else ()
+        shape = (2 * math.prod(shape),) if book else shape
         batching = Batching.of(1, math.prod(shape))
         batching = batching._replace(
             usual=min(_BATCH, batching.largest), work=_SAMPLES_PER_CALL * self.cost(0), overhead=0
         )
-        return Traits(shape, batching, self.refinement, float(self.weak_order), MAX_LEVEL, 0, True)
-
-    def review(self) -> Review:
-        return CustomReview(self)
-
-
-class CustomReview(Review):
-    jump_remedy = "Smooth the payoff, as payoffs.digital and samplers.branching do for SDEs."
-
-    def __init__(self, sampler: Custom) -> None:
-        super().__init__(sampler.levels[0].shape)
-        self.unit, self.levels = sampler.cost(0), sampler.levels
+        order = float(self.weak_order)
+        return Traits(
+            shape, batching, self.refinement, order, static_level=True, book=book, unit=self.cost(0)
+        )
 
     def functions(self) -> dict[str, Structure]:
         return {f"fn on level {level}": self.levels[level].structure for level in (0, 1)}
+
+    def jump_remedy(self) -> str:
+        return "Smooth the payoff, as payoffs.digital and samplers.branching do for SDEs."
+
+
+def _is_complex(pair: Traced) -> bool:
+    return pair.structure.results[0].dtype.kind == "c"
 
 
 def _pair(fn: Function, level: int, words: Array) -> tuple[Array, Array]:
     pair = fn(to_key(words), level)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError("fn(key, level) must return a pair, (fine, coarse)")
-    fine = jnp.asarray(pair[0], float)
-    coarse = jnp.asarray(pair[1], float) if level else jnp.zeros_like(fine)
+    kind = (
+        complex if any(jnp.iscomplexobj(jnp.asarray(x)) for x in pair[: 1 + bool(level)]) else float
+    )
+    fine = jnp.asarray(pair[0], kind)
+    coarse = jnp.asarray(pair[1], kind) if level else jnp.zeros_like(fine)
     if fine.shape != coarse.shape:
         raise ValueError(f"fn returned fine of shape {fine.shape} but coarse of {coarse.shape}")
     return fine, coarse
@@ -92,19 +102,19 @@ def _pair(fn: Function, level: int, words: Array) -> tuple[Array, Array]:
 def _traced(fn: Function, level: int) -> Traced:
     with explained("fn", f" on level {level}"):
         pair = Traced(functools.partial(_pair, fn, level), np.zeros(2, np.uint32), tames=False)
-    check_result("fn", pair)
+    check_result("fn", pair, may_be_complex=True)
     return pair
 
 
 def _trace_early(levels: PerLevel, fn: Function) -> None:
     """While levels are small. The more are traced now, the less it matters what `fn` does later."""
-    deadline = time.monotonic() + _EARLY_SECONDS
+    size = lambda traced: sum(isinstance(x, Equation) for x in parts(traced.structure.program))
     with contextlib.suppress(Exception):  # that level may never be needed
         for level in range(len(levels.found), _EARLY_LEVELS + 1):
             numbers = levels[level - 1].first.numbers
             if checks.is_traced(numbers) or sum(map(np.size, numbers)) > _EARLY_NUMBERS:
                 return
-            if time.monotonic() > deadline:
+            if sum(map(size, levels.found.values())) > _EARLY_EQUATIONS:
                 return
             levels.found[level] = _traced(fn, level)
 
@@ -121,6 +131,8 @@ def custom(
     Args:
         fn: `fn(key, level) -> (fine, coarse)` for one sample, in JAX, with `level` a Python int.
             `coarse` must have the expectation of `fine` on the level below; level 0 ignores it.
+            If they are complex, so are a result's `value`, `std_error` and `bias`, and the real and
+            the imaginary part each meet the tolerance.
         cost: `cost(level)`, the work of one sample in any unit.
         refinement: the ratio of mesh sizes between levels, so that rates come out per halving.
         weak_order: the fastest decay of the bias, per halving, that `estimate` may assume.

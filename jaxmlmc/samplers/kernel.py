@@ -1,7 +1,8 @@
 """Levels that are pure JAX functions, and the compiled loop that keeps only their power sums."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,9 @@ class Kernel(Level):
     """A level that JAX can trace, so that it also serves `expectation` and derivatives."""
 
     shape: tuple[int, ...]  # of one sample
+    # A factor on the Brownian increments. It is a number only in `run`, so that the code of the
+    # run also serves to look at its tails.
+    inflation: Any = dataclasses.field(default=None, init=False)
 
     def sample(
         self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
@@ -39,9 +43,14 @@ class Kernel(Level):
     def is_static(self) -> bool:
         return False
 
+    def unnamed(self) -> Self:
+        """Without the names in a book, so that new ones compile nothing."""
+        return self
+
     def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
         job = np.array([level, batches.start, len(batches)], np.uint32)
-        leaves, static = unseen(self), level if self.is_static() else None
+        leaves = unseen(self.replace(inflation=np.array(self.inflation or 1.0)).unnamed())
+        static = level if self.is_static() else None
         compiled = tuned(native_power_sums, "size", "level")
         scaled = lambda by: compiled(leaves, key, job, by, size, static)[0]
         scale = np.ones((2, math.prod(self.shape)))
@@ -60,6 +69,9 @@ class Kernel(Level):
 
 class PathsKernel(Kernel):
     paths: Paths
+
+    def unnamed(self) -> Self:
+        return self.replace(book=(), paths=self.paths.replace(payoff=self.paths.payoff.unnamed()))
 
     def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
         again = lambda paths: Kernel.run(self.replace(paths=paths), key, level, batches, size)

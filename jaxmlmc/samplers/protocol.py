@@ -1,16 +1,32 @@
 """All that a driver asks of a sampler."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxmlmc.samplers.batching import Batching
-from jaxmlmc.samplers.review import Choices, Review
-from jaxmlmc.support import checks
+from jaxmlmc.support import books, checks
 from jaxmlmc.support.books import Contents
 from jaxmlmc.support.tree import Node
+from jaxmlmc.tracing.structure import Structure
+
+if TYPE_CHECKING:
+    from jaxmlmc.samplers.uniform import Uniform
 
 MAX_LEVEL = 30
+
+Choices = tuple[tuple[str, Any], ...]  # options by name, as plain values
+METHODS = "gradient", "hessian", "diffusion"  # the choices that `greeks` adds to a sampler's
+
+
+class Missed(NamedTuple):
+    """A bound on the bias from detail in time that a mesh steps over, for each entry or for all.
+
+    It is infinite if the mesh has not seen the detail at all.
+    """
+
+    spread: Any = 0.0  # as a share of the payoff's standard deviation
+    size: Any = 0.0  # and a further share of its root mean square
 
 
 class Traits(NamedTuple):
@@ -23,10 +39,18 @@ class Traits(NamedTuple):
     static_level: bool = False  # whether each level is compiled separately
     book: Contents = ()  # the names of a sample's parts
     choices: Choices = ()  # that `auto` made
+    unit: float = 1.0  # the cost of a path of one step, or of the cheapest sample if there are none
+    always_x64: bool = False
+    columns: int = 1  # entries for each of the payoff's: its value, and then any derivatives
 
     @property
     def is_exact(self) -> bool:
         return self.weak_order == np.inf
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether `auto` or `tilted` chose the hierarchy, so that a run may choose another."""
+        return "sampler" in dict(self.choices)
 
 
 class Sums(NamedTuple):
@@ -70,17 +94,35 @@ class Sampler(Node):
         """What samples this level. One object may serve them all."""
         raise NotImplementedError
 
-    def review(self) -> Review:
-        """What the sampler knows that its samples cannot show."""
-        return Review(self.traits().shape)
+    def following(self, choices: Choices) -> "Sampler":
+        """The same problem under other choices, if this is a sampler that makes such choices."""
+        return self
+
+    def uniform(self) -> "Uniform | None":
+        """The same paths on uniform steps, with no branches or derivatives; None without paths."""
+        return None
+
+    def missed(self, level: int) -> Missed:
+        """What a level misses that no correction would show."""
+        return Missed()
+
+    # For messages.
+
+    def functions(self) -> dict[str, Structure]:
+        """The user's, by argument name."""
+        plain = self.uniform()
+        return {} if plain is None else plain.paths.functions()
+
+    def name_entry(self, entry: int) -> str:
+        """An entry of the flattened output, in the user's terms."""
+        traits = self.traits()
+        label = books.labels(traits.book, traits.shape)[entry if traits.shape else 0]
+        return f"entry {label}" if label else "the value"
+
+    def jump_remedy(self) -> str | None:
+        """What to use instead if the samples turn out to jump, or None if they may."""
+        return None
 
 
 def check_sampler(name: str, value: Any) -> None:
     checks.instance(name, value, Sampler, "jaxmlmc.samplers, such as uniform(sde, payoff)")
-
-
-def following(sampler: Sampler, choices: Choices) -> Sampler:
-    """With the choices of an earlier run, if it is a sampler that makes such choices."""
-    differ = choices and dict(choices) != dict(sampler.traits().choices)
-    change = sampler.review().following if differ else None
-    return change(choices) if change else sampler

@@ -33,9 +33,13 @@ class Scheme(Node):
         """The SDE's, if this scheme's steps have no error."""
         return None
 
-    def rate(self) -> Function | None:
-        """Of (sde, t, x): one over the longest step on which corrections show this one's error."""
+    def stabiliser(self) -> str | None:
+        """The name in `steps.stable` of a step that is stable even where it is far too long."""
         return None
+
+    def drift_evaluations(self, sde: SDE) -> float:
+        """Roughly how many evaluations of the drift one step is worth."""
+        return 1
 
     def is_stable(self) -> bool:
         """On steps of any length."""
@@ -63,8 +67,9 @@ _STEPS = {
     "heston given its variance": square_root.heston_given_variance,
     "tamed": stable.tamed,
     "implicit": stable.implicit,
+    "midpoint": stable.midpoint,
 }
-_RATES = {"tamed": stable.tamed_rate, "implicit": stable.implicit_rate}
+_STABILISED = "tamed", "implicit", "midpoint"
 
 
 class Special(Scheme):
@@ -80,15 +85,44 @@ class Special(Scheme):
     def exact_law(self, sde: SDE) -> str | None:
         return self.name if self.name in linear.LAWS and linear.is_autonomous(sde) else None
 
-    def rate(self) -> Function | None:
-        return _RATES.get(self.name)
+    def stabiliser(self) -> str | None:
+        return self.name if self.name in _STABILISED else None
+
+    def drift_evaluations(self, sde: SDE) -> float:
+        return stable.drift_evaluations(self.name, sde) if self.stabiliser() else 1
 
     def is_stable(self) -> bool:
         return self.name != "log"
 
 
+class FrozenDiffusion(Scheme):
+    """Another scheme, which sees the diffusion as it is at the start of each step.
+
+    That drops Milstein's term, which jumps wherever the diffusion has a kink.
+    """
+
+    inner: Scheme
+
+    def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
+        b = sde.b(t, x)
+        return self.inner.step(sde.replace(diffusion=lambda t, x: b), t, x, h, dw, noise)
+
+    def stabiliser(self) -> str | None:
+        return self.inner.stabiliser()
+
+    def drift_evaluations(self, sde: SDE) -> float:
+        return self.inner.drift_evaluations(sde)
+
+    def is_stable(self) -> bool:
+        return self.inner.is_stable()
+
+
+def has_milsteins_term(scheme: Scheme) -> bool:
+    return isinstance(scheme, Named | Special) and scheme.name in ("milstein", "log", *_STABILISED)
+
+
 def _by_name(name: str, sde: SDE) -> Scheme:
-    checks.choice("scheme", name, (*schemes.__all__, "exact", "log", "quadratic", *_RATES))
+    checks.choice("scheme", name, (*schemes.__all__, "exact", "log", "quadratic", *_STABILISED))
     if name == "log" and not checks.is_traced(sde.x0) and np.any(sde.x0 <= 0):
         raise ValueError(f'scheme="log" needs a positive state, but x0 is {sde.x0}')
     if name == "exact":

@@ -1,6 +1,5 @@
 """Paths to look at."""
 
-import functools
 from typing import Any
 
 import jax
@@ -13,13 +12,16 @@ from jaxmlmc.noise.threefry import fold, to_words
 from jaxmlmc.payoffs.observed import observed
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.auto import best_scheme
+from jaxmlmc.samplers.scheme import scheme_of
+from jaxmlmc.samplers.step_check import FINER, needed_split
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.sde import SDE
 from jaxmlmc.steps import linear
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
-from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.compiling import beside, jitted, unseen
 from jaxmlmc.support.lanes import across
+from jaxmlmc.support.progress import Progress, with_progress
 from jaxmlmc.support.settings import lenient
 from jaxmlmc.tracing.calls import structure_of
 
@@ -28,6 +30,7 @@ _MAX_FLOATS = 2**31
 
 
 @lenient
+@with_progress
 def simulate(
     sde: SDE,
     times: Any,
@@ -42,10 +45,15 @@ def simulate(
     It is pure, so `jit`, `vmap` and `grad` apply. It has no error bar. Derivatives are pathwise, so
     those in anything that changes the rate of jumps are refused.
 
+    With the default `steps`, a few paths are also taken on steps 8 times finer. If that moves the
+    mean or the spread of a component by 3% of its spread, the steps are refined until it does not.
+    States that are not finite get a warning. **Under `jit`, `vmap` or `grad` neither check is
+    made**, so there find the `steps` that you need first, and give them.
+
     Args:
         times: in [t0, t1], in any order. Every path steps to each.
-        steps: no step is longer than (t1 - t0) / steps. By default it is 512, or 1 if steps are
-            exact.
+        steps: no step is longer than (t1 - t0) / steps. By default it is at least 512, or 1 if steps
+            are exact.
         scheme: as in `samplers.uniform`. By default, the exact or the model's own step if there is
             one, and otherwise Milstein's, tamed if the drift may grow fast.
     """
@@ -55,26 +63,73 @@ def simulate(
     states = states.on_mesh_points()
     if (floats := count * len(states.times) * sde.x0.size) > _MAX_FLOATS:
         raise ValueError(f"paths x times x components may be at most 2^31, got {floats:,}")
-    exact = bool(linear.law_of(sde)) and linear.is_autonomous(sde)
+    exact = bool(linear.law_of(linear.in_standard_form(sde))) and linear.is_autonomous(sde)
     scheme = best_scheme(sde, exact) if scheme is None else scheme
+    is_checked = steps is None and not (exact and scheme == "exact")
     if steps is None:
         # Between traced times, every gap gets all the steps.
         gaps = len(states.times) if checks.is_traced(times, sde.t1, sde.breaks) else 1
-        steps = 1 if exact and scheme == "exact" else -(-_STEPS // gaps)
+        steps = -(-_STEPS // gaps) if is_checked else 1
     walk = checked_paths(sde, states, scheme, steps, False)
-    size = min(count, walk.batching(()).size())
-    run = lambda walk: _states(unseen(walk), words, count, size)
-    found = run(walk)
-    if sde.jumps is not None:
-        found = _guarded(found, walk, run)
+    if is_checked and not checks.is_traced(walk, words) and not _is_being_traced():
+        found = _with_checked_steps(walk, words, count, scheme)
+    else:
+        found = _simulated(walk, words, count)
+    if not checks.is_traced(found) and not np.isfinite(_total(found)):
+        checks.warn(
+            "Some simulated states are NaN or infinite. Either the SDE explodes, a function met a "
+            "state outside its domain, or the steps are too long for it."
+        )
     return found if sde.tree is None else sde.tree.unflatten(found)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _states(paths: Any, key: Array, count: int, size: int) -> Array:
+def _is_being_traced() -> bool:
+    """Under `jit`, even a computation on constants is."""
+    return checks.is_traced(jax.lax.iota(int, 1))
+
+
+@jax.jit
+def _total(states: Array) -> Array:
+    return jnp.sum(0 * states)
+
+
+def _with_checked_steps(paths: Paths, key: Array, count: int, scheme: Any) -> Array:
+    # The check compiles while the usual steps, which nearly always do, are taken.
+    pilot = paths.replace(scheme=scheme_of(scheme, paths.sde, FINER))
+    check = beside(needed_split, pilot, Progress.current())
+    found = _simulated(paths, key, count)
+    split, is_enough = check.result()
+    if not is_enough:
+        checks.warn(
+            f"The paths still change when their {split * paths.mesh.steps // FINER:,} steps are refined, so "
+            f"these, on {split * paths.mesh.steps:,}, may be wrong too. Give more with steps=."
+        )
+    return found if split == 1 else _simulated(paths, key, count, split)
+
+
+def _simulated(paths: Paths, key: Array, count: int, split: int = 1) -> Array:
+    size = min(count, paths.batching(()).size())
+    run = lambda paths: jitted(_states, "count", "size", "split")(
+        unseen(paths), key, count, size, split
+    )
+    try:
+        found = jax.block_until_ready(run(paths))
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "ut of memory" not in str(error):
+            raise
+        dates = len(paths.payoff.times)  # type: ignore[attr-defined]
+        size = count * dates * paths.sde.x0.size * jnp.result_type(float).itemsize
+        raise MemoryError(
+            f"{count:,} paths at {dates:,} times take {size / 1e9:.2g} GB, and there is not enough "
+            "memory for that. Simulate fewer paths at a time, each lot with its own key."
+        ) from None
+    return found if paths.sde.jumps is None else _guarded(found, paths, run)
+
+
+def _states(paths: Any, key: Array, count: int, size: int, split: int) -> Array:
     def batch(number: Array) -> Array:
         source = Pseudorandom(fold(key, number), paths.draws(), size)
-        filed = paths.first_fold(paths.walked(source, size)[1])
+        filed = paths.first_fold(paths.walked(source, size, split)[1])
         return jnp.moveaxis(across(size, paths.payoff.states, filed), -1, 0)
 
     found = jax.lax.map(batch, jnp.arange(-(-count // size)))

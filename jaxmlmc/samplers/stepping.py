@@ -24,7 +24,10 @@ from jaxmlmc.support import books
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.lanes import across
 from jaxmlmc.support.loops import repeat, unrolled
-from jaxmlmc.support.tree import Node
+from jaxmlmc.support.tree import Node, fields_of
+from jaxmlmc.tracing.calls import structure_of
+from jaxmlmc.tracing.structure import Structure
+from jaxmlmc.tracing.traced import Traced
 
 MAX_ENTRIES = 250_000
 
@@ -245,7 +248,27 @@ class Paths(Node):
         }
         for draw in self.draws().values():
             drawn[draw.once].append(math.prod(draw.shape))
-        return Batching.of(max(drawn[False]), math.prod(shape), sum(drawn[True]))
+        batching = Batching.of(max(drawn[False]), math.prod(shape), sum(drawn[True]))
+        return batching.slowed(self._operations())
+
+    def _operations(self) -> float:
+        """Roughly how many arithmetic operations the user's functions take in one step."""
+        drift, diffusion = (structure_of(f).work for f in (self.sde.drift, self.sde.diffusion))
+        own = sum(structure.work for structure in self.scheme.functions().values())
+        return own or self.scheme.drift_evaluations(self.sde) * drift + 2 * diffusion
+
+    def functions(self) -> dict[str, Structure]:
+        """The user's, by argument name."""
+        sde = self.sde
+        given = {"drift": sde.drift, "diffusion": sde.diffusion, "x0": sde.start}
+        given |= fields_of(sde.jumps) if sde.jumps else {}
+        own = {name: f.structure for name, f in given.items() if isinstance(f, Traced)}
+        return own | self.scheme.functions() | self.payoff.functions()
+
+    def is_settled(self) -> bool:
+        """Whether the start alone decides the value."""
+        sde, payoff = unseen((self.sde, self.payoff))
+        return payoff.settled(sde)
 
     def blame(self, fails: Callable[["Paths"], bool]) -> None:
         """Raise if the cause of NaN samples can be found. `fails` repeats them on other paths."""

@@ -14,15 +14,12 @@ from jax import Array, lax
 from jaxmlmc.noise import draws
 from jaxmlmc.noise.sources import Noise, Pseudorandom, Source
 from jaxmlmc.noise.threefry import fold
-from jaxmlmc.samplers.review import Review
-from jaxmlmc.samplers.scan.review import PathsReview
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.support.fences import apart
 from jaxmlmc.support.loops import get, put
 
 _SLOTS = 32
-_HITS = 3  # expected of an event worth tol, so that 19 runs in 20 meet it
 
 
 class Tilt(NamedTuple):
@@ -67,19 +64,6 @@ def log_weights(tilt: Tilt, normals: Any) -> Any:
     return -jax.nn.logsumexp(logs, axis=0)
 
 
-class TiltedReview(PathsReview):
-    is_tilted = True
-    tilt: Tilt
-
-    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
-        """The pilot cannot look for events that it cannot steer, so paths with no drift must."""
-        plain = _HITS * np.max(np.ravel(self.tilt.unsteered) / tol)
-        return max(float(plain / self.tilt.shares[0]), super().fewest_samples(value, tol))
-
-    def can_hold(self) -> bool:
-        return False
-
-
 class Tilted(Uniform):
     tilt: Tilt | None = None
 
@@ -115,11 +99,8 @@ class Tilted(Uniform):
         fine, coarse = (usual + weight * (x - usual) for x in paths.end(lanes, state))
         return fine, coarse if refinement > 1 else jnp.zeros_like(fine)
 
-    def review(self) -> Review:
-        assert self.tilt is not None
-        review = TiltedReview(self.paths, self.shape, self.book, self.refinement, self.first or 0)
-        review.tilt, review.jump_remedy = self.tilt, None
-        return review
+    def jump_remedy(self) -> None:
+        return None
 
 
 def explore(plain: Uniform, key: Array, shifts: Array, scale: Array) -> tuple[Array, Array]:

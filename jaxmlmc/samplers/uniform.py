@@ -12,15 +12,13 @@ from jaxmlmc.correlation import Aligned
 from jaxmlmc.mesh import MAX_STEPS
 from jaxmlmc.noise.quasirandom import Quasirandom
 from jaxmlmc.noise.sobol import Points
-from jaxmlmc.noise.sources import Pseudorandom, Source
+from jaxmlmc.noise.sources import Pseudorandom, Source, inflated
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers import by_parts
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.kernel import Kernel, PathsKernel
-from jaxmlmc.samplers.protocol import Sampler, Sums, Traits
-from jaxmlmc.samplers.review import Review
-from jaxmlmc.samplers.scan.review import PathsReview
+from jaxmlmc.samplers.protocol import Missed, Sampler, Sums, Traits
+from jaxmlmc.samplers.scan.resolution import missed_by
 from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.schemes import milstein
 from jaxmlmc.sde import SDE
@@ -39,6 +37,10 @@ class Uniform(Sampler, PathsKernel):
     book: Contents
     # The levels to leave out at the coarse end, if a pilot chose them.
     first: Any = None
+
+    def split(self, level: int) -> int:
+        """The fine steps that a level takes in each step of the mesh."""
+        return self.refinement ** (level + (self.first or 0))
 
     def splits(self) -> list[int]:
         """For any level that may be the first, the fine steps in each step of the mesh."""
@@ -69,7 +71,7 @@ class Uniform(Sampler, PathsKernel):
     def walk(
         self, paths: Paths, source: Any, lanes: int, split: Any, refinement: int
     ) -> tuple[Array, Array]:
-        return paths.walk(source, lanes, split, refinement)
+        return paths.walk(inflated(source, self.inflation), lanes, split, refinement)
 
     def is_static(self) -> bool:
         return self.paths.weak_order() == math.inf  # then only level 0 is likely to be compiled
@@ -90,20 +92,20 @@ class Uniform(Sampler, PathsKernel):
 
     def cost(self, level: int) -> float:
         twins = 2 if self.paths.antithetic and level else 1
-        steps = self.paths.mesh.steps * self.refinement ** (level + (self.first or 0))
+        steps = self.paths.mesh.steps * self.split(level)
         return (steps + self.paths.sde.candidates()) * twins
 
     def on(self, level: int) -> Kernel:
         return self
 
-    def review(self) -> Review:
-        review = PathsReview(self.paths, self.shape, self.book, self.refinement, self.first or 0)
-        review.held = self.held
-        return review
+    def uniform(self) -> "Uniform":
+        return self
 
-    def held(self, order: int) -> "Uniform":
-        paths, first = by_parts.held(self.paths, order, self.refinement, self.first or 0)
-        return self.replace(paths=paths, first=first)
+    def missed(self, level: int) -> Missed:
+        return missed_by(self.paths, self.split(level))
+
+    def jump_remedy(self) -> str | None:
+        return self.paths.payoff.jump_remedy
 
 
 def _aligned(paths: Paths) -> Paths:

@@ -8,13 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.drivers.estimate import estimate
-from jaxmlmc.drivers.run import concrete_key
 from jaxmlmc.noise.threefry import fold, to_key, to_words
 from jaxmlmc.report.greeks import Calibration
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, shaped
-from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
-from jaxmlmc.samplers.review import Choices
+from jaxmlmc.runtime.run import concrete_key
+from jaxmlmc.samplers.protocol import Choices, Sampler, Traits, check_sampler
 from jaxmlmc.sensitivities import optimizers
 from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
@@ -24,6 +22,7 @@ from jaxmlmc.sensitivities.optimizers import Iterate
 from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.compiling import compiler_options
+from jaxmlmc.support.progress import Progress
 from jaxmlmc.support.settings import lenient
 
 _TOLERANCE = 2e-3  # of the targets' size: the default bias
@@ -125,8 +124,9 @@ def calibrate(
         iterate = optimizers.start(optimizer, sampler.layout.alone(jnp.asarray(sampler.params)))
         if earlier:
             iterate = _continued(earlier.iterate, iterate)
-        method = earlier.method if earlier else Chooser(sampler).first(None, windows=False)
-        sampler = sampler.by(method, None, ())
+        chooser = Chooser(sampler)
+        method = earlier.method if earlier else chooser.first(None, windows=False)
+        sampler = chooser.sampler.by(method, None, ())
         samples = samples or (earlier.samples if earlier else _usual_samples(sampler, goal, words))
 
         step = _stepper(sampler, goal, optimizer, samples)
@@ -141,7 +141,7 @@ def calibrate(
         shaped(np.asarray(x, float), x.shape)
         for x in jax.tree.leaves(optimizers.evaluated(iterate))
     )
-    reached = Reached(iterate, samples, sampler.given.traits().choices, method)
+    reached = Reached(iterate, samples, sampler.traits().choices, method)
     return Calibration(
         sampler.layout.filled(found, others=True), np.array(losses), iterate.state, reached
     )

@@ -2,23 +2,23 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxmlmc.samplers.auto import without_pilots
+from jaxmlmc.samplers import by_parts
+from jaxmlmc.samplers.auto import Auto, without_pilots
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import kernel_of
-from jaxmlmc.samplers.protocol import Sampler, Traits, following
-from jaxmlmc.samplers.review import METHODS, Missed, Reading, Review
+from jaxmlmc.samplers.protocol import METHODS, Missed, Sampler, Traits
+from jaxmlmc.samplers.scheme import FrozenDiffusion
+from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.sensitivities.parameters import Layout
+from jaxmlmc.sensitivities.slopes import missed_by_slopes
 from jaxmlmc.sensitivities.tangents import GROUPS, Tangents
 from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
 from jaxmlmc.support.checks import Function
-from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.loops import tiers_for
 from jaxmlmc.support.tree import describe
 from jaxmlmc.tracing.calls import explained
@@ -26,6 +26,7 @@ from jaxmlmc.tracing.structure import Structure
 from jaxmlmc.tracing.traced import PerLevel, Traced
 
 PATHWISE, BY_PARTS, WINDOW, GRADIENTS = "pathwise", "by parts", "window", "window of gradients"
+FROZEN = "frozen"
 _FEW_LANES = 512  # a smaller batch of tangents is worth doubling; a larger one leaves the cache
 
 
@@ -42,14 +43,16 @@ class Derivatives(Sampler):
     second: str | None = None
     pairs: Pairs = ()
     widths: Any = None  # (P,): of level 0's windows
+    diffusion: str | None = None  # "frozen" if the steps leave out Milstein's term
 
     host_only = ("given", "traces", "base")
 
     def made(self, params: Any, order: int | None) -> Sampler:
         """`build` with the choices of `given`, and held to an order if there is one."""
         with without_pilots():
-            sampler = following(self.build(params), self.given.traits().choices)
-        return sampler if order is None else sampler.review().held(order)
+            sampler: Any = self.build(params).following(self.given.traits().choices)
+        sampler = _frozen(sampler) if self.diffusion == FROZEN else sampler
+        return sampler if order is None else by_parts.held(sampler.uniform(), order)
 
     def _traced(self, order: int | None, level: int) -> Traced:
         with explained("build"):
@@ -80,12 +83,18 @@ class Derivatives(Sampler):
             vars(other).pop("base", None)
         return other
 
+    def with_frozen_diffusion(self) -> "Derivatives":
+        """On steps without Milstein's term."""
+        other = self.replace(diffusion=FROZEN, traces={})
+        vars(other).pop("base", None)
+        return other
+
     @property
     def columns(self) -> int:
         return 1 + len(self.params) + len(self.pairs)
 
     def is_reverse_only(self) -> bool:
-        return any(f.uses("custom_vjp") for f in self.base.review().functions().values())
+        return any(f.uses("custom_vjp") for f in self.functions().values())
 
     def _window(self) -> Window | GradientWindow | None:
         base = self.base.traits()
@@ -116,15 +125,18 @@ class Derivatives(Sampler):
             own = own._replace(
                 usual=min(base.batching.usual, usual, own.largest), groups=base.batching.groups
             )
-        methods = zip(METHODS, (self.first, self.second))
+        methods = zip(METHODS, (self.first, self.second, *filter(None, [self.diffusion])))
+        slowness = base.batching.slowness if self.uniform() else 1
         return base._replace(
             shape=(entries,),
-            batching=own._replace(binary=base.batching.binary),
+            batching=own._replace(binary=base.batching.binary, work=own.work / slowness),
             static_level=self._is_fixed(),
             # A window has a bias even where the paths have none.
             weak_order=2.0 if window and base.is_exact else base.weak_order,
             book=(),
             choices=(*self.given.traits().choices, *methods),
+            unit=base.unit * self.cost(0) / self.base.cost(0),
+            columns=self.columns,
         )
 
     def cost(self, level: int) -> float:
@@ -151,69 +163,37 @@ class Derivatives(Sampler):
             tuple(tiers_for(self.base.cost(n)) for n in levels),
         )
 
-    def review(self) -> "DerivativesReview":
-        return DerivativesReview(self)
-
-
-def _slope(at: Traced, params: Array, direction: Array, where: Any, reading: Reading) -> Array:
-    """The derivative of a reading along a direction in the parameters."""
-    return jax.jvp(lambda params: reading(at(params), where), (params,), (direction,))[1]
-
-
-class DerivativesReview(Review):
-    def __init__(self, sampler: Derivatives) -> None:
-        super().__init__(sampler.traits().shape)
-        self.sampler, self.base = sampler, sampler.base.review()
-        self.unit = self.base.unit * sampler.cost(0) / sampler.base.cost(0)
-        self.is_stable, self.is_tilted = self.base.is_stable, self.base.is_tilted
+    def uniform(self) -> Uniform | None:
+        return self.base.uniform()
 
     def missed(self, level: int) -> Missed:
-        """A derivative misses what the value does, and what its own coefficients' slopes do.
-
-        Those can have knots that the coefficients lack, as when two pieces of a curve are equal.
-        """
-        params, value = self.sampler.params, self.base.missed(level)
-        groups = np.arange(len(params)) % self.base.directions()
-        # Random signs keep the slopes within a group from adding up to a constant.
-        weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(params))
-        directions = (groups == np.unique(groups)[:, None]) * weights
-
-        def slopes(reading: Reading, where: Any) -> Iterator[np.ndarray]:
-            for direction in directions:
-                arguments = unseen(
-                    (self.sampler.at(0, self.sampler.order), params, direction, where)
-                )
-                found = tuned(_slope, "reading")(*arguments, reading)
-                yield np.nan_to_num(np.asarray(found, float), posinf=0, neginf=0)
-
-        first = np.broadcast_to(self.base.missed_by_slopes(level, slopes), len(directions))[groups]
-        second = [first[i] + first[j] for i, j in self.sampler.pairs]
-        shares = np.tile(np.r_[0, first, second], math.prod(self.base.shape))
-        return value._replace(size=value.size + shares)
-
-    def fewest_samples(self, value: np.ndarray, tol: np.ndarray) -> float:
-        """As many as the value would need, to the best relative accuracy that is asked."""
-        value, tol = (np.abs(x).reshape(math.prod(self.base.shape), -1) for x in (value, tol))
-        with np.errstate(all="ignore"):
-            scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
-        return self.base.fewest_samples(value[:, 0], scaled.min(axis=1))
-
-    def underflows(self) -> bool:
-        return self.base.underflows()
-
-    def is_certain(self) -> bool:
-        return self.base.is_certain()
-
-    def remark(self) -> str:
-        return self.base.remark()
+        """A derivative misses what the value does, and what its own coefficients' slopes do."""
+        value, plain = self.base.missed(level), self.uniform()
+        if plain is None:
+            return value
+        first = missed_by_slopes(self.at(0, self.order), self.params, plain, level)
+        second = [first[i] + first[j] for i, j in self.pairs]
+        return value._replace(
+            size=value.size + np.tile(np.r_[0, first, second], math.prod(plain.shape))
+        )
 
     def functions(self) -> dict[str, Structure]:
         return self.base.functions()
 
     def name_entry(self, entry: int) -> str:
-        (own, column) = divmod(entry, self.sampler.columns)
-        names = self.sampler.layout.entry_names()
+        (own, column), names = divmod(entry, self.columns), self.layout.entry_names()
         if column > len(names):
-            first, second = self.sampler.pairs[column - 1 - len(names)]
+            first, second = self.pairs[column - 1 - len(names)]
             return f"the second derivative in {names[first]} and {names[second]}"
-        return f"the derivative in {names[column - 1]}" if column else self.base.name_entry(own)
+        return f"the derivative in {names[column - 1]}" if column else self.given.name_entry(own)
+
+    def jump_remedy(self) -> str | None:
+        """The methods of derivatives allow for jumps, so there is nothing to advise."""
+        return self.base.jump_remedy() and ""
+
+
+def _frozen(sampler: Sampler) -> Sampler:
+    if isinstance(sampler, Auto):
+        return sampler.replace(chosen=_frozen(sampler.chosen))
+    paths: Paths = sampler.paths  # type: ignore[attr-defined]
+    return sampler.replace(paths=paths.replace(scheme=FrozenDiffusion(paths.scheme)))

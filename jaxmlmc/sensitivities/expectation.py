@@ -1,6 +1,5 @@
 """The multilevel estimate at a fixed allocation, as a pure JAX function."""
 
-import functools
 import itertools
 from typing import Any
 
@@ -13,24 +12,41 @@ from jaxmlmc.noise.threefry import fold, to_words
 from jaxmlmc.samplers.kernel import Kernel, kernel_of
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
 from jaxmlmc.support import books, checks
-from jaxmlmc.support.compiling import unseen
+from jaxmlmc.support.compiling import jitted, unseen
 from jaxmlmc.support.loops import repeat
 from jaxmlmc.support.settings import lenient
 
+_MAX_COST = 1e12  # an hour or so on a CPU core
+
 
 @lenient
-def expectation(sampler: Sampler, key: Any, samples: Any, *, batch_size: int | None = None) -> Any:
+def expectation(
+    sampler: Sampler,
+    key: Any,
+    samples: Any,
+    *,
+    batch_size: int | None = None,
+    max_cost: float = _MAX_COST,
+) -> Any:
     """The sum over levels of the mean correction, with `samples[l]` paths on level l.
 
     It is pure, so `jit`, `vmap`, `grad`, `jacfwd` and `jacrev` all apply, and its memory grows
     only with the square root of the samples and the steps. `samples` must be concrete, such as
     `result.levels.samples`; with that result's key it uses the same paths. Each level is
-    compiled separately.
+    compiled separately. It cannot be interrupted, so it refuses `max_cost` fine steps or more.
 
     Unlike `estimate` and `greeks`, it has no error bar and no guard. Derivatives through a jump
     in the payoff, and second derivatives through a kink, are silently wrong.
     """
     check_sampler("sampler", sampler)
+    kernel_of(sampler, 0)
+    counts = checked_samples(sampler, samples)
+    cost = sum(count * sampler.cost(level) for level, count in enumerate(counts))
+    if cost >= checks.positive("max_cost", max_cost, allow_infinite=True):
+        raise ValueError(
+            f"these samples would take {cost:.3g} steps, and max_cost is {max_cost:.3g}. Lower "
+            "samples or raise max_cost."
+        )
     return books.unpacked(
         sampler.traits().book, flat_expectation(sampler, key, samples, batch_size)
     )
@@ -44,7 +60,8 @@ def flat_expectation(
     traits, levels = sampler.traits(), range(len(counts))
     kernels = [kernel_of(sampler, level) for level in (levels if traits.static_level else [0])]
     sizes = tuple(traits.batching.size(min(traits.batching.size(batch_size), n)) for n in counts)
-    return _sum_of_levels(unseen(kernels), words, counts, sizes)
+    unnamed = [kernel.unnamed() for kernel in kernels]
+    return jitted(_sum_of_levels, "samples", "sizes")(unseen(unnamed), words, counts, sizes)
 
 
 def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:
@@ -60,7 +77,6 @@ def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def _sum_of_levels(
     kernels: list[Kernel], key: Array, samples: tuple[int, ...], sizes: tuple[int, ...]
 ) -> Array:

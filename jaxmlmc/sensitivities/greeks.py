@@ -10,22 +10,24 @@ import numpy as np
 
 from jaxmlmc.drivers.estimate import Driver
 from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
-from jaxmlmc.drivers.run import concrete_key
+from jaxmlmc.drivers.restarts import with_restarts
 from jaxmlmc.drivers.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.greeks import Greeks
-from jaxmlmc.report.progress import Progress
 from jaxmlmc.report.results import Result, presented, shaped
+from jaxmlmc.runtime.run import concrete_key
+from jaxmlmc.safeguards.bump import Bump
+from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.samplers.kernel import kernel_of
-from jaxmlmc.samplers.protocol import check_sampler, following
-from jaxmlmc.samplers.review import METHODS, Choices
-from jaxmlmc.sensitivities.derivatives import GRADIENTS, PATHWISE, Derivatives
-from jaxmlmc.sensitivities.methods import Chooser
+from jaxmlmc.samplers.protocol import METHODS, Choices, check_sampler
+from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
+from jaxmlmc.sensitivities.methods import MAX_IN_A_WINDOW, Chooser
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tolerances import first_order, second_order
 from jaxmlmc.sensitivities.windows import Pairs
 from jaxmlmc.support import books, checks
 from jaxmlmc.support.checks import Function
+from jaxmlmc.support.progress import Progress
 from jaxmlmc.support.settings import lenient
 
 MAX_FORWARD = 12  # parameters for each entry of the payoff
@@ -41,8 +43,10 @@ def differentiated(
         given = build(layout.unflatten(jnp.asarray(flat)))
         check_sampler("the result of build(params)", given)
         kernel_of(given, 0)
-        given = following(given, tuple(item for item in choices if item[0] not in METHODS))
-        sampler = Derivatives(build, layout, flat, given, {})
+        given = given.following(tuple(item for item in choices if item[0] not in METHODS))
+        sampler = Derivatives(
+            build, layout, flat, given, {}, diffusion=dict(choices).get("diffusion")
+        )
         sampler.at(0)
     except (TypeError, ValueError) as error:
         if layout.hint:
@@ -72,6 +76,7 @@ def greeks(
     resume: Greeks | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Any = None,
+    safeguards: bool = True,
 ) -> Greeks:
     """The expectation of `build(params)` and its derivatives, each within its own tolerance.
 
@@ -102,14 +107,34 @@ def greeks(
         resume=earlier,
         checkpoint=checkpoint,
         executor=executor,
+        safeguards=safeguards,
     )
-    with Progress(progress) as bar:
+
+    def solve(options: Options) -> Greeks:
         sampler = differentiated(build, params, mode, options.choices)
         words = concrete_key(sampler, key)
         pairs, tolerance = _tolerance(sampler, tol, grad_tol, hessian_tol, rtol)
         first = tolerance.absolute.reshape(-1, sampler.columns + len(pairs))[:, 1 : sampler.columns]
         sampler = _with_methods(sampler, pairs, first if rtol is None else None, options)
-        return _unpacked(Driver(sampler, words, tolerance, options).finish(bar), sampler)
+        return _unpacked(
+            Driver(sampler, words, tolerance, options, _bump(sampler)).finish(bar), sampler
+        )
+
+    with Progress(progress, options.deadline.end) as bar:
+        return with_restarts(options, solve)
+
+
+def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
+    """If a finite difference refutes one method, the next is tried."""
+    if sampler.first == WINDOW:
+        return ()
+    remedy = {"gradient": BY_PARTS if sampler.first == PATHWISE else WINDOW}
+    has_a_window = len(sampler.params) <= MAX_IN_A_WINDOW
+    return (
+        Bump(
+            sampler.params, sampler.layout.sizes(sampler.params), remedy if has_a_window else None
+        ),
+    )
 
 
 def _tolerance(
@@ -137,10 +162,10 @@ def _with_methods(
     """An earlier run keeps its own. One that names none comes from version 1."""
     chooser, stored = Chooser(sampler), dict(options.choices)
     if options.earlier is None:
-        second = chooser.second() if pairs else None
-        choose = lambda: chooser.with_methods(chooser.first(tolerance), second, pairs)
-        return choose() if chooser.doubts(chosen := choose(), options.batch_size) else chosen
-    first, second = map(stored.get, METHODS, (PATHWISE, GRADIENTS))
+        least = stored.get("gradient")  # that a safeguard has asked for
+        first = chooser.for_jumps() if least == BY_PARTS else least or chooser.first(tolerance)
+        return chooser.with_methods(first, chooser.second() if pairs else None, pairs)
+    first, second = stored.get("gradient", PATHWISE), stored.get("hessian", GRADIENTS)
     if first == PATHWISE and chooser.jumps(tolerance, wary=False):
         raise ValueError(
             f"{options.source} has pathwise derivatives, but these samples jump by too much for "

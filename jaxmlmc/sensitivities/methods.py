@@ -7,15 +7,14 @@ sampler can hold its final state. Otherwise a window.
 import functools
 from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.samplers.review import Reading
+from jaxmlmc.samplers import by_parts
+from jaxmlmc.sensitivities import smoothness
 from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
 from jaxmlmc.sensitivities.pilot import LOCAL, Fit, Pilot
 from jaxmlmc.sensitivities.windows import REACH, Pairs
-from jaxmlmc.tracing.roughness import Roughness, moving_results
+from jaxmlmc.tracing.roughness import Roughness
 
 MAX_IN_A_WINDOW = 64  # parameters
 _FEW = 12  # parameters, for which a window is cheap enough to be a precaution
@@ -37,30 +36,23 @@ class Chooser:
     def pilot(self) -> Pilot:
         return Pilot(self.sampler)
 
-    def _moves(self, reading: Reading) -> bool:
-        at, params = self.sampler.at(0), self.sampler.params
-        slopes = jax.jacfwd(lambda params: reading(at(params), None))(jnp.asarray(params))
-        return bool(np.abs(slopes * self.sampler.layout.sizes(params)).max() > 1e-5)
-
     @functools.cached_property
     def _roughness(self) -> Roughness:
-        marked = moving_results(self.sampler.at(0))
-        return self.sampler.base.review().roughness(marked, self._moves)
+        return smoothness.roughness(self.sampler)
 
     @functools.cached_property
     def _can_hold(self) -> bool:
-        return self.sampler.base.review().can_hold()
+        return by_parts.can_hold(self.sampler.uniform())
 
     @functools.cached_property
     def _is_wild(self) -> bool:
-        return self.sampler.base.review().has_wild_slopes(self._moves)
+        return smoothness.has_wild_slopes(self.sampler)
 
     def _holds(self, order: int) -> bool:
         if not self._can_hold or self.sampler.is_reverse_only():
             return False
-        at = self.sampler.at(0, order)
-        roughness = at(self.sampler.params).review().roughness(moving_results(at), self._moves)
-        return roughness <= (Roughness.KINKED if order == 1 else Roughness.SMOOTH)
+        smooth_enough = Roughness.KINKED if order == 1 else Roughness.SMOOTH
+        return smoothness.roughness(self.sampler, order) <= smooth_enough
 
     def jumps(self, tolerance: np.ndarray | None, *, wary: bool) -> bool:
         """If `wary`, an indicator is enough. A pilot would miss one that is seldom reached."""
@@ -69,12 +61,22 @@ class Chooser:
         return self._roughness >= Roughness.UNSURE and self.pilot.finds_jumps(tolerance)
 
     def first(self, tolerance: np.ndarray | None, *, windows: bool = True) -> str:
+        """It may change `sampler` for one whose scheme does not jump."""
         if windows and self.count <= MAX_IN_A_WINDOW and self._is_wild:
             return WINDOW
         likely = self._roughness == Roughness.STEPPED
         wary = likely and (self._holds(1) or (windows and self.count <= _FEW))
         if not self.jumps(tolerance, wary=wary):
             return PATHWISE
+        if not wary and smoothness.has_a_rough_scheme(self.sampler):
+            frozen = Chooser(self.sampler.with_frozen_diffusion())
+            if not frozen.jumps(tolerance, wary=False):
+                self.sampler, self.pilot, self._can_hold = frozen.sampler, frozen.pilot, False
+                return PATHWISE
+        return self.for_jumps(windows=windows)
+
+    def for_jumps(self, *, windows: bool = True) -> str:
+        """The method of the first derivatives, if the samples jump."""
         if self._holds(1):
             return BY_PARTS
         if windows and self.count <= MAX_IN_A_WINDOW:
@@ -89,22 +91,6 @@ class Chooser:
             "Integration by parts needs a function of the final state whose jumps stay put, under "
             f"smooth coefficients, and {limit} here. {_REMEDY}"
         )
-
-    def doubts(self, sampler: Derivatives, batch_size: int | None) -> bool:
-        """Whether a pathwise derivative is zero on a whole batch, as that of a very steep step is.
-
-        The next choice then asks the pilot. The batch uses the code that the run will.
-        """
-        if sampler.first != PATHWISE or self._roughness >= Roughness.UNSURE:
-            return False
-        size = sampler.traits().batching.size(batch_size)
-        sums = sampler.on(0).run(np.zeros(2, np.uint32), 0, range(1), size)
-        varies = sums.powers[1, 1].any(axis=-1).reshape(-1, sampler.columns)
-        flat = ~varies & (sums.pivot[1] == 0).reshape(varies.shape)
-        slopes = flat[varies[:, 0], 1 : 1 + self.count]
-        if suspect := bool(np.any(slopes.all(axis=1) if sampler.reverse else slopes)):
-            self._roughness = Roughness.UNSURE
-        return suspect
 
     def second(self) -> str:
         return BY_PARTS if not self._is_wild and self._holds(2) else WINDOW

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.drivers.advice import non_finite
 from jaxmlmc.noise.threefry import fold
+from jaxmlmc.runtime.failures import non_finite
+from jaxmlmc.safeguards.rare_events import is_certain
 from jaxmlmc.samplers.auto import without_pilots
+from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.support.compiling import tuned, unseen
 from jaxmlmc.support.loops import forward_only
@@ -58,27 +60,32 @@ def _excess(left: np.ndarray, right: np.ndarray, width: float) -> np.ndarray:
     return mismatch - np.clip(mismatch, -kink, kink)
 
 
+def _is_settled(sampler: Sampler) -> bool:
+    plain = sampler.uniform()
+    return plain is not None and plain.paths.is_settled()
+
+
 class Pilot:
     """Samples and their slopes on fixed noise, anywhere on a line through the parameters."""
 
     def __init__(self, sampler: Derivatives, size: int | None = None) -> None:
-        base, traits, review = sampler.base, sampler.base.traits(), sampler.base.review()
+        base, traits = sampler.base, sampler.base.traits()
         self.sampler, self.size = sampler, traits.batching.size(size)
         deepest = 0 if traits.is_exact else min(2 if traits.static_level else 5, traits.deepest)
         level = next((n for n in range(deepest) if base.cost(n) >= _STEPS), deepest)
         self.at, self.how = unseen(sampler.at(level)), (level, self.size, sampler.is_reverse_only())
-        self.settled, self.sizes = review.is_settled(), sampler.layout.sizes(sampler.params)
+        self.settled, self.sizes = _is_settled(base), sampler.layout.sizes(sampler.params)
 
         # A rare event needs more paths before any of them can be seen to jump.
         self.batches = _BATCHES
         while True:
             values = self._on_all(0 * self.sizes, 0)[0]
             varied = (values != np.median(values, axis=1, keepdims=True)).sum(axis=1).max()
-            if varied >= 100 or self.batches >= _MOST_BATCHES or review.is_certain():
+            if varied >= 100 or self.batches >= _MOST_BATCHES or is_certain(base):
                 break
             self.batches *= 4
         if not np.isfinite(values).all():
-            raise non_finite(review, ["the value"], level)
+            raise non_finite(base, ["the value"], level)
         self.spread = values.std(axis=1)
 
     def _on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
@@ -94,7 +101,7 @@ class Pilot:
         """Whether `build` accepts them, and the start stays on its side of every barrier."""
         with contextlib.suppress(ValueError), without_pilots():
             sampler = self.sampler.build(self.sampler.layout.unflatten(jnp.asarray(params)))
-            return sampler.review().is_settled() == self.settled
+            return _is_settled(sampler) == self.settled
         return False
 
     def _move(self, bump: np.ndarray) -> float:

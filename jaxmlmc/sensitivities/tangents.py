@@ -63,11 +63,12 @@ class Tangents(Kernel):
         return fine, coarse
 
     def _values(self, at: Traced, batch: Batch, params: Array) -> Array:
+        kernel = at(params).replace(inflation=self.inflation)
         if self.exact:
-            fine = at(params).sample(*batch._replace(level=0))[0]
+            fine = kernel.sample(*batch._replace(level=0))[0]
             pair = fine, jnp.where(batch.level > 0, fine, 0)
         else:
-            pair = at(params).sample(*batch)
+            pair = kernel.sample(*batch)
         return jnp.stack(pair).reshape(2, -1, batch.size)
 
     def _columns(self, batch: Batch) -> Array:

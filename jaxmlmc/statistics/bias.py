@@ -48,7 +48,22 @@ def _order(mean: np.ndarray, error: np.ndarray, refinement: int, expected: float
     for last in _FITS:
         fit, spread = np.divide(decay(np.abs(mean[-last:]), weights[-last:]), np.log2(refinement))
         order = np.where(fit + 2 * spread < expected, np.minimum(order, fit - spread), order)
+    order = np.maximum(
+        order, np.minimum(_order_into_the_noise(mean, error) / np.log2(refinement), expected)
+    )
     return np.maximum(order, min(_SLOWEST, expected))
+
+
+def _order_into_the_noise(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The least fall per level, in bits, from the last correction that stands out of its noise.
+
+    The fits ignore the corrections after it, but their being so small is evidence too.
+    """
+    is_clear, entries = np.abs(mean) > 2 * error, np.arange(mean.shape[1])
+    since = np.argmax(is_clear[::-1], axis=0)  # levels. It is 0 if the last is clear, or none is.
+    start, end = (np.abs(mean) - error)[-1 - since, entries], (np.abs(mean) + error)[-1]
+    with np.errstate(all="ignore"):
+        return np.where((since > 0) & (end > 0), np.log2(start / end) / since, 0)
 
 
 def _tails(corrections: np.ndarray, ratio: np.ndarray) -> np.ndarray:

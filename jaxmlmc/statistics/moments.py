@@ -134,6 +134,10 @@ class Table(NamedTuple):
     def of_entries(self, entries: np.ndarray) -> "Table":
         return Table(self.samples, self.cost, *(column[:, entries] for column in self[2:]))
 
+    def has_fine_values(self) -> np.ndarray:
+        """For each entry. Reverse mode gives the derivatives of the corrections alone."""
+        return np.any((self.fine_mean != self.mean) | (self.fine_variance != self.variance), axis=0)
+
     def is_constant(self) -> bool:
         """Whether every sample on every level has had the same value."""
         return not self.variance.any() and not self.mean[1:].any()

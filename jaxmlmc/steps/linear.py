@@ -7,14 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmlmc import schemes
 from jaxmlmc.correlation import cholesky, product
 from jaxmlmc.noise.sources import Noise
 from jaxmlmc.sde import SDE
-from jaxmlmc.tracing.calls import structure_of
+from jaxmlmc.tracing.calls import of_floats, structure_of
 from jaxmlmc.tracing.structure import Dependence
+from jaxmlmc.tracing.traced import Traced
 
 LAWS = {
     "brownian": "a constant drift and diffusion",
@@ -33,6 +35,23 @@ def law_of(sde: SDE) -> str | None:
     if drift == diffusion == Dependence.PROPORTIONAL:
         return "lognormal"
     return "reverting" if drift <= Dependence.LINEAR and diffusion == Dependence.NONE else None
+
+
+def in_standard_form(sde: SDE) -> SDE:
+    """With the drift 0 x in place of a written zero, if that makes it a geometric Brownian motion.
+
+    A zero that is a JAX array may be a parameter, which must keep its derivative.
+    """
+    drift: Any = sde.drift
+    assert isinstance(drift, Traced)
+    is_constant = not (drift.structure.reads(0) or drift.structure.reads(1))
+    if not is_constant or structure_of(sde.diffusion).dependence(1) != Dependence.PROPORTIONAL:
+        return sde
+    if not all(isinstance(number, np.ndarray) for number in drift.current().numbers):
+        return sde
+    with jax.ensure_compile_time_eval():
+        is_zero = not np.any(drift(np.zeros(()), np.zeros(sde.x0.shape)))
+    return sde.replace(drift=of_floats(lambda t, x: 0 * x, (), sde.x0.shape)) if is_zero else sde
 
 
 def is_autonomous(sde: SDE) -> bool:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +12,11 @@ from jaxmlmc.support.checks import is_traced
 
 # Each part's keys, from the outermost book in, and its shape. It is empty if there is no book.
 Contents = tuple[tuple[tuple[str, ...], tuple[int, ...]], ...]
+_COMPLEX = (".real",), (".imag",)  # the keys of a complex answer, which inside is a book of two
+
+
+def complex_contents(shape: tuple[int, ...]) -> Contents:
+    return tuple((keys, shape) for keys in _COMPLEX)
 
 
 def flattened(values: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -33,6 +39,8 @@ def unpacked(contents: Contents, array: Any, each: Callable[[Any], Any] = lambda
         for key in keys[:-1]:
             inner = inner.setdefault(key, {})
         inner[keys[-1]], start = each(array[start:end].reshape(shape + array.shape[1:])), end
+    if tuple(keys for keys, _ in contents) == _COMPLEX:
+        return jax.tree.map(lambda real, imaginary: real + 1j * imaginary, *found.values())
     return found
 
 
@@ -63,6 +71,8 @@ def _check_keys(name: str, given: Mapping[str, Any], wanted: list[str]) -> None:
 
 def joined(values: Any) -> np.ndarray:
     """The inverse of `unpacked`. An array stays as it is."""
+    if np.iscomplexobj(values):
+        return np.append(np.real(values), np.imag(values))
     if not isinstance(values, Mapping):
         return np.asarray(values)
     return np.concatenate([np.ravel(value) for _, value in flattened(values)])

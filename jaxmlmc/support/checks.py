@@ -3,9 +3,11 @@
 import errno
 import functools
 import importlib
+import inspect
 import math
 import numbers
 import tempfile
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -115,3 +117,11 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {package}, from the extra jaxmlmc[{extra}]. Run: pip install {package} "
             f'(or, in a checkout of jaxmlmc: pip install ".[{extra}]")'
         ) from error
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package we are."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxmlmc."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, UserWarning, stacklevel=depth)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +20,9 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+KEPT = 96  # compilations. Each holds about 10 MB and 200 of a process's 65,000 memory maps.
+
+_lock = threading.Lock()
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
@@ -41,11 +45,48 @@ def unseen(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
 
 
+def jitted(function: Callable[..., Any], *static: str, tune: bool = False) -> Callable[..., Any]:
+    """`jax.jit`, but only the latest few of all these functions' compilations are kept.
+
+    JAX keeps every one for as long as its function lives, so a process that met ever new problems
+    would run out of memory. The arguments must be given by position.
+    """
+    names = _argument_names(function)
+
+    def call(*arguments: Any) -> Any:
+        fixed = tuple((name, x) for name, x in zip(names, arguments) if name in static)
+        leaves, tree = jax.tree.flatten(
+            [x for name, x in zip(names, arguments) if name not in static]
+        )
+        with _lock:
+            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+            compiled = _for_one_structure(function, fixed, tree, shapes, tune)
+        return compiled(*leaves)
+
+    return call
+
+
 @functools.cache
+def _argument_names(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
+@functools.lru_cache(maxsize=KEPT)
+def _for_one_structure(
+    function: Callable[..., Any], fixed: Any, tree: Any, shapes: Any, tune: bool
+) -> Callable[..., Any]:
+    moving = [name for name in _argument_names(function) if name not in dict(fixed)]
+
+    def flat(*leaves: Any) -> Any:
+        return function(**dict(zip(moving, tree.unflatten(leaves))), **dict(fixed))
+
+    flat.__name__ = function.__name__
+    return jax.jit(flat, compiler_options=compiler_options(jax.default_backend()) if tune else None)
+
+
 def tuned(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """`function` jitted for the default back end. JAX allows options only at the top level."""
-    options = compiler_options(jax.default_backend())
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    """`jitted` with our options for the default back end. JAX allows them only at the top level."""
+    return jitted(function, *static, tune=True)
 
 
 def beside(function: Callable[..., Any], *arguments: Any) -> Future[Any]:

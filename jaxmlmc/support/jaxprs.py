@@ -1,17 +1,24 @@
 """Evaluating jaxprs by other rules."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf
     erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le log log1p logistic lt max min mul
     ne neg not or pow rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
 )
+_CHEAP = frozenset(
+    """abs add add_any and concatenate eq ge gt integer_pow le lt max min mul ne neg not or
+    reduce_max reduce_min reduce_sum select_n square sub""".split()  # noqa: SIM905
+)
+_FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "stack")
+_TURNS_OF_A_LOOP, _WORK_OF_A_CALLBACK = 10, 1e5
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 
@@ -72,3 +79,21 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
     stacked = lambda outer, inner: sum(x.aval.ndim > y.ndim for x, y in zip(outer, inner))
     carried = len(equation.outvars) - stacked(equation.outvars, body.out_avals)
     return len(equation.invars) - carried - stacked(equation.invars, body.in_avals), carried
+
+
+def work_of(jaxpr: Any) -> float:
+    """Roughly how many arithmetic operations a jaxpr takes, of which a CPU does billions a second."""
+    return sum(map(_work_of_equation, jaxpr.eqns))
+
+
+def _work_of_equation(equation: Any) -> float:
+    name, params = equation.primitive.name, equation.params
+    size = max((math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars), default=0)
+    if inner := [work_of(jaxpr) for jaxpr in jaxprs_in_params(params)]:
+        return sum(inner) * (params.get("length", 1) if name != "while" else _TURNS_OF_A_LOOP)
+    if name == "dot_general":
+        summed = (equation.invars[0].aval.shape[n] for n in params["dimension_numbers"][0][0])
+        return size * math.prod(summed) / 4
+    if "callback" in name:
+        return _WORK_OF_A_CALLBACK
+    return size * (1 if name in _CHEAP else 0 if name in _FREE else 8)

@@ -62,9 +62,9 @@ def _as_given(kind: Any, argument: Any) -> Any:
     return kind.tree.unflatten(argument) if isinstance(kind, States) else argument
 
 
-def check_result(name: str, traced: Traced) -> None:
+def check_result(name: str, traced: Traced, *, may_be_complex: bool = False) -> None:
     result = traced.structure.results[0]
-    if jnp.issubdtype(result.dtype, jnp.complexfloating):
+    if jnp.issubdtype(result.dtype, jnp.complexfloating) and not may_be_complex:
         raise TypeError(f"{name} is complex; stack its real and imaginary parts")
     if 0 in result.shape:
         raise ValueError(f"{name} returned an empty array")

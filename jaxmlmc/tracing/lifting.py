@@ -107,7 +107,8 @@ def _is_plain_cast(operand: Any, dtype: Any) -> bool:
 
 def _operation(equation: JaxprEqn, lifter: Lifter) -> Operation:
     name, params = equation.primitive.name, equation.params
-    if name in ("sqrt", "pow") and lifter.tames:
+    is_real = lambda: jax.dtypes.issubdtype(equation.outvars[0].aval.dtype, np.floating)  # type: ignore[attr-defined]
+    if name in ("sqrt", "pow") and lifter.tames and is_real():
         return program.Root(name)
     if name == "cond" and not params.get("branches_platforms"):
         return program.Switch(tuple(map(lifter.program, params["branches"])))

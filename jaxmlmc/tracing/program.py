@@ -1,5 +1,7 @@
 """What a function does, as plain data. Unlike a jaxpr it has no floats, and can be pickled."""
 
+import contextlib
+import contextvars
 import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +15,16 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmlmc.support.roots import safe_power, safe_sqrt
+from jaxmlmc.support.settings import setting
 
 Values = Sequence[Any]
+
+_stops = contextvars.ContextVar("stops", default=True)
+
+
+def true_derivatives() -> contextlib.AbstractContextManager[None]:
+    """Inside, programs ignore `stop_gradient`. It is for derivatives that are part of a value."""
+    return setting(_stops, False)
 
 
 class Type(NamedTuple):
@@ -139,6 +149,8 @@ class Primitive(Operation):
         return self.primitive.name
 
     def __call__(self, numbers: Values, *operands: Any) -> list[Any]:
+        if self.name == "stop_gradient" and not _stops.get():
+            return list(operands)
         params = self.primitive.get_bind_params({k: _thawed(v) for k, v in self.params})
         result = self.primitive.bind(*operands, **params)
         return list(result) if self.primitive.multiple_results else [result]

@@ -11,6 +11,18 @@ from jaxmlmc.tracing.structure import JUMPS, operations_of
 from jaxmlmc.tracing.traced import Traced
 
 _KINKS = frozenset("abs clamp cummax cummin max min reduce_max reduce_min sort".split())  # noqa: SIM905
+# Any primitive that is in neither list may jump. Operations that hold programs are as those are.
+_SMOOTH = frozenset(
+    """acos acosh add add_any and asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim call
+    cbrt cholesky complex concatenate cond conj conv_general_dilated convert_element_type copy cos
+    cosh cumlogsumexp cumprod cumsum custom_jvp custom_linear_solve custom_vjp device_put digamma
+    div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft gather
+    igamma igammac imag integer_pow iota lgamma log log1p logistic mul name neg not
+    optimization_barrier or pad polygamma pow random_bits random_fold_in random_split random_unwrap
+    random_wrap real reduce_and reduce_or reduce_prod reduce_sum reshape rev rsqrt scan scatter
+    scatter-add select_n sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    tile transpose triangular_solve unstack while""".split()  # noqa: SIM905
+)
 _UNSTEPPED = ("atan2", "call_hi_primitive", "rem")  # they may move between their jumps
 _ROUNDINGS = ("ceil", "floor", "round", "sign")
 
@@ -35,14 +47,15 @@ def _is_float(operation: Any) -> bool:
 
 
 def _own_roughness(operation: Any) -> Roughness:
-    if operation.name in JUMPS or "callback" in operation.name or not _is_float(operation):
-        return Roughness.UNSURE
-    return Roughness.KINKED if operation.name in _KINKS else Roughness.SMOOTH
+    if operation.name in _KINKS:
+        return Roughness.KINKED
+    is_smooth = operation.name in _SMOOTH and _is_float(operation)
+    return Roughness.SMOOTH if is_smooth else Roughness.UNSURE
 
 
 def _step(equation: Equation, marks: list[_Motion]) -> tuple[_Motion, Roughness]:
     name, motion = equation.operation.name, max(marks, default=_Motion.STILL)
-    if not motion or (name in ("eq", "ne") and len(set(equation.operands)) == 1):  # a test for NaN
+    if not motion:
         return _Motion.STILL, Roughness.SMOOTH
     picks = name == "select_n" and not any(marks[1:])
     casts = name == "convert_element_type" and _is_float(equation.operation)
@@ -50,7 +63,7 @@ def _step(equation: Equation, marks: list[_Motion]) -> tuple[_Motion, Roughness]
         return _Motion.BY_STEPS, Roughness.STEPPED
     if name == "top_k" or (name == "sort" and equation.results > 1):  # ranks
         return motion, Roughness.UNSURE
-    if _own_roughness(equation.operation) == Roughness.UNSURE and name not in _UNSTEPPED:
+    if (name in JUMPS and name not in _UNSTEPPED) or not _is_float(equation.operation):
         return _Motion.BY_STEPS, Roughness.UNSURE
     return motion, max(map(_own_roughness, operations_of(equation)))
 

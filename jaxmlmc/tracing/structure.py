@@ -14,14 +14,19 @@ from jaxmlmc.support.digests import digest, without_addresses
 from jaxmlmc.support.jaxprs import ELEMENTWISE
 from jaxmlmc.tracing.program import Equation, Operation, Primitive, Program, Type, parts
 
-_STEPS = frozenset("argmax argmin ceil eq floor ge gt le lt ne round sign".split())  # noqa: SIM905
+_STEPS = frozenset("argmax argmin ceil eq floor ge gt is_finite le lt ne round sign".split())  # noqa: SIM905
 # Later releases of JAX hide `searchsorted` in a high-level primitive.
 JUMPS = _STEPS | {"atan2", "call_hi_primitive", "pure_callback", "rem"}
 _TOTAL = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type cos dot_general exp integer_pow max
     min mul neg reduce_sum reshape sin slice square squeeze stack sub tanh""".split()  # noqa: SIM905
 )
-_LINEAR = ("broadcast_in_dim", "reduce_sum", "reshape", "slice", "squeeze")
+# These move or add entries. An index or a condition that moves has already left linear values.
+_LINEAR = frozenset(
+    """broadcast_in_dim concatenate cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum
+    reshape rev scatter scatter-add select_n slice split squeeze stack transpose
+    unstack""".split()  # noqa: SIM905
+)
 _FAST = frozenset(["cosh", "exp", "exp2", "expm1", "integer_pow", "pow", "sinh", "square"])
 _REALS = np.dtype("float32"), np.dtype("float64")
 
@@ -63,6 +68,7 @@ class Structure:
     results: tuple[Type, ...]
     trees: tuple[Any, Any]  # of the arguments and of the result
     name: str  # the same in any process with this release of JAX
+    work = 0.0  # roughly how many arithmetic operations one call takes
 
     def __new__(cls, program: Program, results: tuple[Type, ...], trees: Any) -> "Structure":
         name = digest(without_addresses(repr((program, results, trees))))

@@ -13,9 +13,10 @@ from jax.tree_util import Partial
 
 from jaxmlmc.support.checks import Function, is_traced
 from jaxmlmc.support.digests import digest
-from jaxmlmc.support.jaxprs import replaced
+from jaxmlmc.support.jaxprs import replaced, work_of
 from jaxmlmc.support.settings import Settings
 from jaxmlmc.support.tree import Dynamic, Static
+from jaxmlmc.tracing.indices import check_indices
 from jaxmlmc.tracing.lifting import Lifter
 from jaxmlmc.tracing.program import Type
 from jaxmlmc.tracing.structure import Structure
@@ -54,9 +55,11 @@ def _trace(function: Function, arguments: Sequence[Any], tames: bool) -> Trace:
     blanks = [x.view() if isinstance(x, np.ndarray) else x for x in blanks]
     numbers = [x if isinstance(x, jax.Array) else _copy(x) for x in bound.values()]
     jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(blanks, numbers)
+    check_indices(jaxpr, [*[None] * len(blanks), *numbers])
     lifter, results = Lifter(tames), tuple(Type(x.shape, x.dtype) for x in jaxpr.out_avals)
     trees = argument_tree, jax.tree.structure(shapes)
     structure = Structure(lifter.program(jaxpr), results, trees)
+    structure.work = work_of(jaxpr)
     numbers += [known.value for known in lifter.known]
     return Trace(Settings.of_a_trace(), structure, tuple(map(_kept, numbers)))
 

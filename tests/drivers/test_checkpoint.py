@@ -14,9 +14,8 @@ import numpy as np
 import pytest
 
 import jaxmlmc as jm
-from jaxmlmc.drivers import checkpoint
-from jaxmlmc.drivers.identity import Identity
-from jaxmlmc.samplers.protocol import following
+from jaxmlmc.runtime import checkpoint
+from jaxmlmc.runtime.identity import Identity
 from jaxmlmc.statistics.moments import Moments
 from tests.fixtures.calls import CALLS, STOPPED
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
@@ -73,7 +72,8 @@ def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path, uninterrup
     path, sampler = tmp_path / "run.json", jm.problems.PROBLEMS["call"].sampler()
     script = f"""
 import signal, time, jax, jaxmlmc as jm
-from jaxmlmc.drivers import checkpoint, estimate
+from jaxmlmc.drivers import estimate
+from jaxmlmc.runtime import checkpoint
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 # Saving slowly and often makes the run outlast any wait for the signal.
 estimate._SECONDS_BETWEEN_SAVES, save = 0, checkpoint.save
@@ -198,7 +198,7 @@ def test_an_adaptive_file_of_version_1_keeps_its_hierarchy(tmp_path, monkeypatch
     result = call(key=KEY, tol=tol, checkpoint=path)
     assert result.converged and result.value == pytest.approx(truth, abs=3 * tol)
     fresh = jm.samplers.adaptive(STOPPED.sde, STOPPED.payoff)
-    sampler = following(fresh, jm.load(path)._choices)
+    sampler = fresh.following(jm.load(path)._choices)
     assert sampler.tolerance(0) == pytest.approx(0.46201919966609833, rel=1e-6)
     steps = [3.089904785, 7.774861293, 15.634145002, 22.526852245, 40.710000152]
     assert sampler.steps_up_to(4) == pytest.approx(steps, rel=1e-6)

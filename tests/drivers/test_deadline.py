@@ -5,7 +5,8 @@ import types
 import pytest
 
 import jaxmlmc as jm
-from jaxmlmc.drivers import deadline, run
+from jaxmlmc.drivers import deadline
+from jaxmlmc.runtime import run
 from tests.helpers import CALL, GBM, KEY
 
 STEPS_A_SECOND = 1e8

@@ -125,7 +125,7 @@ def test_the_scan_bounds_what_a_knot_does_to_a_linear_payoff(knot, level):
     """E[X] is wrong by the time from the knot to the next mesh point, and X has spread 1."""
     sde = jm.SDE(Partial(_step, knot), unit, 0, 1)
     error = -knot % 2.0**-level
-    missed = uniform(sde, FINAL).review().missed(level).spread
+    missed = uniform(sde, FINAL).missed(level).spread
     assert 0.8 * error - 5e-5 <= missed <= 3 * error + 1e-4 or missed == np.inf and error > 2e-3
 
 
@@ -145,7 +145,7 @@ def test_knots_on_mesh_points_do_not_break_the_telescoping_sum(steps, refinement
 
 
 def test_a_problem_that_ignores_time_is_not_scanned(compilations):
-    assert CALL.review().missed(3) == (0, 0) and not compilations
+    assert CALL.missed(3) == (0, 0) and not compilations
 
 
 def test_a_limit_that_leaves_the_detail_unseen_is_named(tmp_path):

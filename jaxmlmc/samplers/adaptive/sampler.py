@@ -1,5 +1,6 @@
 """The adaptive hierarchy as a sampler."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,13 +16,14 @@ from jaxmlmc.samplers.adaptive.batches import refined_paths
 from jaxmlmc.samplers.adaptive.boundary import Slope
 from jaxmlmc.samplers.adaptive.refinement import STUCK, Criteria, Problem, Refined
 from jaxmlmc.samplers.adaptive.restarts import fit_slopes, level_slopes
-from jaxmlmc.samplers.adaptive.review import AdaptiveReview
 from jaxmlmc.samplers.adaptive.sweep import Store, detailed_sweep
 from jaxmlmc.samplers.arguments import checked_paths
 from jaxmlmc.samplers.kernel import NOT_PURE, powers
-from jaxmlmc.samplers.protocol import MAX_LEVEL, Level, Sampler, Sums, Traits
-from jaxmlmc.samplers.review import Choices
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Choices, Level, Missed, Sampler, Sums, Traits
+from jaxmlmc.samplers.scan.grid import mesh_of
+from jaxmlmc.samplers.scan.resolution import scan_of
 from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import euler
 from jaxmlmc.sde import SDE
 from jaxmlmc.support import checks
@@ -31,6 +33,7 @@ from jaxmlmc.support.settings import lenient
 STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
 
 PILOT_PATHS = 2048
+_SCANNED_PATHS = 8
 _GRADED_STEPS = 128  # the most that grading adds to the initial mesh
 _BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**19
 _SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
@@ -98,7 +101,7 @@ class Adaptive(Sampler, Level):
         with jax.enable_x64(True):
             share = time_tol / self.survey().spread / 2
             most = min(self.steps + _GRADED_STEPS, self.max_steps)
-            times = self.review().scan.graded(self.times, share, most)
+            times = scan_of(self.paths).graded(self.times, share, most)
         return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
     def _problem(self, slopes: tuple[Slope, ...], criteria: Criteria) -> Problem:
@@ -201,16 +204,40 @@ class Adaptive(Sampler, Level):
         batching = batching._replace(
             usual=_BATCH,
             largest=min(batching.largest, _LARGEST_BATCH),
-            work=_STEPS_PER_CALL / (self.entries * self.paths.sde.x0.size**2),
+            work=_STEPS_PER_CALL / (self.entries * self.paths.sde.x0.size**2 * batching.slowness),
             overhead=self.steps,
         )
-        return Traits(shape, batching, choices=self.choices)
+        return Traits(shape, batching, choices=self.choices, always_x64=True)
 
     def on(self, level: int) -> Level:
         return self
 
-    def review(self) -> AdaptiveReview:
-        return AdaptiveReview(self)
+    def following(self, choices: Choices) -> "Adaptive":
+        if not choices or choices == self.choices:
+            return self
+        own = choices if choices == version1.CHOICES else ()
+        return self.replace(choices=own, pilot=None, mean_steps=None)
+
+    def uniform(self) -> Uniform:
+        return Uniform(self.shape, self.paths, 2, "fast", ())
+
+    def missed(self, level: int) -> Missed:
+        """The hitting errors already refine around exits, so those are left out."""
+        times = functools.cache(lambda: self._typical_mesh(level))
+        with jax.enable_x64(True):
+            return scan_of(self.paths).missed(lambda t: mesh_of(times())(t), exits=False)
+
+    def _typical_mesh(self, level: int) -> np.ndarray:
+        """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
+        furthest = np.zeros(1)
+        for n in range(_SCANNED_PATHS):
+            path, store = self.refined(fold(self.key, 2**31 + n), level, range(1))
+            used = int(path.fine[0, -1])
+            ends = np.add(np.asarray(store.mesh.t), np.asarray(store.mesh.dt))[:used]
+            furthest = max(furthest, np.append(0, ends), key=np.max)
+            if used == path.count[0]:
+                break
+        return furthest
 
 
 def _keys(key: Any, numbers: range) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers.review import Missed
+from jaxmlmc.samplers.protocol import Missed
 from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, chord
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.lanes import across

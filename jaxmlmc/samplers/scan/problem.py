@@ -8,7 +8,7 @@ from jaxmlmc.payoffs.boundaries import Bounded
 from jaxmlmc.payoffs.fold import Fold
 from jaxmlmc.payoffs.observed import Observed
 from jaxmlmc.payoffs.stopped import Stopped
-from jaxmlmc.samplers.review import Missed
+from jaxmlmc.samplers.protocol import Missed
 from jaxmlmc.samplers.scan import coefficients, contracts
 from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, mesh_of
 from jaxmlmc.sde import SDE

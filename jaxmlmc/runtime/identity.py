@@ -58,13 +58,13 @@ def _leaves(level: Any) -> list[Any]:
 
 def _functions(sampler: Sampler, level: int) -> str:
     functions = (leaf for leaf in _leaves(sampler.on(level)) if isinstance(leaf, Traced))
-    with jax.enable_x64(x64_enabled() or sampler.review().always_x64):
+    with jax.enable_x64(x64_enabled() or sampler.traits().always_x64):
         return digest(" ".join(function.current().digest for function in functions))
 
 
 def is_opaque(sampler: Sampler) -> bool:
     """Whether a function calls back into Python, where no hash can follow."""
-    return any(structure.uses("callback") for structure in sampler.review().functions().values())
+    return any(structure.uses("callback") for structure in sampler.functions().values())
 
 
 def probes_agree(probe: list[float], stored: list[float] | None) -> bool:

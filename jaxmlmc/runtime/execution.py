@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc.drivers.parcels import packed, work_on_parcel
-from jaxmlmc.drivers.tasks import Job, Task, work
 from jaxmlmc.noise.threefry import fold
+from jaxmlmc.runtime.parcels import packed, work_on_parcel
+from jaxmlmc.runtime.tasks import Job, Task, work
 from jaxmlmc.samplers.batching import LONG_CALL, calls
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments
@@ -26,6 +26,7 @@ from jaxmlmc.support.settings import Settings, default_device
 # A remote bundle holds at most about a second of work, and a round makes at least 64 if it can.
 _BUNDLE, _FEWEST_BUNDLES = 16, 64
 _REMOTE_WINDOW = 1024
+_PATIENCE = 0.25  # seconds
 _PIECE = 2**22  # bytes. Dask warns of a task that holds much more.
 
 Stream = Generator[tuple[int, Moments], None, None]
@@ -49,9 +50,17 @@ def check_executor(executor: Any) -> None:
 
 
 def execute(
-    sampler: Sampler, size: int, key: np.ndarray, wanted: list[range], executor: Any
+    sampler: Sampler,
+    size: int,
+    key: np.ndarray,
+    wanted: list[range],
+    executor: Any,
+    waiting: Callable[[], None] = lambda: None,
 ) -> Stream:
-    """(level, moments) for the batches `wanted[level]`, level by level and in batch order."""
+    """(level, moments) for the batches `wanted[level]`, level by level and in batch order.
+
+    `waiting` is called several times a second while a task takes long.
+    """
     traits, busy = sampler.traits(), [level for level, batches in enumerate(wanted) if batches]
     costs = [sampler.cost(level) for level in range(len(wanted))]
     strides = [traits.batching.per_call(cost, size) for cost in costs]
@@ -63,23 +72,35 @@ def execute(
     which = lambda level: owners.index(level) if traits.static_level else 0
     tasks = (Task(which(n), keys[n], n, batches, costs[n]) for n, batches in calls(wanted, strides))
     if executor is None:
-        yield from _locally(job, tasks)
+        yield from _locally(job, tasks, waiting)
     elif isinstance(executor, ThreadPoolExecutor):
         device = default_device()
         submit = lambda bundle, _: executor.submit(work, job, bundle, device)
-        yield from _in_order(submit, _bundles(tasks, 1), _REMOTE_WINDOW)
+        yield from _in_order(submit, _bundles(tasks, 1), _REMOTE_WINDOW, waiting)
     elif busy:
         count = sum(len(wanted[level]) / strides[level] for level in busy) / LONG_CALL
         bundles = _bundles(tasks, int(np.clip(count // _FEWEST_BUNDLES, 1, _BUNDLE)))
         remotely = _to_dask if hasattr(executor, "get_executor") else _to_processes
-        yield from _in_order(remotely(executor, job), bundles, _REMOTE_WINDOW)
+        yield from _in_order(remotely(executor, job), bundles, _REMOTE_WINDOW, waiting)
 
 
 def _bundles(tasks: Iterator[Task], size: int) -> Iterator[list[Task]]:
     return iter(lambda: list(itertools.islice(tasks, size)), [])
 
 
-def _in_order(submit: Submit, bundles: Iterator[list[Task]], window: int) -> Stream:
+def _awaited(future: Any, waiting: Callable[[], None]) -> Any:
+    while True:
+        try:
+            return future.result(timeout=_PATIENCE)
+        except TimeoutError:
+            if future.done():  # the error may be the task's own
+                return future.result()
+        waiting()
+
+
+def _in_order(
+    submit: Submit, bundles: Iterator[list[Task]], window: int, waiting: Callable[[], None]
+) -> Stream:
     pending: collections.deque[list[Any]] = collections.deque()  # of [bundle, future]
     try:
         while True:
@@ -87,7 +108,7 @@ def _in_order(submit: Submit, bundles: Iterator[list[Task]], window: int) -> Str
             pending.extend([bundle, submit(bundle, False)] for bundle in more)
             if not pending:
                 return
-            if (results := pending[0][1].result()) is not None:
+            if (results := _awaited(pending[0][1], waiting)) is not None:
                 yield from results
                 pending.popleft()
                 continue
@@ -102,7 +123,7 @@ def _in_order(submit: Submit, bundles: Iterator[list[Task]], window: int) -> Str
             future.cancel()
 
 
-def _locally(job: Job, tasks: Iterator[Task]) -> Stream:
+def _locally(job: Job, tasks: Iterator[Task], waiting: Callable[[], None]) -> Stream:
     chosen = default_device()
     devices: list[Any] = jax.local_devices() if chosen is None else [chosen]
     if devices[0].platform != "cpu":
@@ -114,7 +135,7 @@ def _locally(job: Job, tasks: Iterator[Task]) -> Stream:
     pool = ThreadPoolExecutor(threads)
     try:
         submit = lambda bundle, _: pool.submit(work, job, bundle, next(places))
-        yield from _in_order(submit, _bundles(tasks, 1), 8 * threads)
+        yield from _in_order(submit, _bundles(tasks, 1), 8 * threads, waiting)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.drivers.tasks import Job, Results, Task, work
+from jaxmlmc.runtime.tasks import Job, Results, Task, work
 from jaxmlmc.support import checks
 from jaxmlmc.support.tree import Node
 from jaxmlmc.tracing.traced import Traced

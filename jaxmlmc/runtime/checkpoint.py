@@ -11,18 +11,35 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.drivers.identity import Identity
-from jaxmlmc.drivers.run import Run
 from jaxmlmc.report.results import Result
+from jaxmlmc.report.status import Status, Verdict
+from jaxmlmc.runtime.identity import Identity
+from jaxmlmc.runtime.run import Run
 from jaxmlmc.samplers.adaptive import version1
 from jaxmlmc.samplers.batching import Batching
-from jaxmlmc.samplers.protocol import Traits
-from jaxmlmc.samplers.review import Missed
+from jaxmlmc.samplers.protocol import Missed, Traits
 from jaxmlmc.statistics.moments import Moments
 
 FORMAT, VERSION = "jaxmlmc checkpoint", 2
 _PAUSES = (0.02, 0.2)  # seconds, before a failed save is tried again
 _TRAITS = ("shape", "refinement", "weak_order", "replicates")
+# The first files held only a message. The first of these phrases in it tells the status.
+_PHRASES = {
+    "was interrupted": Status.INTERRUPTED,
+    "max_time": Status.MAX_TIME,
+    "unstable": Status.UNSTABLE,
+    "adaptive meshes": Status.MAX_STEPS,
+    "max_level": Status.MAX_LEVEL,
+    "projected cost": Status.MAX_COST,
+    "too slowly": Status.SLOW_CONVERGENCE,
+    "cannot resolve": Status.ROUNDING,
+    "cannot hold": Status.ROUNDING,
+}
+
+
+def _status_of(message: str) -> Status:
+    found = (status for phrase, status in _PHRASES.items() if phrase in message)
+    return next(found, Status.RARE_EVENT if message else Status.CONVERGED)
 
 
 def _checksum(state: Any) -> str:
@@ -50,7 +67,10 @@ def _encode(run: Run) -> dict[str, Any]:
         "book": run.traits.book,
         "choices": dict(run.traits.choices),
         "tol": run.tol,
-        "message": run.message,
+        "status": run.verdict.status.value,
+        "message": run.verdict.message,
+        "promoted": run.promoted,
+        "revisable": run.revisable,
         "remark": run.remark,
         "missed": run.missed,
         "targets": run.targets,
@@ -87,9 +107,11 @@ def _decode(state: dict[str, Any]) -> Run:
         Identity(**state["problem"]),
         [moments(level) for level in state["levels"]],
         state["targets"],
-        state["message"],
+        Verdict(Status(state.get("status") or _status_of(state["message"])), state["message"]),
         Missed(*(np.array(share, float) for share in state.get("missed", ()))),
         state.get("remark", ""),
+        state.get("promoted", False),
+        state.get("revisable", False),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmlmc import models, schemes
-from jaxmlmc.drivers.identity import Identity
+from jaxmlmc.runtime.identity import Identity
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.digests import digest, without_addresses

@@ -1,27 +1,37 @@
 """The state of a run: the moments so far and the batches still to come."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmlmc.drivers.advice import instability, non_finite
-from jaxmlmc.drivers.execution import execute
-from jaxmlmc.drivers.identity import Identity
 from jaxmlmc.noise.threefry import to_words
 from jaxmlmc.report.levels import Levels
 from jaxmlmc.report.results import Result, presented
-from jaxmlmc.samplers.protocol import Sampler, Traits, check_sampler
-from jaxmlmc.samplers.review import Missed
+from jaxmlmc.report.status import INTERRUPTED, Status, Verdict
+from jaxmlmc.runtime.execution import execute
+from jaxmlmc.runtime.failures import non_finite
+from jaxmlmc.runtime.identity import Identity
+from jaxmlmc.samplers.protocol import Missed, Sampler, Traits, check_sampler
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.statistics.stability import is_unstable
 from jaxmlmc.statistics.variance import guarded_error_variance
 from jaxmlmc.support import checks
 
-INTERRUPTED = "The run was interrupted. Repeat the call with its checkpoint, or pass resume=."
+
+class Asked(NamedTuple):
+    """The tolerance as the user gave it, for messages."""
+
+    name: str = "tol"
+    value: float = math.nan
+
+    def __str__(self) -> str:
+        return f"{self.name} = {self.value:g}"
 
 
 def concrete_key(sampler: Any, key: Any) -> np.ndarray:
@@ -45,9 +55,12 @@ class Run:
     identity: Identity | None = None
     levels: list[Moments] = dataclasses.field(default_factory=list)
     targets: list[int] = dataclasses.field(default_factory=list)  # batches, after this round
-    message: str = INTERRUPTED  # empty once converged
+    verdict: Verdict = INTERRUPTED
     missed: Missed = Missed()  # by the finest level
     remark: str = ""  # on a converged run that may not be what the user meant
+    promoted: bool = False  # to float64, from the user's float32
+    revisable: bool = False  # whether it may still be given up for a better start
+    asked: Asked = Asked()
 
     @property
     def cost(self) -> float:
@@ -73,10 +86,14 @@ class Run:
         return int(-(-samples // self.batch_size))
 
     def advance(self, sampler: Sampler, executor: Any, after_each: Callable[[], None]) -> None:
-        """Sample up to the targets. The state is whole after each task, wherever it stops."""
+        """Sample up to the targets. The state is whole after each task, wherever it stops.
+
+        `after_each` is also called now and then during a long task, and may raise to give it up.
+        """
         done = [level.batches for level in self.levels] + [0] * len(self.targets)
         wanted = [range(start, stop) for start, stop in zip(done, self.targets)]
-        with closing(execute(sampler, self.batch_size, self.key, wanted, executor)) as results:
+        results = execute(sampler, self.batch_size, self.key, wanted, executor, after_each)
+        with closing(results):
             for level, moments in results:
                 _check_finite(sampler, level, moments)
                 if level == len(self.levels):
@@ -87,23 +104,26 @@ class Run:
 
     def result(self) -> Result:
         table, shape, book = self.table(), self.traits.shape, self.traits.book
+        converged = self.verdict.status == Status.CONVERGED
         shown = lambda flat: presented(flat.reshape(shape), book)
         return Result(
             value=shown(table.mean.sum(axis=0)),
             std_error=shown(np.sqrt(guarded_error_variance(table).sum(axis=0))),
             bias=shown(self.bias(table).reported + self.missed_bias(table)),
-            converged=not self.message,
+            converged=converged,
             cost=self.cost,
             levels=Levels.of(table, shape),
             rates=fit_rates(table, self.traits.refinement),
             tol=self.tol[0].item() if np.all(self.tol == self.tol[0]) else shown(self.tol),
-            message=self.message or self.remark,
+            message=self.verdict.message or self.remark,
             _replicates=self.traits.replicates,
             _run=self.copy(),
             _book=book,
             _choices=self.traits.choices,
             _exact=self.traits.is_exact,
-            _unstable=bool(self.message and instability(table)),
+            _unstable=not converged and is_unstable(table),
+            _reason=self.verdict.status,
+            _promoted=self.promoted,
         )
 
     def copy(self) -> "Run":
@@ -113,5 +133,4 @@ class Run:
 def _check_finite(sampler: Sampler, level: int, moments: Moments) -> None:
     finite = np.isfinite(moments.mean + moments.centred[0]).all(axis=0)
     if not finite.all():
-        review = sampler.review()
-        raise non_finite(review, [*map(review.name_entry, np.flatnonzero(~finite)[:6])], level)
+        raise non_finite(sampler, [*map(sampler.name_entry, np.flatnonzero(~finite)[:6])], level)

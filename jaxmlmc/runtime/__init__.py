@@ -1,0 +1,1 @@
+"""Running batches, keeping their moments, and storing them."""

@@ -1,0 +1,122 @@
+"""Bump: does a finite difference agree with the derivatives?
+
+On fixed noise, all parameters move a little along one direction. Simpson's rule integrates each
+sample's derivative along the way, and what the sample moves beyond that is lost to the derivative.
+At a kink the losses average out. At a jump, or at a step too steep for any sample to land on, they
+do not, whatever the operation that causes it.
+
+A window is a finite difference itself, so it is not checked.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.report.status import Status
+from jaxmlmc.safeguards.looks import Looks, sure
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+
+_SHARE = 1 / 8  # of the run's cost
+_MOVE = 0.3  # of the samples' spread, that a bump should cause
+_WIDEST = 0.05  # bump, as a share of its parameter
+_MOST_BATCHES, _MOST_SHRINKINGS = 8, 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bump:
+    """The safeguard for a sampler whose kernel has `params`, and whose entries are each a value
+    followed by its derivatives in them."""
+
+    params: np.ndarray
+    sizes: np.ndarray  # the magnitude of each
+    remedy: dict[str, Any] | None  # the choices of a method that allows for jumps
+
+    def __call__(self, evidence: Evidence) -> Objection | None:
+        if (looks := evidence.looks) is None:
+            return None
+        bump = looks.once("bump", lambda: self._bump(evidence, looks))
+        # A mismatch on one side only comes from the edge of a parameter's range, and one that
+        # shrinks with the bump from the error of Simpson's rule.
+        failing = np.ones(len(evidence.value) // evidence.run.traits.columns, bool)
+        for factor in (1, 1 / 4, -1 / 2):
+            found = self._mismatch(evidence, looks, factor * bump)
+            if found is not None and not (failing := failing & found).any():
+                return None
+            if found is None and factor > 0:
+                return None
+        name = evidence.sampler.name_entry(int(failing.argmax()) * evidence.run.traits.columns)
+        message = (
+            f"A finite difference of {name} disagrees with its derivatives, so the samples jump when "
+            "params move, or a function has a derivative that is not its own."
+        )
+        return Objection(
+            Status.DISCONTINUOUS, message, self.remedy if evidence.may("gradient") else None
+        )
+
+    def _samples(self, looks: Looks, level: int, batch: int, shift: np.ndarray) -> np.ndarray:
+        """The corrections at other parameters: (payoff's entries, value or derivative, columns)."""
+        kernel = looks.sampler.on(level).replace(params=self.params + shift)
+        draw = lambda: looks.samples(kernel, level, batch)[0]
+        found = looks.once(("bumped", level, batch, (shift + 0.0).tobytes()), draw)
+        return found.reshape(-1, looks.sampler.traits().columns, found.shape[-1])[
+            :, : 1 + len(shift)
+        ]
+
+    def _bump(self, evidence: Evidence, looks: Looks) -> np.ndarray:
+        """Towards zero, or up from it, where a parameter's range is least likely to end.
+
+        Each parameter moves the samples about as much as the others do. Their shares are uneven,
+        so that two jumps cannot cancel.
+        """
+        count, table, columns = len(self.params), evidence.table, evidence.run.traits.columns
+        squares = (table.mean**2 + table.variance).sum(axis=0).reshape(-1, columns)
+        spread = np.sqrt(table.fine_variance[-1].reshape(-1, columns)[:, :1])
+        with np.errstate(all="ignore"):
+            fitting = _MOVE * spread / np.sqrt(count * squares[:, 1 : 1 + count])
+        widths = np.minimum(
+            np.where(fitting > 0, fitting, np.inf).min(axis=0), _WIDEST * self.sizes
+        )
+        bump = (
+            np.where(self.params > 0, -1, 1)
+            * widths
+            * np.random.default_rng(0).uniform(0.4, 1, count)
+        )
+        usual = self._samples(looks, 0, 0, 0 * bump)[:, 0]
+        for _ in range(_MOST_SHRINKINGS):
+            move = np.abs(self._samples(looks, 0, 0, bump)[:, 0] - usual).mean(axis=-1)
+            if np.all((move <= 2 * _MOVE * spread[:, 0]) | (spread[:, 0] == 0) & np.isfinite(move)):
+                break
+            bump = bump / 8
+        return bump
+
+    def _mismatch(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> np.ndarray | None:
+        """For each of the payoff's entries, whether it is surely too large. None if it is NaN."""
+        budget = looks.budget(evidence.run, _SHARE) / 3
+        levels = range(1 + min(looks.deepest(evidence.run, budget / 4), 3))
+        cost = sum(looks.size * evidence.sampler.cost(level) for level in levels)
+        batches = range(int(np.clip(budget // cost, 1, _MOST_BATCHES // len(levels))))
+        mean, variance = 0.0, 0.0
+        for level in levels:
+            losses = [self._losses(looks, level, batch, bump) for batch in batches]
+            if not all(np.isfinite(loss).all() for loss in losses):
+                return None
+            lost = np.concatenate(losses, axis=-1)
+            mean, variance = (
+                mean + lost.mean(axis=-1),
+                variance + lost.var(axis=-1) / lost.shape[-1],
+            )
+        columns = evidence.run.traits.columns
+        allowed = np.linalg.norm(
+            evidence.bias.reshape(-1, columns)[:, 1 : 1 + len(bump)] * bump, axis=1
+        )
+        rounding = 8 * np.finfo(np.float32).eps * np.abs(evidence.value[::columns])
+        return np.abs(mean) - sure(len(allowed)) * np.sqrt(variance) > allowed + rounding
+
+    def _losses(self, looks: Looks, level: int, batch: int, bump: np.ndarray) -> np.ndarray:
+        """What each sample moves along the bump, less the integral of its derivative."""
+        start, middle, end = (
+            self._samples(looks, level, batch, share * bump) for share in (0, 0.5, 1)
+        )
+        slopes = (start + 4 * middle + end)[:, 1:] / 6
+        return end[:, 0] - start[:, 0] - np.einsum("epc,p->ec", slopes, bump)

@@ -1,0 +1,71 @@
+"""Are the coarse levels worth having? If they are unstable or useless, `auto` chooses again."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc.report.status import Status
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.statistics.moments import Table
+
+_GAIN = 4  # the factor in cost for which it pays to start again
+_TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
+_PILOT_LEVELS = 4
+_MOST_STEPS = 2**16  # on level 0, up to which a blow-up is blamed on the steps
+
+
+def first_level(evidence: Evidence) -> Objection | None:
+    plain, run = _choosable(evidence.sampler), evidence.run
+    if plain is None or not evidence.may("split"):
+        return None
+    entries = np.flatnonzero(evidence.table.has_fine_values())
+    if not entries.size:
+        return None
+    table, variance = evidence.table.of_entries(entries), evidence.variance[entries]
+    costs = [_cost_from(level, table, variance) for level in range(evidence.finest + 1)]
+    first = int(np.argmin(costs))
+    if costs[0] < max(_GAIN * costs[first], _TRIFLE * run.traits.batching.work, 2 * run.cost):
+        return None
+    if first + _PILOT_LEVELS > run.traits.deepest:
+        return None
+    split = later_split(run.traits.choices, first)
+    return Objection(Status.UNSTABLE, "The coarse levels are of no use.", {"split": split})
+
+
+def _cost_from(first: int, table: Table, variance: np.ndarray) -> float:
+    """What the run would cost from this first level, at the best allocation of plain samples."""
+    lacking = max(0, first + _PILOT_LEVELS - len(table.cost))
+    variances = [
+        table.fine_variance[first],
+        *table.variance[first + 1 :],
+        *[table.variance[-1]] * lacking,
+    ]
+    costs = np.vstack(
+        [table.cost[first:], table.cost[-1] * 2.0 ** np.arange(1, lacking + 1)[:, None]]
+    )
+    return float(np.max(np.sqrt(variances * costs).sum(axis=0) ** 2 / variance))
+
+
+def _choosable(sampler: Sampler) -> Uniform | None:
+    """The paths of a sampler whose steps `auto` chose, if shorter ones would be any different."""
+    plain = sampler.uniform()
+    return (
+        plain if plain and sampler.traits().is_automatic and not plain.traits().is_exact else None
+    )
+
+
+def after_a_blow_up(sampler: Sampler, level: int) -> dict[str, Any] | None:
+    """Other choices, which begin beyond a level whose samples were not finite."""
+    plain = _choosable(sampler)
+    if plain is None or plain.paths.sde.model or 4 * plain.cost(level) > _MOST_STEPS:
+        return None
+    choices = dict(sampler.traits().choices)
+    if choices["scheme"] == "exact":
+        return None
+    split = later_split(sampler.traits().choices, level + 2)
+    if isinstance(sampler, Auto) and "tilt" not in choices:
+        return by_pilot(sampler.sde, sampler.payoff, choices, split)
+    return {"split": split}

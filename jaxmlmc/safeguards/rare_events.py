@@ -1,0 +1,141 @@
+"""Have enough samples met the events on which the error bar depends?"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc.report.status import Status
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.tilting import Tilted
+from jaxmlmc.sde import SDE
+from jaxmlmc.statistics.allocation import least_cost
+from jaxmlmc.statistics.variance import doubtful_entry, doubtful_levels, support
+from jaxmlmc.support.compiling import jitted, unseen
+
+_SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second or two
+_HOPELESS_SUPPORT = 4.0
+_JUMPS_TO_MEET, _RAREST_JUMP = 16, 1e-6  # in a run; on one path
+_UNDER_MAX_RATE = 64  # how far a thinned rate is supposed to lie
+_HITS = 3  # expected of an event worth tol, so that 19 runs in 20 meet it
+
+
+def variance_support(evidence: Evidence) -> Objection | None:
+    """A variance that rests on a few samples, or on none, is no variance yet."""
+    table, sampler = evidence.table, evidence.sampler
+    doubtful = doubtful_levels(table)
+    if not doubtful.any() or (table.is_constant() and is_certain(sampler)):
+        return None
+    batches = [now * 2 if more else now for now, more in zip(evidence.batches, doubtful)]
+    remedy, samples = _remedy(evidence), int(table.samples.sum())
+    if (entry := doubtful_entry(table)) is None:
+        message = (
+            f"All {samples:,} samples have the same value, so there is no error bar: the payoff is "
+            f"constant, or it depends on an event too rare to have been seen. {remedy}"
+        )
+    else:
+        message = (
+            f"The variance of {sampler.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
+            f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event "
+            f"or has a heavy tail, and larger samples may be missing. {remedy} Capping the payoff "
+            "would lighten its tail."
+        )
+    return Objection(
+        Status.RARE_EVENT, message, batches=None if _has_searched(evidence) else batches
+    )
+
+
+def _remedy(evidence: Evidence) -> str:
+    plain = evidence.sampler.uniform()
+    if plain is None:
+        return "For a rare event, use importance sampling."
+    if isinstance(plain, Tilted):
+        return "No drift that samplers.tilted found makes the event common."
+    return "For a rare event, use samplers.tilted."
+
+
+def _calls(evidence: Evidence, level: int) -> float:
+    """Of compiled code, that a level has had."""
+    batching, size = evidence.run.traits.batching, evidence.run.batch_size
+    return evidence.batches[level] / batching.per_call(evidence.sampler.cost(level), size)
+
+
+def _has_searched(evidence: Evidence) -> bool:
+    """Whether the search for rare events on the doubtful levels has had its time.
+
+    A run that is long anyway may take four times what it needs, if its support is under way.
+    """
+    table = evidence.table
+    levels, entry = np.flatnonzero(doubtful_levels(table)).tolist(), doubtful_entry(table)
+    calls = sum(_calls(evidence, level) for level in levels)
+    hopeless = entry is None or support(table)[entry] < _HOPELESS_SUPPORT
+    is_long = evidence.run.cost >= 4 * least_cost(table, evidence.variance)
+    return calls >= _SEARCH_CALLS and bool(hopeless or is_long)
+
+
+def _meets_noise(sde: SDE) -> Array:
+    """Whether the diffusion is other than zero anywhere on the path that the drift alone takes."""
+    h = sde.t1 / 256
+
+    def drift(x: Array, t: Array) -> tuple[Array, Array]:
+        return x + sde.a(t, x) * h, jnp.any(sde.b(t, x) != 0)
+
+    return jax.lax.scan(drift, jnp.asarray(sde.x0), np.arange(257) * h)[1].any()
+
+
+def is_certain(sampler: Sampler) -> bool:
+    """Whether every sample is known to be the same, so that no rare event can be hiding."""
+    if (plain := sampler.uniform()) is None:
+        return False
+    if plain.paths.is_settled():
+        return True
+    sde = unseen(plain.paths.sde)
+    if sde.start or sde.candidates() or np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
+        return False
+    return not jitted(_meets_noise)(sde)
+
+
+def rare_jumps(evidence: Evidence) -> Objection | None:
+    """The variance says nothing of a crash that no path has had.
+
+    Even if enough paths cost too much, some are taken: one event may change a relative tolerance.
+    """
+    if (plain := evidence.sampler.uniform()) is None:
+        return None
+    samples = _paths_to_meet_jumps(plain.paths.sde)
+    cause, remedy = "Jumps are rare, and may be large", "Raise max_cost."
+    if isinstance(plain, Tilted):
+        samples = max(samples, _paths_to_meet_the_unsteered(plain, evidence))
+        cause = "samplers.tilted cannot steer jumps or a random start, which may cause the event"
+        remedy = f"Raise {evidence.run.asked.name} or max_cost."
+    if evidence.table.samples[0, 0] >= samples:
+        return None
+    message = f"{cause}. To meet enough of them takes {samples:.2g} paths, which is beyond max_cost. {remedy}"
+    is_hopeless = samples * evidence.sampler.cost(0) > evidence.max_cost
+    if is_hopeless and _calls(evidence, 0) >= _SEARCH_CALLS:
+        return Objection(Status.RARE_EVENT, message)
+    return Objection(
+        Status.RARE_EVENT, message, batches=[2 * evidence.batches[0], *evidence.batches[1:]]
+    )
+
+
+def _paths_to_meet_jumps(sde: SDE) -> float:
+    if (jumps := sde.candidates()) < _RAREST_JUMP:
+        return 0.0
+    doubt = _UNDER_MAX_RATE if sde.jumps and sde.jumps.is_thinned else 1
+    return _JUMPS_TO_MEET / max(jumps / doubt, _RAREST_JUMP)
+
+
+def _paths_to_meet_the_unsteered(tilted: Tilted, evidence: Evidence) -> float:
+    """The pilot cannot look for events that it cannot steer, so paths with no drift must.
+
+    Derivatives need as many as the value would, to the best relative accuracy that is asked.
+    """
+    assert tilted.tilt is not None
+    columns = evidence.run.traits.columns
+    value, tol = (np.abs(x).reshape(-1, columns) for x in (evidence.value, evidence.run.tol))
+    with np.errstate(all="ignore"):
+        scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
+    plain = _HITS * np.max(np.ravel(tilted.tilt.unsteered) / scaled.min(axis=1))
+    return float(plain / tilted.tilt.shares[0])

@@ -1,0 +1,208 @@
+"""Repeat in float64: does rounding matter at this tolerance?
+
+The same paths, on the same noise, are taken in both precisions. Their mean difference is the
+rounding error, whether it arises in the state, the time or the user's own arithmetic.
+
+That takes a second compilation, so it is skipped if rounding cannot matter. By backward error
+analysis, one rounding does about what a change in the last bit of the problem's numbers does. The
+run's own kernel measures that, and a path has only so many steps in which to round.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.report.status import Status
+from jaxmlmc.safeguards.looks import Looks, sure
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+from jaxmlmc.samplers.protocol import Level, Sampler
+from jaxmlmc.sde import SDE
+from jaxmlmc.support.compiling import jitted, unseen
+from jaxmlmc.support.settings import x64_enabled
+
+_EPS = float(np.finfo(np.float32).eps)
+# Units in the last place. The larger ones move some paths across a threshold in the payoff.
+_NUDGES = 1, 64, 4096
+_TRIALS, _DIGITS = 3, 4  # so that any two of 63 numbers are once nudged by different amounts
+_LARGE_ARRAY = 4096  # entries, which are left alone
+_STEPS_PER_NUDGE = 8  # whose roundings add up to as much as a nudge of all the numbers does
+_ORDINARY = 1e-9, 1e12  # sizes whose squares stay well within float32's range, even on short steps
+_LEAST_TOL = 1e-30, 1e-75  # without x64, and with it
+_SHARE = 1 / 8  # of the run's cost
+
+
+def repeat_in_float64(evidence: Evidence) -> Objection | None:
+    looks, run = evidence.looks, evidence.run
+    if looks is None or x64_enabled() or run.traits.always_x64:
+        return None
+    beyond_range = tolerance_in_range(evidence)
+    if not beyond_range and Rounding(evidence, looks).is_harmless():
+        return None
+    message = (
+        f"float32 cannot resolve {run.asked} here: rounding in the state, the time or the functions "
+        'moves the mean by too much. Call jax.config.update("jax_enable_x64", True).'
+    )
+    changes = {"x64": True} if evidence.may("x64") else None
+    return (beyond_range or Objection(Status.ROUNDING, message))._replace(changes=changes)
+
+
+def tolerance_in_range(evidence: Evidence) -> Objection | None:
+    """Whatever the paths do, their precision must be able to hold the answer."""
+    run, x64 = evidence.run, x64_enabled() or evidence.run.traits.always_x64
+    dtype, size = np.float64 if x64 else np.float32, np.abs(evidence.value)
+    spacing = np.finfo(dtype).eps * 2.0 ** np.floor(np.log2(np.maximum(size, 1e-300)))
+    worst = np.argmax(spacing / run.tol)
+    remedy = (
+        f"Raise {run.asked.name}." if x64 else 'Call jax.config.update("jax_enable_x64", True).'
+    )
+    if run.tol.min() < (least := _LEAST_TOL[x64]):
+        cause = f"below {least:g} the samples' moments underflow. {remedy} Or change the payoff's units."
+    elif run.tol[worst] < spacing[worst]:
+        cause = f"near {size[worst]:.3g} its numbers are {spacing[worst]:.2g} apart. {remedy}"
+    else:
+        return None
+    return Objection(Status.ROUNDING, f"{dtype.__name__} cannot resolve {run.asked}: {cause}")
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f"
+
+
+def has_ordinary_numbers(sampler: Sampler) -> bool:
+    """Whether its numbers are so far inside float32's range that their products stay there too."""
+    floats = (np.abs(np.asarray(x)) for x in jax.tree.leaves(sampler.on(0)) if _is_float(x))
+    # Tiny entries of a long array, such as a network's weights, say nothing of its units.
+    sizes = (size if size.size <= 16 else size.max(keepdims=True) for size in floats)
+    low, high = _ORDINARY
+    return not any(
+        np.any((size > 0) & (size < low) | (size > high) & (size < np.inf)) for size in sizes
+    )
+
+
+def _nudged(kernel: Level, trial: int, units: int) -> Level:
+    """Each number grows by a few times so many units in its last place.
+
+    None shrinks, since a whole number may be about to become an index.
+    """
+    count = itertools.count()
+
+    def nudge(leaf: Any) -> Any:
+        if not _is_float(leaf) or np.size(leaf) > _LARGE_ARRAY:
+            return leaf
+        names = 1 + np.fromiter(count, int, np.size(leaf)) % (_DIGITS**_TRIALS - 1)
+        digits = (names // _DIGITS**trial % _DIGITS).reshape(np.shape(leaf))
+        moved = np.asarray(leaf) * (1 + units * _EPS * digits)
+        return float(moved) if type(leaf) is float else np.asarray(moved, leaf.dtype)
+
+    return jax.tree.map(nudge, kernel)
+
+
+class Rounding:
+    """What float32 does to a run, as far as its looks show."""
+
+    def __init__(self, evidence: Evidence, looks: Looks) -> None:
+        self.evidence, self.looks, self.allowed = evidence, looks, evidence.bias / 2
+        self.steps = evidence.table.cost[:, 0] / evidence.run.traits.unit
+        self.level = min(looks.deepest(evidence.run, looks.free / 64), 3)  # that is nudged
+
+    def is_harmless(self) -> bool:
+        is_ordinary = self.looks.once("sizes", lambda: has_ordinary_numbers(self.evidence.sampler))
+        bound = lambda roundings: np.all(self._effect_on_a_path() * roundings <= self.allowed)
+        if is_ordinary and (
+            bound(self.steps[-1] / _STEPS_PER_NUDGE + 1) or bound(self._roundings(-1))
+        ):
+            return True
+        if (is_cleared := self._is_cleared_in_float64()) is not None:
+            return is_cleared
+        # The two precisions' paths part, as in a chaotic system, so only their means can be compared.
+        return is_ordinary and bool(
+            np.all(self._effect_on_the_mean() * self._roundings(-1) <= self.allowed)
+        )
+
+    def _roundings(self, level: int) -> float:
+        """How many nudges a path's roundings add up to. Noise in every component makes them random."""
+        is_dithered = self.looks.once(
+            "dithered", lambda: _has_noise_throughout(self.evidence.sampler)
+        )
+        return (
+            1
+            + (self.steps[level] ** 0.5 * 2 if is_dithered else self.steps[level])
+            / _STEPS_PER_NUDGE
+        )
+
+    def _changes(self, units: int) -> np.ndarray:
+        """Of the fine values, for each unit of a nudge: (trials, entries, paths)."""
+
+        def nudged(trial: int, units: int) -> np.ndarray:
+            kernel = _nudged(self.looks.sampler.on(self.level), trial, units)
+            return self.looks.samples(kernel, self.level)[1]
+
+        def find() -> np.ndarray:
+            usual = self.looks.once(("usual", self.level), lambda: nudged(0, 0))
+            trials = np.broadcast_arrays(*(nudged(trial, units) for trial in range(_TRIALS)))
+            with np.errstate(invalid="ignore"):
+                return (np.array(trials) - usual) / units
+
+        return self.looks.once(("nudged", self.level, units), find)
+
+    def _effect_on_a_path(self) -> np.ndarray:
+        """The mean size of the change in a path's value. It is NaN if that is unknown."""
+        find = lambda: np.max(
+            [np.abs(self._changes(n)).mean(axis=-1) for n in _NUDGES[:2]], axis=(0, 1)
+        )
+        return self.looks.once(("effect", self.level), find)
+
+    def _effect_on_the_mean(self) -> np.ndarray:
+        """What the largest nudge cannot rule out, or what a smaller one surely shows."""
+        sizes = [_size_of_the_mean(self._changes(units)) for units in _NUDGES]
+        bounds = [mean - 3 * error for mean, error in sizes] + [sizes[-1][0] + 2 * sizes[-1][1]]
+        return np.max(bounds, axis=(0, 1))
+
+    def _is_cleared_in_float64(self) -> bool | None:
+        """Whether the same paths in both precisions show it harmless. None if they cannot tell."""
+        evidence, looks, effect = self.evidence, self.looks, self._effect_on_a_path()
+        budget = looks.budget(evidence.run, _SHARE)
+        level = looks.deepest(evidence.run, budget / 2)
+        most = max(1, int(budget / (2 * looks.size * evidence.sampler.cost(level))))
+        growth = self._roundings(-1) / self._roundings(level)
+        for differences in _differences(looks, level, most):
+            if not np.isfinite(differences).any():  # these functions do not work in float64
+                return not np.any(effect > self.allowed)
+            mean, error = _size_of_the_mean(differences)
+            # A change that is rare but large may not have been met yet.
+            rare = np.sqrt(evidence.table.fine_variance[level]) / differences.shape[-1]
+            if np.all(growth * (mean + 2 * error) + np.fmin(effect, rare) <= self.allowed):
+                return True
+            certain = mean - sure(mean.size) * error
+            if np.any((certain > 0) & (growth * mean > self.allowed)):
+                return False
+        return None
+
+
+def _size_of_the_mean(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis, and its standard error."""
+    return np.abs(samples.mean(axis=-1)), samples.std(axis=-1) / samples.shape[-1] ** 0.5
+
+
+def _has_noise_throughout(sampler: Sampler) -> bool:
+    if (plain := sampler.uniform()) is None:
+        return False
+    sde = unseen(plain.paths.sde)
+    diffusion = np.asarray(jitted(SDE.b)(sde, 0.0, sde.x0))
+    return bool(diffusion.reshape(sde.x0.size, -1).any(axis=1).all())
+
+
+def _differences(looks: Looks, level: int, most: int) -> Iterator[np.ndarray]:
+    """Of the fine values in the two precisions, (entries, paths), for ever more batches."""
+
+    def difference(batch: int) -> np.ndarray:
+        single = looks.samples(looks.sampler.on(level), level, batch)[1]
+        with jax.enable_x64(True):
+            return single - looks.samples(looks.sampler.on(level), level, batch)[1]
+
+    for count in 2 ** np.arange(min(most, 64).bit_length()):
+        batches = (looks.once(("float64", level, n), lambda: difference(n)) for n in range(count))  # noqa: B023
+        yield np.concatenate(list(batches), axis=-1)

@@ -1,0 +1,51 @@
+"""Are the last level's steps short enough for its corrections to mean anything?
+
+A look deep would find the gross cases. These two bound an error that is only near the tolerance.
+"""
+
+import math
+
+import numpy as np
+
+from jaxmlmc.report.status import Status
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+from jaxmlmc.samplers.stiffness import fastest_rate
+
+
+def levels_lacking(evidence: Evidence, excess: float, order: float) -> int:
+    """How many more an error needs, if it is `excess` times too large and falls like h^order.
+
+    Adding up to three at once saves rounds, unless each must be compiled.
+    """
+    traits = evidence.run.traits
+    lacking = math.log(max(1, excess), traits.refinement) / order
+    return int(np.clip(lacking, 1, 1 if traits.static_level else 3))
+
+
+def time_resolution(evidence: Evidence) -> Objection | None:
+    """Corrections say nothing of the detail in time that every mesh so far has stepped over."""
+    excess = np.max(evidence.run.missed_bias(evidence.table) / evidence.bias)
+    if excess <= 1:
+        return None
+    message = (
+        f"The steps of level {evidence.finest} are too long for the detail in time of the drift, "
+        "the diffusion, a boundary or the payoff's dates."
+    )
+    lacking = levels_lacking(evidence, excess, order=2) if excess < np.inf else 1
+    return Objection(Status.MAX_LEVEL, message, level=evidence.finest + lacking)
+
+
+def stiffness(evidence: Evidence) -> Objection | None:
+    """A stabilised scheme on long steps is wrong in much the same way on each level."""
+    plain = evidence.sampler.uniform()
+    if plain is None or (scheme := plain.paths.scheme.stabiliser()) is None:
+        return None
+    longest = np.diff(plain.paths.mesh.points()).max() / plain.split(evidence.finest)
+    if (excess := longest * fastest_rate(plain.paths.sde, scheme)) <= 1:
+        return None
+    message = (
+        f"The steps of level {evidence.finest} are {excess:.2g} times too long for the drift's time "
+        "scale, so the corrections cannot show the bias."
+    )
+    level = evidence.finest + levels_lacking(evidence, excess, order=1)
+    return Objection(Status.MAX_LEVEL, message, level=level)

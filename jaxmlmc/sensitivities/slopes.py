@@ -1,0 +1,51 @@
+"""What a mesh misses of the derivatives of the coefficients in the parameters.
+
+Those can have knots that the coefficients lack, as when two pieces of a curve are equal.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmlmc.samplers.scan.grid import Reading
+from jaxmlmc.samplers.scan.resolution import scan_of, steps_of
+from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.support.compiling import tuned, unseen
+from jaxmlmc.tracing.traced import Traced
+
+
+def _slope(
+    at: Traced, params: Array, direction: Array, where: Any, reading: Reading, part: int
+) -> Array:
+    """The derivative of a reading along a direction in the parameters."""
+
+    def read(params: Array) -> Array:
+        paths = at(params).paths
+        return reading(paths.sde, paths.payoff.parts()[part], where)
+
+    return jax.jvp(read, (params,), (direction,))[1]
+
+
+def missed_by_slopes(at: Traced, params: np.ndarray, plain: Uniform, level: int) -> np.ndarray:
+    """For each parameter, a bound on the share of its effect that a level misses.
+
+    `at` gives the kernel at any parameters, and `plain` has its paths at these.
+    """
+    scan = scan_of(plain.paths)
+    groups = np.arange(len(params)) % scan.directions()
+    # Random signs keep the slopes within a group from adding up to a constant.
+    weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(params))
+    directions = (groups == np.unique(groups)[:, None]) * weights
+
+    def slopes(reading: Reading, where: Any, part: int) -> Iterator[np.ndarray]:
+        for direction in directions:
+            found = tuned(_slope, "reading", "part")(
+                *unseen((at, params, direction, where)), reading, part
+            )
+            yield np.nan_to_num(np.asarray(found, float), posinf=0, neginf=0)
+
+    shares = scan.missed_by_slopes(steps_of(plain.paths, plain.split(level)), slopes)
+    return np.broadcast_to(shares, len(directions))[groups]

@@ -1,0 +1,93 @@
+"""How smooth the samples are in the parameters, as far as the traces show."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc.payoffs.observed import Observed
+from jaxmlmc.samplers import by_parts, continuity
+from jaxmlmc.samplers.scheme import has_milsteins_term
+from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.sensitivities.derivatives import Derivatives
+from jaxmlmc.steps import square_root
+from jaxmlmc.support.compiling import unseen
+from jaxmlmc.tracing.roughness import Flow, Roughness, moving_results
+
+
+def _moves(sampler: Derivatives, reading: Callable[[Paths], Array]) -> bool:
+    """Whether a function of the paths changes with the parameters."""
+    at, params = sampler.at(0), sampler.params
+    slopes = jax.jit(jax.jacfwd(lambda params: reading(at(params).paths)))(params)
+    return bool(np.abs(slopes * sampler.layout.sizes(params)).max() > 1e-5)
+
+
+def _dates_in_mesh(part: int, paths: Any) -> Array:
+    return paths.mesh.place(paths.payoff.parts()[part].times) / paths.mesh.steps
+
+
+def _gaps_to_the_mesh(paths: Any) -> Array:
+    """From each date or break to the point of the mesh that stands for it."""
+    mesh, t1, breaks = paths.mesh, paths.sde.t1, paths.sde.breaks
+    inner = None if breaks is None else jnp.where((breaks > 0) & (breaks < t1), breaks, 0)
+    times = jnp.concatenate([x for x in (paths.payoff.mesh_points(), inner) if x is not None])
+    return (mesh.time(jnp.rint(mesh.place(times)).astype(int), 1) - times) / t1
+
+
+def _rate_if_zero(paths: Any) -> Array:
+    """No path jumps at a rate of zero, so no likelihood ratio can show what raising it does."""
+    sde = paths.sde
+    rate = sde.jumps.rate(sde.time(0.0), sde.x0) if sde.jumps.is_thinned else sde.jumps.rate
+    return jnp.where(rate == 0, rate, 0)
+
+
+def roughness(sampler: Derivatives, order: int | None = None) -> Roughness:
+    """Of the samples, which are held to an order if one is given."""
+    if sampler.uniform() is None:
+        return Roughness.UNSURE
+    marked = moving_results(sampler.at(0, order)).paths  # True where the parameters reach
+    if (
+        marked.sde.jumps
+        and continuity.any_moves(marked.sde.jumps.rate)
+        and _moves(sampler, _rate_if_zero)
+    ):
+        return Roughness.BROKEN
+    # Two times that are one point of the mesh have one derivative, which is wrong if they part.
+    has_points = marked.sde.breaks is not None or _paths(sampler).payoff.mesh_points() is not None
+    if has_points and continuity.any_moves(marked.mesh) and _moves(sampler, _gaps_to_the_mesh):
+        return Roughness.BROKEN
+    if by_parts.is_held(marked):
+        return by_parts.roughness(marked)
+    for n, part in enumerate(marked.payoff.parts()):
+        # A Brownian path has no derivative in time, so dates must keep their place in the mesh.
+        interpolated = isinstance(part, Observed) and part.mesh_points() is None
+        moving = interpolated and continuity.any_moves((part.times, marked.mesh))
+        if moving and _moves(sampler, functools.partial(_dates_in_mesh, n)):
+            return Roughness.BROKEN
+    return continuity.roughness(_paths(sampler), marked)
+
+
+def has_wild_slopes(sampler: Derivatives) -> bool:
+    """Whether pathwise derivatives, though right, have no variance on fine levels."""
+    if sampler.uniform() is None or not (sde := _paths(sampler).sde).model:
+        return False
+    return square_root.has_wild_slopes(unseen(sde)) and _moves(
+        sampler, lambda paths: square_root.terms(paths.sde)
+    )
+
+
+def has_a_rough_scheme(sampler: Derivatives) -> bool:
+    """Whether Milstein's term may jump, because the diffusion has a kink or may have one."""
+    if sampler.uniform() is None or not has_milsteins_term(_paths(sampler).scheme):
+        return False
+    return bool(Flow(_paths(sampler).sde.diffusion, [False, True]).roughness)  # type: ignore[arg-type]
+
+
+def _paths(sampler: Derivatives) -> Paths:
+    plain = sampler.uniform()
+    assert plain is not None
+    return plain.paths

@@ -1,0 +1,82 @@
+"""Indices that are out of range whatever the arguments. JAX would silently take the last entry."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from jaxmlmc.support.jaxprs import interpret
+
+# What JAX does to an index before it uses it, in NumPy. Each takes the params, then the operands.
+_FOLDS: dict[str, Any] = {
+    "add": lambda _, a, b: a + b,
+    "sub": lambda _, a, b: a - b,
+    "mul": lambda _, a, b: a * b,
+    "lt": lambda _, a, b: a < b,
+    "select_n": lambda _, which, *cases: np.choose(which.astype(int), cases),
+    "convert_element_type": lambda params, a: a.astype(params["new_dtype"]),
+    "concatenate": lambda params, *parts: np.concatenate(parts, params["dimension"]),
+    "squeeze": lambda params, a: a.squeeze(params["dimensions"]),
+    "reshape": lambda params, a: a.reshape(params["new_sizes"]),
+    "iota": lambda params: np.indices(params["shape"])[params["dimension"]],
+    "broadcast_in_dim": lambda params, a: _broadcast(
+        a, params["shape"], params["broadcast_dimensions"]
+    ),
+}
+
+
+def _broadcast(array: np.ndarray, shape: tuple[int, ...], kept: tuple[int, ...]) -> np.ndarray:
+    added = tuple(axis for axis in range(len(shape)) if axis not in kept)
+    return np.broadcast_to(np.expand_dims(array, added), shape)
+
+
+def _is_whole(kind: Any) -> bool:
+    return getattr(kind.dtype, "kind", "f") in "iub"
+
+
+def _known(value: Any, kind: Any) -> np.ndarray | None:
+    is_known = value is not None and _is_whole(kind) and not isinstance(value, jax.core.Tracer)
+    return np.asarray(value) if is_known else None
+
+
+def _check(starts: np.ndarray, size: int, length: int, *, each: bool = True) -> None:
+    """Of slices along one axis. Negative indices have been wrapped once by now."""
+    outside = (starts < 0) | (starts + size > length)
+    if outside.any() if each else outside.size and outside.all():
+        index = int(starts[outside].ravel()[0])
+        raise IndexError(
+            f"index {index - length * (index < 0)} is out of range for an axis of size {length}"
+        )
+
+
+def _rule(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    kinds: list[Any] = [atom.aval for atom in equation.invars]
+    known = list(map(_known, operands, kinds))
+    if name in _FOLDS and _is_whole(equation.outvars[0].aval) and all(x is not None for x in known):
+        return [np.asarray(_FOLDS[name](params, *known))]
+    if name == "dynamic_slice":
+        for start, size, length in zip(known[1:], params["slice_sizes"], kinds[0].shape):
+            if start is not None and size == 1:
+                _check(start, size, length)
+    elif name == "gather" and known[1] is not None:
+        # The other modes say what is to happen out of range.
+        if params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+            for n, axis in enumerate(params["dimension_numbers"].start_index_map):
+                _check(known[1][..., n], params["slice_sizes"][axis], kinds[0].shape[axis])
+    elif name.startswith("scatter") and known[1] is not None:
+        # Dropping some updates is an idiom. Dropping all of them is a slip.
+        for n, axis in enumerate(params["dimension_numbers"].scatter_dims_to_operand_dims):
+            if params["mode"] != lax.GatherScatterMode.CLIP:
+                _check(known[1][..., n], 1, kinds[0].shape[axis], each=False)
+    for inner in jaxprs_in_params(params):
+        interpret(inner, [None] * len(inner.constvars), [None] * len(inner.invars), _rule)
+    return [None] * len(equation.outvars)
+
+
+def check_indices(traced: Any, inputs: Sequence[Any]) -> None:
+    """Raise an `IndexError` for such an index in a closed jaxpr. Unknown `inputs` are None."""
+    interpret(traced.jaxpr, traced.consts, inputs, _rule)
