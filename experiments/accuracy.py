@@ -1,13 +1,14 @@
 """Audit the error bars: the true error and the coverage of `interval(0.95)` over many keys.
 
-Random problems are drawn from families with closed forms, which pass with coverage >= 94%. Fixed
-cases pass with RMSE <= 1.1 tol and coverage >= 92%. Only converged runs count. The exit status is 1
-if any misses by more than four standard errors of those figures.
+Random problems are drawn from families with known answers, which pass if 90% of the runs converge
+with coverage >= 94%. Fixed cases pass with RMSE <= 1.1 tol and coverage >= 92%. Only converged runs
+count. The exit status is 1 if any misses by more than four standard errors of those figures.
 """
 
 import argparse
 import math
 import sys
+import time
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -20,17 +21,21 @@ import families
 import greek_families
 import jax
 import numpy as np
+import science_families
 import tail_families
 
 import jaxmlmc as jm
 
-FAMILIES = families.FAMILIES | greek_families.FAMILIES | tail_families.FAMILIES
+FAMILIES = (
+    families.FAMILIES | greek_families.FAMILIES | tail_families.FAMILIES | science_families.FAMILIES
+)
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
 SHARES = {
     "adaptive": 1 / 2,
     "estimate_adaptive": 1 / 4,
     "Greeks by windows": 1 / 4,
     "rare events": 1 / 2,
+    **dict.fromkeys(science_families.FAMILIES, 1 / 2),
 }  # the slower
 QUICK = {
     ("basket-barrier", "fast"),
@@ -38,8 +43,6 @@ QUICK = {
     ("probability-1d", "auto"),
     ("probability-2d", "branching"),
 }
-CAUSES = ("float32", "unstable", "heavy tail", "too slowly", "same value")
-LIMITS = ("max_cost", "max_level", "max_steps")
 MAX_COST = 2e9  # of one run on a random problem
 
 
@@ -71,8 +74,7 @@ def attempt(name: str, run: Callable[[int], jm.Result], truth: Any, seeds: range
     held = np.reshape(
         [(r.interval()[0] <= truth) & (truth <= r.interval()[1]) for r in trusted], shape
     )
-    refused = (result.message for result in results if not result.converged)
-    causes = (next((c for c in CAUSES + LIMITS if c in message), message) for message in refused)
+    causes = (result.status.name for result in results if not result.converged)
     return Outcome(name, errors, held, Counter(causes), np.median([r.cost for r in results]))
 
 
@@ -90,6 +92,7 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
     """Each problem on a few keys, and the worst of them again on many new ones."""
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
     for number in range(math.ceil(options.problems * SHARES.get(family, 1))):
+        began = time.monotonic()
         draw, noise = FAMILIES[family](rng), "fast" if options.quick else NOISES[number % 2]
         automatic = options.auto or draw.needs_auto
         make = jm.samplers.auto if automatic else partial(jm.samplers.uniform, noise=noise)
@@ -100,9 +103,19 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
             return solve(key=key, max_cost=MAX_COST)
 
         solvers.append((f"{draw.description}, {noise}", run, draw.truth))
-        outcomes.append(
-            attempt(*solvers[-1], range(options.runs * number, options.runs * (number + 1)))
-        )
+        seeds = range(options.runs * number, options.runs * (number + 1))
+        outcomes.append(found := attempt(*solvers[-1], seeds))
+        if options.verbose:
+            print(
+                found.name,
+                f"{found.rmse:.2f}",
+                found.coverage,
+                f"{found.cost:.1e}",
+                f"{time.monotonic() - began:.1f} s",
+                *found.refusals,
+                sep=" | ",
+                file=sys.stderr,
+            )
     worst = max(range(len(outcomes)), key=lambda n: (-outcomes[n].coverage, outcomes[n].rmse))
     return outcomes, attempt(*solvers[worst], range(10**6, 10**6 + options.keys // 4))
 
@@ -117,10 +130,13 @@ def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator
         found = np.concatenate([outcome.errors.ravel() for outcome in outcomes])
         held = np.concatenate([outcome.held.ravel() for outcome in outcomes]).mean()
         rmse, runs = math.sqrt(np.mean(found**2)), sum(len(o.errors) for o in outcomes)
-        failures += [family] * is_beyond_chance(rmse, held, runs)
+        converged = runs / (options.runs * len(outcomes))
+        failures += [family] * (
+            is_beyond_chance(rmse, held, runs) or converged < 0.9 - 1.2 / max(runs, 1) ** 0.5
+        )
         errors.plot(found, place + np.linspace(-0.3, 0.3, len(found)), "C0.", markersize=2)
         coverages.plot(100 * held, place, "C0o")
-        verdict = f"{held:.1%}" + " MISS" * bool(held < 0.94)
+        verdict = f"{held:.1%}" + " MISS" * bool(held < 0.94 or converged < 0.9)
         again = f"{worst.name}: {worst.rmse:.2f}, {worst.coverage:.0%}"
         yield [family, runs, refusals(outcomes), f"{rmse:.2f}", verdict, again]
     errors.set(xlabel="true error / tol", yticks=range(len(chosen)), yticklabels=chosen)
@@ -129,7 +145,7 @@ def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator
     for axes in (errors, coverages):
         axes.set_ylim(len(chosen) - 0.5, -0.6)
     if chosen:
-        common.save(figure, options.out, "audit", "Random problems with closed forms")
+        common.save(figure, options.out, "audit", "Random problems with known answers")
 
 
 def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
@@ -163,6 +179,7 @@ def main() -> int:
     parser.add_argument("--keys", type=int, default=60, help="for each fixed case")
     parser.add_argument("--only", default="", help='"families", "cases", or part of a name')
     parser.add_argument("--auto", action="store_true", help="solve the families with `auto`")
+    parser.add_argument("--verbose", action="store_true", help="a line for each random problem")
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")
     options, failures = parser.parse_args(), []
     if options.quick:

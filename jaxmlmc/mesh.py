@@ -122,13 +122,15 @@ def rounding_of(times: Any, t1: Any) -> Any:
 def is_repeated(ordered: Any, t1: Any, most: float = 2.0) -> Any:
     """Whether each of these times counts as the one before it.
 
-    It raises if a run of such times is over `most` roundings long, since they are then meant to differ.
+    It raises if a run of such times is meant to differ: if it is over `most` roundings long, and
+    not short beside the usual spacing.
     """
     xp, rounding = _namespace(ordered, t1), rounding_of(ordered, t1)
     repeated = xp.diff(ordered, prepend=-t1 + xp.zeros(1)) <= rounding
     if xp is np:
         first = ordered[np.maximum.accumulate(np.where(repeated, 0, np.arange(len(ordered))))]
-        if (lost := (ordered - first > most * rounding) & (first > 0)).any():
+        spacing = np.ptp(ordered) / len(ordered)
+        if (lost := ordered - first > np.maximum(most * rounding, spacing / 10)).any():
             remedy = "" if x64_enabled() else ' Call jax.config.update("jax_enable_x64", True).'
             raise ValueError(
                 f"the times {first[lost][0]:.16g} and {ordered[lost][0]:.16g} after t0 are too close "

@@ -17,6 +17,7 @@ _SURE = 4.0  # standard errors
 _WIDE = 2.0  # standard errors, at which the error bar is measured
 _SHRINKING = 4.0  # of the tolerance, from one stage to the next
 _MARGIN = 0.8  # of the tolerance, that the last stage aims at
+_FEW_BITS = 8  # units in the last place
 _STALLED = 5  # stages that do not narrow a bracket
 
 
@@ -47,6 +48,12 @@ def _crossing(grid: np.ndarray, chances: np.ndarray, q: float, *, last: bool = F
         return -np.inf if reached[0] else np.inf
     n = int(np.argmax(reached))
     return float(np.interp(q, chances[n - 1 : n + 1], grid[n - 1 : n + 1]))
+
+
+def _may_be_atoms(grid: np.ndarray) -> np.ndarray:
+    """A bracket's ends, and the points that are next to another but for a few bits."""
+    is_close = np.diff(_to_order(grid).astype(float), prepend=np.inf, append=-np.inf) <= _FEW_BITS
+    return is_close[:, :-1] | is_close[:, 1:]
 
 
 class Curve(NamedTuple):
@@ -172,7 +179,9 @@ class Brackets:
     def narrow(self, wanted: np.ndarray, *, minds_gaps: bool = True) -> None:
         """The others keep what they have, and so does one that a cut or spare stage left worse."""
         grid, tol, old = self._grid(), np.where(wanted, self.tol, LOOSE), self.found
-        tails = self.stages.run(self.family, self._numbers(grid), tol[:, None], self.min_level)
+        tails = self.stages.run(
+            self.family, self._numbers(grid), tol[:, None], self.min_level, _may_be_atoms(grid)
+        )
         chances = (Answer(*row) for row in zip(self._below(tails.value), *tails[1:]))
         curves = list(map(Curve, self.q, grid, chances, self.tol))
         found = Finding(*np.transpose([*map(Finding.of, curves)]))
@@ -184,6 +193,7 @@ class Brackets:
             is_worse = found.std_error + found.bias > old.std_error + old.bias
             wanted = wanted & ~(is_worse & (is_spare | self.stages.has_failed))
         self.found = Finding(*np.where(wanted, found, old))
+        self.stages.require_precision(self.answer)
         nearest = np.abs(grid.T - self.found.value).argmin(axis=0)
         self.entries = _GRID * np.arange(len(grid)) + nearest
         self._close_in(curves, wanted, minds_gaps)
@@ -192,7 +202,7 @@ class Brackets:
         widths, allowed = self.high - self.low, self.stages.allowed(self.answer)
         brackets = np.transpose([*map(Curve.next_bracket, curves, allowed)])
         self.low, self.high = np.where(wanted, brackets, [self.low, self.high])
-        self.narrowed = (self.high - self.low) / widths
+        self.narrowed = (self.high - self.low) / np.where(widths > 0, widths, np.inf)
         self.stalls = (self.stalls + 1) * (wanted & (np.abs(self.narrowed - 1) < 0.25))
         if minds_gaps and self.stalls.max() >= _STALLED and not self.stages.has_failed:
             n = self.stalls.argmax()

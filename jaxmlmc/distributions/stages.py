@@ -10,7 +10,7 @@ from jaxmlmc.distributions.family import Family
 from jaxmlmc.drivers import advice
 from jaxmlmc.drivers.estimate import Driver
 from jaxmlmc.drivers.options import Options
-from jaxmlmc.drivers.restarts import with_restarts
+from jaxmlmc.drivers.restarts import StartAgain, with_restarts
 from jaxmlmc.drivers.tolerances import Tolerance, checked_tolerance
 from jaxmlmc.noise.threefry import fold
 from jaxmlmc.report.levels import Levels
@@ -20,6 +20,7 @@ from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.statistics.rates import fit_rates
 from jaxmlmc.support import checks
 from jaxmlmc.support.progress import Progress
+from jaxmlmc.support.settings import x64_enabled
 
 MAX_POINTS = 256
 LOOSE = 1e30  # the tolerance of an entry that is only looked at
@@ -70,9 +71,17 @@ class Stages:
         return np.maximum(self.tolerance.absolute, self.tolerance.relative * size)
 
     def run(
-        self, family: Family, numbers: np.ndarray, tol: np.ndarray, min_level: int = 0
+        self,
+        family: Family,
+        numbers: np.ndarray,
+        tol: np.ndarray,
+        min_level: int = 0,
+        edges: Any = False,
     ) -> Answer:
-        """The family's means, each to its tolerance. A failure is left in `failure`."""
+        """The family's means, each to its tolerance. A failure is left in `failure`.
+
+        `edges` marks the means that turn on the last bit of a value on purpose.
+        """
         sampler, shape = family.sampler(numbers), numbers.shape[1:]
         key = fold(concrete_key(sampler, self.key), self.count)
         tol = np.broadcast_to(tol, shape).ravel()
@@ -82,9 +91,9 @@ class Stages:
         options = self.options._replace(
             max_cost=left, min_level=max(min_level, self.options.min_level)
         )
-        self.last = (driver := Driver(sampler, key, Tolerance(tol, 0 * tol), options)).solve(
-            self.bar
-        )
+        driver = Driver(sampler, key, Tolerance(tol, 0 * tol), options)
+        driver.looks.on_a_knife_edge = np.ravel(edges)
+        self.last = driver.solve(self.bar)
         # The stages share their paths' law, so what one look has found holds for the rest.
         needed = max(self.options.min_level, driver.looks.needed)
         self.options = self.options._replace(min_level=needed, free_looks=_LATER_LOOKS)
@@ -102,6 +111,16 @@ class Stages:
         )
         means = Answer(*found)
         return means._replace(value=means.value + family.offset(numbers))
+
+    def require_precision(self, answer: Answer) -> None:
+        """In float32 every value is an atom, so a tolerance must span a few of them."""
+        spacing = np.spacing(np.abs(answer.value).astype(np.float32))
+        if (
+            not x64_enabled()
+            and "x64" in self.options.changeable
+            and np.any(self.allowed(answer) < 4 * spacing)
+        ):
+            raise StartAgain((), {"x64": True})
 
     def goes_on(self, answer: Answer, error: np.ndarray) -> bool:
         """Whether another stage is worth starting, given the errors of the unfinished points."""

@@ -19,8 +19,8 @@ from jaxmlmc.safeguards.protocol import Evidence, Objection
 
 _SHARE = 1 / 8  # of the run's cost
 _MOVE = 0.3  # of the samples' spread, that a bump should cause
-_WIDEST = 0.05  # bump, as a share of its parameter
-_MOST_BATCHES, _MOST_SHRINKINGS = 8, 8
+_WIDEST = 0.2  # bump, as a share of its parameter
+_MOST_BATCHES, _MOST_SHRINKINGS = 16, 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,23 +36,35 @@ class Bump:
         if (looks := evidence.looks) is None:
             return None
         bump = looks.once("bump", lambda: self._bump(evidence, looks))
-        # A mismatch on one side only comes from the edge of a parameter's range, and one that
-        # shrinks with the bump from the error of Simpson's rule.
-        failing = np.ones(len(evidence.value) // evidence.run.traits.columns, bool)
-        for factor in (1, 1 / 4, -1 / 2):
-            found = self._mismatch(evidence, looks, factor * bump)
-            if found is not None and not (failing := failing & found).any():
-                return None
-            if found is None and factor > 0:
-                return None
-        name = evidence.sampler.name_entry(int(failing.argmax()) * evidence.run.traits.columns)
-        message = (
-            f"A finite difference of {name} disagrees with its derivatives, so the samples jump when "
-            "params move, or a function has a derivative that is not its own."
-        )
-        return Objection(
-            Status.DISCONTINUOUS, message, self.remedy if evidence.may("gradient") else None
-        )
+        # A jump may stand still along one direction, but hardly along two.
+        for signs in (1, (-1) ** np.arange(len(bump)))[: len(bump)]:
+            if (failing := self._failing(evidence, looks, signs * bump)).any():
+                name = evidence.sampler.name_entry(
+                    int(failing.argmax()) * evidence.run.traits.columns
+                )
+                message = (
+                    f"A finite difference of {name} disagrees with its derivatives, so the samples "
+                    "jump when params move, or a function has a derivative that is not its own."
+                )
+                changes = self.remedy if evidence.may("gradient") else None
+                return Objection(Status.DISCONTINUOUS, message, changes)
+        return None
+
+    def _failing(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> np.ndarray:
+        """For each of the payoff's entries, whether its derivatives surely lose too much."""
+        columns = evidence.run.traits.columns
+        tolerated = evidence.bias.reshape(-1, columns)[:, 1 : 1 + len(bump)]
+        rounding = 8 * np.finfo(np.float32).eps * np.abs(evidence.value[::columns])
+        lost, error = self._mean_loss(evidence, looks, bump)
+        allowed = np.linalg.norm(tolerated * bump, axis=1) + rounding
+        failing = np.abs(lost) - sure(len(lost)) * error > allowed
+        # A jump loses in proportion to the bump, on both sides. The error of Simpson's rule falls
+        # far faster, and the edge of a parameter's range has only one side.
+        for factor in (0.5, -0.5):
+            if failing.any():
+                other, _ = self._mean_loss(evidence, looks, factor * bump)
+                failing &= ~(np.sign(lost) * other / factor < np.abs(lost) / 4)
+        return failing
 
     def _samples(self, looks: Looks, level: int, batch: int, shift: np.ndarray) -> np.ndarray:
         """The corrections at other parameters: (payoff's entries, value or derivative, columns)."""
@@ -90,28 +102,21 @@ class Bump:
             bump = bump / 8
         return bump
 
-    def _mismatch(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> np.ndarray | None:
-        """For each of the payoff's entries, whether it is surely too large. None if it is NaN."""
-        budget = looks.budget(evidence.run, _SHARE) / 3
+    def _mean_loss(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> tuple[Any, Any]:
+        """Summed over the first few levels, and its standard error. NaN if out of range."""
+        budget = looks.budget(evidence.run, _SHARE) / 5
         levels = range(1 + min(looks.deepest(evidence.run, budget / 4), 3))
         cost = sum(looks.size * evidence.sampler.cost(level) for level in levels)
         batches = range(int(np.clip(budget // cost, 1, _MOST_BATCHES // len(levels))))
         mean, variance = 0.0, 0.0
         for level in levels:
             losses = [self._losses(looks, level, batch, bump) for batch in batches]
-            if not all(np.isfinite(loss).all() for loss in losses):
-                return None
             lost = np.concatenate(losses, axis=-1)
             mean, variance = (
                 mean + lost.mean(axis=-1),
                 variance + lost.var(axis=-1) / lost.shape[-1],
             )
-        columns = evidence.run.traits.columns
-        allowed = np.linalg.norm(
-            evidence.bias.reshape(-1, columns)[:, 1 : 1 + len(bump)] * bump, axis=1
-        )
-        rounding = 8 * np.finfo(np.float32).eps * np.abs(evidence.value[::columns])
-        return np.abs(mean) - sure(len(allowed)) * np.sqrt(variance) > allowed + rounding
+        return mean, np.sqrt(variance)
 
     def _losses(self, looks: Looks, level: int, batch: int, bump: np.ndarray) -> np.ndarray:
         """What each sample moves along the bump, less the integral of its derivative."""

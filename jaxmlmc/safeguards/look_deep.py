@@ -20,7 +20,9 @@ from jaxmlmc.support.settings import x64_enabled
 _SHARE = 0.2  # of the run's cost
 _UNCOUPLED = 8  # times the usual look, where corrections stay as large as the payoff
 _MARGIN = 1.2  # times the bias that is allowed
-_COMPILED_LEVELS = 4  # how far below the last level the one look goes, if each must be compiled
+_SUPPORT = 16  # samples
+# How far below the last level a look goes at most, and how far if each level must be compiled.
+_LEVELS, _COMPILED_LEVELS = 14, 4
 
 
 def look_deep(evidence: Evidence) -> Objection | None:
@@ -35,7 +37,7 @@ def look_deep(evidence: Evidence) -> Objection | None:
         )
     if not found:
         return None
-    biases, errors = _measured_biases(evidence, Table.of(found), levels)
+    biases, errors = _measured_biases(evidence, Table.of(found))
     allowed = _MARGIN * evidence.bias + _rounding(evidence, levels)
     excess = (np.abs(biases) - sure(biases.size) * errors) / allowed
     if not excess.max() > 1:
@@ -54,16 +56,16 @@ def look_deep(evidence: Evidence) -> Objection | None:
 
 def _look(evidence: Evidence, looks: Looks, budget: float) -> tuple[range, list[Moments]]:
     """The levels that the budget buys, up to the first whose samples are broken."""
-    sampler, traits, start = evidence.sampler, evidence.run.traits, evidence.finest + 1
-    stop, spent, last = start, 0.0, start + _COMPILED_LEVELS - 1 if traits.static_level else np.inf
+    traits, start = evidence.run.traits, evidence.finest + 1
+    last = min(
+        traits.deepest, evidence.finest + (_COMPILED_LEVELS if traits.static_level else _LEVELS)
+    )
+    cost = lambda level: looks.size * evidence.sampler.cost(level)
     try:
-        # A level's cost may itself take a pilot run, so it is asked only if it may be affordable.
-        while (
-            stop <= min(traits.deepest, last)
-            and spent + looks.size * sampler.cost(stop - 1) <= budget
-        ):
-            if (spent := spent + looks.size * sampler.cost(stop)) <= budget:
-                stop += 1
+        stop = start
+        # A level's cost may itself take a pilot run, so that of the one before is tried first.
+        while stop <= last and cost(stop - 1) <= budget and cost(stop) <= budget:
+            budget, stop = budget - cost(stop), stop + 1
         levels = range(max(start, stop - 1) if traits.static_level else start, stop)
         found = looks.levels(levels)
     except (ValueError, TypeError, LookupError):
@@ -80,21 +82,24 @@ def _is_uncoupled(level: Moments) -> bool:
     return bool(np.any((correction > fine / 8) & (correction != fine)))
 
 
-def _measured_biases(
-    evidence: Evidence, deep: Table, levels: range
-) -> tuple[np.ndarray, np.ndarray]:
+def _measured_biases(evidence: Evidence, deep: Table) -> tuple[np.ndarray, np.ndarray]:
     """The bias and its standard error, each as (way of measuring it, level, entry).
 
     The fine values of a level are pooled with those of the finer ones. One batch may miss the rare
-    values that make a variance, so it is given at least the variance that the run has seen.
+    values that make a variance, so it is given at least the variance that the run has seen, and it
+    does not count if a few samples make all of its own.
     """
     table = evidence.table
     summed = deep.mean.cumsum(axis=0), (deep.variance / deep.samples).cumsum(axis=0)
-    variance = np.maximum(deep.fine_variance, table.fine_variance.max(axis=0)) / deep.samples
-    pooled = lambda x: x[::-1].cumsum(axis=0)[::-1]
-    count = pooled(np.ones_like(deep.samples))
+    variance = (
+        np.maximum(deep.fine_variance, seen := table.fine_variance.max(axis=0)) / deep.samples
+    )
+    is_supported = deep.fine_kurtosis * _SUPPORT <= deep.samples
+    counts = np.where(deep.fine_variance > 0, is_supported, seen == 0) & deep.has_fine_values()
+    pooled = lambda x: (counts * x)[::-1].cumsum(axis=0)[::-1]
+    count = np.maximum(pooled(1), 1)
     direct = (
-        (pooled(deep.fine_mean) / count - evidence.value) * deep.has_fine_values(),
+        pooled(deep.fine_mean - evidence.value) / count,
         pooled(variance) / count**2 + guarded_error_variance(table).sum(axis=0),
     )
     return np.stack([summed[0], direct[0]]), np.sqrt([summed[1], direct[1]])

@@ -43,6 +43,7 @@ class Looks:
         self.sampler, self.size, self.key = sampler, run.batch_size, fold(run.key, 2**32 - 1)
         self.executor, self.waiting = executor, waiting
         self.free = free * _FREE_CALLS * run.traits.batching.work
+        self.on_a_knife_edge: Any = False  # the entries whose rounding does not matter
         self.needed = 0  # the last level that a look has asked for
         self._levels: dict[int, Moments] = {}
         self._found: dict[Hashable, Any] = {}
@@ -82,6 +83,7 @@ class Looks:
                 sums = kernel.run(
                     fold(self.key, 2**31 + level), level, range(batch, batch + 1), self.size
                 )
-                return sums.pivot[..., None] + sums.powers[0] / sums.shared
+                found = sums.pivot[..., None] + sums.powers[0] / sums.shared
+                return np.where(np.isfinite(found), found, np.nan)
         except Exception:
             return np.full((2, math.prod(self.sampler.traits().shape), 1), np.nan)

@@ -39,13 +39,14 @@ def repeat_in_float64(evidence: Evidence) -> Objection | None:
     if looks is None or x64_enabled() or run.traits.always_x64:
         return None
     beyond_range = tolerance_in_range(evidence)
-    if not beyond_range and Rounding(evidence, looks).is_harmless():
+    rounding = Rounding(evidence, looks)
+    if not beyond_range and rounding.is_harmless():
         return None
     message = (
         f"float32 cannot resolve {run.asked} here: rounding in the state, the time or the functions "
         'moves the mean by too much. Call jax.config.update("jax_enable_x64", True).'
     )
-    changes = {"x64": True} if evidence.may("x64") else None
+    changes = {"x64": True} if evidence.may("x64") and rounding.has_float64 else None
     return (beyond_range or Objection(Status.ROUNDING, message))._replace(changes=changes)
 
 
@@ -104,9 +105,11 @@ class Rounding:
     """What float32 does to a run, as far as its looks show."""
 
     def __init__(self, evidence: Evidence, looks: Looks) -> None:
-        self.evidence, self.looks, self.allowed = evidence, looks, evidence.bias / 2
+        self.evidence, self.looks = evidence, looks
+        self.allowed = np.where(looks.on_a_knife_edge, np.inf, evidence.bias / 2)
         self.steps = evidence.table.cost[:, 0] / evidence.run.traits.unit
         self.level = min(looks.deepest(evidence.run, looks.free / 64), 3)  # that is nudged
+        self.has_float64 = True  # until the user's functions are seen to fail in it
 
     def is_harmless(self) -> bool:
         is_ordinary = self.looks.once("sizes", lambda: has_ordinary_numbers(self.evidence.sampler))
@@ -169,8 +172,9 @@ class Rounding:
         most = max(1, int(budget / (2 * looks.size * evidence.sampler.cost(level))))
         growth = self._roundings(-1) / self._roundings(level)
         for differences in _differences(looks, level, most):
-            if not np.isfinite(differences).any():  # these functions do not work in float64
-                return not np.any(effect > self.allowed)
+            if not np.isfinite(differences).any():
+                self.has_float64 = False
+                break
             mean, error = _size_of_the_mean(differences)
             # A change that is rare but large may not have been met yet.
             rare = np.sqrt(evidence.table.fine_variance[level]) / differences.shape[-1]

@@ -123,8 +123,13 @@ def _operation(equation: JaxprEqn, lifter: Lifter) -> Operation:
     return program.Primitive(equation.primitive, tuple(frozen))
 
 
+def _is_open(jaxpr: Any) -> bool:
+    return len(getattr(jaxpr, "consts", ())) < len(getattr(jaxpr, "jaxpr", jaxpr).constvars)
+
+
 def _frozen(value: Any) -> Any:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    # A jaxpr whose constants are elsewhere among the operands stays as it is.
+    if isinstance(value, Jaxpr | ClosedJaxpr) and not _is_open(value):
         return program.Body(
             Lifter(tames=False, lifts=False).program(value), isinstance(value, ClosedJaxpr)
         )

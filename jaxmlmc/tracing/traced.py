@@ -122,12 +122,15 @@ class Traced(Dynamic):
         given, types = structure.trees[0].flatten_up_to(arguments), structure.program.inputs
         if any(np.shape(x) != kind.shape for x, kind in zip(given, types)):
             return self._mapped(*arguments)
-        with contextlib.nullcontext() if settings == Settings.of_a_trace() else settings.held():
+        is_current = settings == Settings.of_a_trace()
+        with contextlib.nullcontext() if is_current else settings.held():
             bound = len(types) - len(given)
             inputs = map(_cast, (*given, *numbers[:bound]), types)
             found = structure.program(numbers[bound:], *inputs)
-        results = (jnp.asarray(x, _in_this_precision(x.dtype)) for x in map(jnp.asarray, found))
-        return structure.trees[1].unflatten(results)
+        results = (jnp.asarray(x, x.dtype) for x in map(jnp.asarray, found))  # none is weakly typed
+        return structure.trees[1].unflatten(
+            results if is_current else map(_in_this_precision, results)
+        )
 
     def _mapped(self, *arguments: Any) -> Any:
         """A user's scheme may ask for a coefficient at several states or times at once."""
@@ -164,8 +167,8 @@ def _cast(value: Any, kind: Type) -> Any:
     return value if typed else jnp.asarray(value, kind.dtype)
 
 
-def _in_this_precision(dtype: Any) -> Any:
-    return float if jnp.issubdtype(dtype, jnp.floating) else dtype
+def _in_this_precision(value: jax.Array) -> jax.Array:
+    return value.astype(float) if jnp.issubdtype(value.dtype, jnp.floating) else value
 
 
 class PerLevel(Static):

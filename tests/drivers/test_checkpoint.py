@@ -29,8 +29,8 @@ def test_resuming_pays_only_for_new_samples(monkeypatch):
     monkeypatch.setattr(
         type(CALL), "run", lambda self, *a: ran.extend((a[1], b) for b in a[2]) or run(self, *a)
     )
-    loose = jm.estimate(CALL, key=KEY, tol=0.05)
-    tight = jm.estimate(CALL, key=KEY, tol=0.01, resume=loose)
+    loose = jm.estimate(CALL, key=KEY, tol=0.05, safeguards=False)
+    tight = jm.estimate(CALL, key=KEY, tol=0.01, resume=loose, safeguards=False)
     assert len(ran) == len(set(ran)) == tight.levels.samples.sum() // CALL.traits().batching.size()
     assert tight.converged and tight.value == pytest.approx(10.450584, abs=0.03)
     assert_identical(jm.estimate(CALL, key=KEY, tol=0.01, resume=loose), tight)

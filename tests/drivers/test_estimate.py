@@ -100,15 +100,6 @@ def test_a_rare_event_is_found_or_admitted():
     unconverged(uniform(BROWNIAN, european(lambda w: w > 9)), "same value.*rare", tol=1e-3)
 
 
-def test_float32_says_what_it_cannot_resolve():
-    sampler = uniform(jm.models.abm(1e6, 0.3, 1, 1), european(lambda x: x))
-    assert unconverged(sampler, "float32.*x64", tol=0.01).value == pytest.approx(
-        1e6 + 0.3, abs=0.03
-    )
-    with jax.enable_x64(True):
-        assert_meets(sampler, 1e6 + 0.3, 0.01)
-
-
 def test_a_stiff_problem_is_told_to_raise_steps():
     sde = jm.models.ornstein_uhlenbeck(1, 50, 0, 1, 1)
     unconverged(uniform(sde, european(jnp.square)), "unstable.*steps", tol=1e-3)

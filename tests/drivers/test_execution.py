@@ -12,9 +12,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxmlmc as jm
-from jaxmlmc.samplers.kernel import native_power_sums
 from jaxmlmc.statistics.moments import Moments
-from jaxmlmc.support.compiling import tuned
+from jaxmlmc.support import compiling
 from tests.helpers import GBM, KEY, assert_identical, python
 
 PAYOFF = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))
@@ -23,7 +22,7 @@ run = lambda tol=0.005, **options: jm.estimate(SAMPLER, key=KEY, tol=tol, **opti
 
 
 def compiled():
-    return tuned(native_power_sums, "size", "level")._cache_size()
+    return compiling._for_one_structure.cache_info().misses
 
 
 @pytest.fixture(scope="module")

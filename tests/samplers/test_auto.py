@@ -14,9 +14,7 @@ from scipy.special import ndtr
 import jaxmlmc as jm
 from experiments.contracts import CONTRACTS
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.samplers.kernel import native_power_sums
 from jaxmlmc.steps.linear import law_of
-from jaxmlmc.support.compiling import tuned
 from tests.helpers import (
     BROWNIAN,
     GBM,
@@ -148,12 +146,10 @@ def test_a_checkpoint_continues_with_its_own_choices(solve, tmp_path, monkeypatc
 def test_the_pilot_compiles_the_runs_kernel_even_inside_a_jit(compilations):
     """dX = -X^3 dt + dW / 2 is symmetric about its start."""
     sde, made = jm.SDE(lambda t, x: -(x**3), lambda t, x: 0.5, 0, 1), []
-    payoff, kernels = P.european(jnp.tanh), tuned(native_power_sums, "size", "level")
-    before = kernels._cache_size()
-    jax.make_jaxpr(lambda: made.append(auto(sde, payoff)))()
-    assert len(compilations) < 5 and kernels._cache_size() == before + 1
+    jax.make_jaxpr(lambda: made.append(auto(sde, P.european(jnp.tanh))))()
+    assert 0 < (before := len(compilations)) < 5
     assert_meets(made[0], 0, 0.01)
-    assert kernels._cache_size() == before + 1
+    assert len(compilations) == before
 
 
 def test_an_exact_run_is_stored_as_exact(tmp_path):

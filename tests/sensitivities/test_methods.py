@@ -36,7 +36,9 @@ def assert_slopes(build, params, truth, share, method, **options):
     ("f", "roughness"),
     [
         (lambda x: jnp.exp(x) * jnp.where(jnp.arange(2) > 0, 1.0, 2.0), Roughness.SMOOTH),
-        (lambda x: jnp.where(x != x, 0, x), Roughness.SMOOTH),
+        (lambda x: jnp.where(x != x, 0, x), Roughness.UNSURE),
+        (lambda x: jnp.where(jnp.isfinite(x), x, 0), Roughness.UNSURE),
+        (lambda x: jnp.nextafter(x, 2.0), Roughness.UNSURE),  # any primitive that is not listed
         (jax.nn.relu, Roughness.KINKED),
         (lambda x: jnp.where(x > 0, x, 0), Roughness.UNSURE),
         (lambda x: jnp.interp(x, jnp.arange(3.0), jnp.ones(3)), Roughness.UNSURE),

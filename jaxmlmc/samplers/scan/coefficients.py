@@ -13,7 +13,7 @@ from jaxmlmc.samplers.scan.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, chor
 from jaxmlmc.sde import SDE
 from jaxmlmc.support.lanes import across
 
-_CHORD = 4.0  # at a jump, freezing loses at most this many times what chords do
+_CHORD = 7.0  # at a jump, freezing loses at most 4 + 2 sqrt(2) times what chords do
 
 
 class Blocks(NamedTuple):
