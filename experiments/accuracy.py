@@ -35,6 +35,7 @@ SHARES = {
     "estimate_adaptive": 1 / 4,
     "Greeks by windows": 1 / 4,
     "rare events": 1 / 2,
+    "safeguards": 2 / 3,
     **dict.fromkeys(science_families.FAMILIES, 1 / 2),
 }  # the slower
 QUICK = {
@@ -151,9 +152,10 @@ def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator
 def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
     """A row for each hard case, and one for all the papers' problems under each method."""
     groups: dict[str, list[Outcome]] = defaultdict(list)
-    for case in (*cases.hard_cases(), *cases.problems()):
+    for case in (*cases.hard_cases(), *cases.misleading_cases(), *cases.problems()):
         hard = case.name not in jm.problems.PROBLEMS
-        skipped = options.quick and not hard and (case.name, case.method) not in QUICK
+        is_dear = not hard or case.method == "safeguards"
+        skipped = options.quick and is_dear and (case.name, case.method) not in QUICK
         if skipped or options.only not in f"{case.name} {case.method} cases":
             continue
         seeds = range(math.ceil(options.keys * SHARES.get(case.method, 1)))

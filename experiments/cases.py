@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import closed_forms
 import jax
 import jax.numpy as jnp
+import misleading
+import numpy as np
 from scipy.special import ndtr
 
 import jaxmlmc as jm
@@ -18,12 +20,14 @@ STOPPED = ("first-passage", "stopped")
 class Case(NamedTuple):
     name: str
     method: str
-    sampler: Any  # or (sde, payoff) for estimate_adaptive
-    truth: float
-    tols: tuple[float, float]
+    sampler: Any  # or (sde, payoff) for estimate_adaptive, or a function that solves it
+    truth: Any
+    tols: tuple[float, ...]
 
     def run(self, seed: int, tol: float, batch_size: int | None) -> jm.Result:
         key = jax.random.key(seed)
+        if self.method == "safeguards":
+            return self.sampler(key=key, tol=tol, batch_size=batch_size)
         if self.method == "estimate_adaptive":
             return jm.estimate_adaptive(*self.sampler, key=key, tol=tol)
         return jm.estimate(self.sampler, key=key, tol=tol, batch_size=batch_size)
@@ -97,3 +101,8 @@ def hard_cases() -> Iterator[Case]:
         sampler = uniform(jm.models.ornstein_uhlenbeck(1, kappa, 0, 1, 1), european(jnp.square))
         truth = math.exp(-2 * kappa) + (1 - math.exp(-2 * kappa)) / (2 * kappa)
         yield Case(f"stiff, kappa = {kappa}", "fast", sampler, truth, (0.1, 0.03))
+
+
+def misleading_cases() -> Iterator[Case]:
+    for name, (solve, truth, tol) in misleading.PROBLEMS.items():
+        yield Case(name, "safeguards", solve, np.array(truth), (tol,))

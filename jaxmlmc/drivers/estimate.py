@@ -24,7 +24,7 @@ from jaxmlmc.runtime import version1
 from jaxmlmc.runtime.failures import NonFinite
 from jaxmlmc.runtime.identity import OTHER_FUNCTIONS, Identity, is_opaque, probes_agree
 from jaxmlmc.runtime.run import Run, concrete_key
-from jaxmlmc.safeguards.first_level import after_a_blow_up
+from jaxmlmc.safeguards.choices import after_a_blow_up
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.safeguards.rounding import has_ordinary_numbers

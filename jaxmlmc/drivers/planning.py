@@ -13,7 +13,7 @@ from jaxmlmc.report.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards import EARLY, LATE, LOOKS
 from jaxmlmc.safeguards.looks import Looks
-from jaxmlmc.safeguards.protocol import Evidence, Objection, Safeguard, first_objection
+from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.allocation import (
@@ -77,7 +77,7 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
     if len(done) < first:
         return Plan(done + [run.batches_for(PILOT_SAMPLES)] * (first - len(done)))
     planner = Planner(run, sampler, limits, guards := guards or Guards())
-    return (
+    found = (
         planner.answer(EARLY)
         or planner.meet_variance()
         or planner.meet_bias()
@@ -85,6 +85,11 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
         or planner.answer((*LATE, *LOOKS, *guards.more))
         or Plan(None)
     )
+    # What no sample has met may lie on a finer level, or where the noise can be steered. And the
+    # variance may be huge only because the method does not suit the problem.
+    last_resorts = {Status.RARE_EVENT: (*LOOKS, *guards.more), Status.MAX_COST: guards.more}
+    other = planner.answer(last_resorts.get(found.verdict.status, ()))
+    return other if other and (other.targets or other.changes) else found
 
 
 class Planner:
@@ -114,14 +119,6 @@ class Planner:
         """The remedy for the first objection, or its verdict if there is none within the limits."""
         if (objection := first_objection(safeguards, self.evidence)) is None:
             return None
-        found = self._remedy(objection)
-        if found is None and objection.status == Status.RARE_EVENT:
-            # What no sample has met may lie on a finer level, or where the noise can be steered.
-            other = first_objection(LOOKS, self.evidence)
-            found = other and self._remedy(other)
-        return found or Plan(None, objection.verdict)
-
-    def _remedy(self, objection: Objection) -> Plan | None:
         if objection.changes:
             return Plan(None, objection.verdict, changes=objection.changes)
         if objection.level and self.finest >= self.limits.max_level:
@@ -131,7 +128,7 @@ class Planner:
             return found if found.targets else Plan(None, found.verdict.adding(objection.message))
         if objection.batches and self._cost(objection.batches) <= self.limits.max_cost:
             return self._order(objection.batches)
-        return None
+        return Plan(None, objection.verdict)
 
     def meet_variance(self) -> Plan | None:
         """Equation (9). Meanwhile, only a bias that noise cannot explain adds levels."""

@@ -158,7 +158,8 @@ class Rounds:
             lack, result = self._assess(evidence := self._evidence())
             objection = first_objection((mesh_limits, variance_support), evidence)
             if objection is None and lack.is_met():
-                if (objection := first_objection(LOOKS, evidence)) is None:
+                objection = first_objection(LOOKS, evidence)
+                if objection is None:
                     return self._ended(result, evidence, CONVERGED)
             if objection is not None:
                 if not (objection.level or objection.batches):

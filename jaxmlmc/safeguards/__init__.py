@@ -6,7 +6,7 @@ run's compiled code, and `safeguards=False` turns them off.
 """
 
 from jaxmlmc.safeguards.adaptive_meshes import mesh_limits, unrefined_meshes
-from jaxmlmc.safeguards.first_level import first_level
+from jaxmlmc.safeguards.choices import first_level, rough_diffusion
 from jaxmlmc.safeguards.look_deep import look_deep
 from jaxmlmc.safeguards.look_wide import look_wide
 from jaxmlmc.safeguards.protocol import Safeguard
@@ -19,6 +19,7 @@ EARLY: tuple[Safeguard, ...] = (
     mesh_limits,
     repeat_in_float64,
     first_level,
+    rough_diffusion,
     time_resolution,
     stiffness,
     unrefined_meshes,

@@ -81,11 +81,14 @@ class Bump:
         Each parameter moves the samples about as much as the others do. Their shares are uneven,
         so that two jumps cannot cancel.
         """
-        count, table, columns = len(self.params), evidence.table, evidence.run.traits.columns
-        squares = (table.mean**2 + table.variance).sum(axis=0).reshape(-1, columns)
-        spread = np.sqrt(table.fine_variance[-1].reshape(-1, columns)[:, :1])
+        count, columns = len(self.params), evidence.run.traits.columns
+        spread = np.sqrt(evidence.table.fine_variance[-1].reshape(-1, columns)[:, :1])
+        usual = self._samples(looks, 0, 0, np.zeros(count))
+        slopes = np.quantile(
+            np.abs(usual[:, 1:]), 0.9, axis=-1
+        )  # one on a steep step must not count
         with np.errstate(all="ignore"):
-            fitting = _MOVE * spread / np.sqrt(count * squares[:, 1 : 1 + count])
+            fitting = _MOVE * spread / (count**0.5 * slopes)
         widths = np.minimum(
             np.where(fitting > 0, fitting, np.inf).min(axis=0), _WIDEST * self.sizes
         )
@@ -94,9 +97,8 @@ class Bump:
             * widths
             * np.random.default_rng(0).uniform(0.4, 1, count)
         )
-        usual = self._samples(looks, 0, 0, 0 * bump)[:, 0]
         for _ in range(_MOST_SHRINKINGS):
-            move = np.abs(self._samples(looks, 0, 0, bump)[:, 0] - usual).mean(axis=-1)
+            move = np.abs(self._samples(looks, 0, 0, bump)[:, 0] - usual[:, 0]).mean(axis=-1)
             if np.all((move <= 2 * _MOVE * spread[:, 0]) | (spread[:, 0] == 0) & np.isfinite(move)):
                 break
             bump = bump / 8

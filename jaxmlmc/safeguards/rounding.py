@@ -29,6 +29,7 @@ _NUDGES = 1, 64, 4096
 _TRIALS, _DIGITS = 3, 4  # so that any two of 63 numbers are once nudged by different amounts
 _LARGE_ARRAY = 4096  # entries, which are left alone
 _STEPS_PER_NUDGE = 8  # whose roundings add up to as much as a nudge of all the numbers does
+_USUAL_EFFECT = 256 * _EPS  # of a step's rounding on a well-conditioned payoff, at most
 _ORDINARY = 1e-9, 1e12  # sizes whose squares stay well within float32's range, even on short steps
 _LEAST_TOL = 1e-30, 1e-75  # without x64, and with it
 _SHARE = 1 / 8  # of the run's cost
@@ -106,8 +107,17 @@ class Rounding:
 
     def __init__(self, evidence: Evidence, looks: Looks) -> None:
         self.evidence, self.looks = evidence, looks
-        self.allowed = np.where(looks.on_a_knife_edge, np.inf, evidence.bias / 2)
-        self.steps = evidence.table.cost[:, 0] / evidence.run.traits.unit
+        table = evidence.table
+        self.steps = table.cost[:, 0] / evidence.run.traits.unit
+        # Rounding is in no error bar, so it must be small beside one that beats the tolerance, too.
+        usual = (
+            _USUAL_EFFECT
+            * self.steps[-1]
+            * np.sqrt(table.fine_mean[-1] ** 2 + table.fine_variance[-1])
+        )
+        error = np.sqrt(table.error_variance.sum(axis=0))
+        allowed = np.minimum(evidence.bias, np.maximum(error, usual)) / 2
+        self.allowed = np.where(looks.on_a_knife_edge, np.inf, allowed)
         self.level = min(looks.deepest(evidence.run, looks.free / 64), 3)  # that is nudged
         self.has_float64 = True  # until the user's functions are seen to fail in it
 

@@ -99,7 +99,7 @@ def _can_be_held(part: Any, exact: bool, t1: float) -> bool:
 
 def _keeps_components_apart(paths: Any) -> bool:
     sde, scheme = paths.sde, paths.scheme
-    if not isinstance(scheme, Named | Special) or scheme.name in ("cir", "heston"):
+    if not isinstance(scheme, Named | Special) or scheme.name in ("cir", "heston", "harmonic"):
         return False
     joined = scheme.name == "tamed" or (
         scheme.name == "reverting" and not sde.correlation.is_identity

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmlmc import clock, schemes
 from jaxmlmc.noise.sources import Draw, Draws, Noise
 from jaxmlmc.sde import SDE
-from jaxmlmc.steps import linear, square_root, stable
+from jaxmlmc.steps import harmonic, linear, square_root, stable
 from jaxmlmc.support import checks
 from jaxmlmc.support.checks import Function
 from jaxmlmc.support.tree import Node
@@ -41,6 +41,9 @@ class Scheme(Node):
         """Roughly how many evaluations of the drift one step is worth."""
         return 1
 
+    def diffusion_evaluations(self) -> float:
+        return 2
+
     def is_stable(self) -> bool:
         """On steps of any length."""
         return False
@@ -65,6 +68,7 @@ _STEPS = {
     "cir": square_root.cir,
     "heston": square_root.heston,
     "heston given its variance": square_root.heston_given_variance,
+    "harmonic": harmonic.harmonic,
     "tamed": stable.tamed,
     "implicit": stable.implicit,
     "midpoint": stable.midpoint,
@@ -82,6 +86,9 @@ class Special(Scheme):
     def step(self, sde: SDE, t: Any, x: Array, h: Any, dw: Array, noise: Noise) -> Array:
         return _STEPS[self.name](sde, t, x, h, dw, noise)
 
+    def draws(self) -> Draws:
+        return {"quadrature": Draw(uniform=True)} if self.name == "harmonic" else {}
+
     def exact_law(self, sde: SDE) -> str | None:
         return self.name if self.name in linear.LAWS and linear.is_autonomous(sde) else None
 
@@ -91,8 +98,11 @@ class Special(Scheme):
     def drift_evaluations(self, sde: SDE) -> float:
         return stable.drift_evaluations(self.name, sde) if self.stabiliser() else 1
 
+    def diffusion_evaluations(self) -> float:
+        return 2 + sum(harmonic.POINTS) * (self.name == "harmonic")
+
     def is_stable(self) -> bool:
-        return self.name != "log"
+        return self.name not in ("log", "harmonic")
 
 
 class FrozenDiffusion(Scheme):
@@ -122,13 +132,19 @@ def has_milsteins_term(scheme: Scheme) -> bool:
 
 
 def _by_name(name: str, sde: SDE) -> Scheme:
-    checks.choice("scheme", name, (*schemes.__all__, "exact", "log", "quadratic", *_STABILISED))
+    checks.choice(
+        "scheme", name, (*schemes.__all__, "exact", "log", "quadratic", "harmonic", *_STABILISED)
+    )
     if name == "log" and not checks.is_traced(sde.x0) and np.any(sde.x0 <= 0):
         raise ValueError(f'scheme="log" needs a positive state, but x0 is {sde.x0}')
     if name == "exact":
         if (law := linear.law_of(sde)) is None:
             raise ValueError(f'scheme="exact" needs {"; or ".join(linear.LAWS.values())}')
         return Special(law)
+    if name == "harmonic" and not harmonic.suits(sde):
+        raise ValueError(
+            'scheme="harmonic" needs each diffusion to depend on its own component, and no jumps'
+        )
     if name == "quadratic":
         if sde.model is None:
             raise ValueError('scheme="quadratic" needs models.cir or models.heston')

@@ -255,7 +255,11 @@ class Paths(Node):
         """Roughly how many arithmetic operations the user's functions take in one step."""
         drift, diffusion = (structure_of(f).work for f in (self.sde.drift, self.sde.diffusion))
         own = sum(structure.work for structure in self.scheme.functions().values())
-        return own or self.scheme.drift_evaluations(self.sde) * drift + 2 * diffusion
+        drifts, diffusions = (
+            self.scheme.drift_evaluations(self.sde),
+            self.scheme.diffusion_evaluations(),
+        )
+        return own or drifts * drift + diffusions * diffusion
 
     def functions(self) -> dict[str, Structure]:
         """The user's, by argument name."""

@@ -138,7 +138,8 @@ def uniform(
         scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`. Or "exact" for
             an SDE of the form of `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not; "log"
             for Milstein's step in the logarithm of a positive state; "quadratic" for `models.cir`
-            and `models.heston`; "tamed" for a drift that grows fast; "implicit" for a stiff one.
+            and `models.heston`; "tamed" for a drift that grows fast; "implicit" for a stiff one;
+            "midpoint" if it also oscillates; "harmonic" for a diffusion that jumps with the state.
         antithetic: average each fine path with a twin that takes the increments of every coarse
             step in reverse order (Giles and Haji-Ali, section 4). Under Milstein with
             non-commutative noise, it lifts beta from 1 to 2 for a smooth f and to 3/2 for a call.

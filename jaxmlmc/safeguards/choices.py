@@ -1,4 +1,4 @@
-"""Are the coarse levels worth having? If they are unstable or useless, `auto` chooses again."""
+"""Does the run bear out what `auto` chose? If not, it chooses again."""
 
 from typing import Any
 
@@ -10,10 +10,16 @@ from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.statistics.moments import Table
+from jaxmlmc.steps import harmonic
+from jaxmlmc.tracing.roughness import Flow, Roughness
 
 _GAIN = 4  # the factor in cost for which it pays to start again
 _TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
 _PILOT_LEVELS = 4
+_FINE_STEPS, _LOW_BETA = (
+    512,
+    0.75,
+)  # where corrections that still fall so slowly call for dearer steps
 _MOST_STEPS = 2**16  # on level 0, up to which a blow-up is blamed on the steps
 
 
@@ -33,6 +39,23 @@ def first_level(evidence: Evidence) -> Objection | None:
         return None
     split = later_split(run.traits.choices, first)
     return Objection(Status.UNSTABLE, "The coarse levels are of no use.", {"split": split})
+
+
+def rough_diffusion(evidence: Evidence) -> Objection | None:
+    """If the diffusion jumps, Milstein's levels neither couple nor converge at any useful rate."""
+    plain, table = _choosable(evidence.sampler), evidence.table
+    if plain is None or not evidence.may("split") or evidence.finest < _PILOT_LEVELS:
+        return None
+    is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
+    if not is_milstein or table.cost[-1, 0] < _FINE_STEPS * evidence.run.traits.unit:
+        return None
+    sde, variance = plain.paths.sde, table.variance[:, :: evidence.run.traits.columns]
+    is_slow = np.any(variance[-1] > variance[-3] * 4**-_LOW_BETA)
+    if not (is_slow and harmonic.suits(sde)):
+        return None
+    if Flow(sde.diffusion, [False, True]).roughness < Roughness.UNSURE:  # type: ignore[arg-type]
+        return None
+    return Objection(Status.SLOW_CONVERGENCE, "The diffusion jumps.", {"scheme": "harmonic"})
 
 
 def _cost_from(first: int, table: Table, variance: np.ndarray) -> float:
