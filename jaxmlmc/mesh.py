@@ -133,8 +133,8 @@ def is_repeated(ordered: Any, t1: Any, most: float = 2.0) -> Any:
         if (lost := ordered - first > np.maximum(most * rounding, spacing / 10)).any():
             remedy = "" if x64_enabled() else ' Call jax.config.update("jax_enable_x64", True).'
             raise ValueError(
-                f"the times {first[lost][0]:.16g} and {ordered[lost][0]:.16g} after t0 are too close "
-                f"for {jnp.result_type(float)} to step between them.{remedy}"
+                f"the times {first[lost][0]:.16g} and {ordered[lost][0]:.16g} after t0 are too "
+                f"close for {jnp.result_type(float)} to step between them.{remedy}"
             )
     return repeated
 

@@ -25,7 +25,6 @@ from jaxmlmc.support.settings import x64_enabled
 MAX_POINTS = 256
 LOOSE = 1e30  # the tolerance of an entry that is only looked at
 MOST_STAGES = 40
-_LATER_LOOKS = 0.25  # of the first stage's
 _TELLING = 1e7  # steps, from which on a stage's cost says what a tighter one will need
 
 
@@ -96,7 +95,7 @@ class Stages:
         self.last = driver.solve(self.bar)
         # The stages share their paths' law, so what one look has found holds for the rest.
         needed = max(self.options.min_level, driver.looks.needed)
-        self.options = self.options._replace(min_level=needed, free_looks=_LATER_LOOKS)
+        self.options = self.options._replace(min_level=needed, free_looks=0)
         self.count = self.count + 1
         self.cost = self.cost + self.last.cost
         self.choices = family.choices

@@ -113,8 +113,8 @@ def stalled(run: Run, name: str, bias: float) -> Verdict:
     return Verdict(
         Status.SLOW_CONVERGENCE,
         f"The corrections of {name} decay too slowly to bound the bias, which may still be "
-        f"{bias:.2g} on level {len(run.levels) - 1}. The scheme barely converges on this problem, as "
-        "happens when the payoff looks at a boundary where the diffusion vanishes. Raise "
+        f"{bias:.2g} on level {len(run.levels) - 1}. The scheme barely converges on this problem, "
+        "as happens when the payoff looks at a boundary where the diffusion vanishes. Raise "
         f"{run.asked.name}, or change variables.",
     )
 
@@ -122,6 +122,6 @@ def stalled(run: Run, name: str, bias: float) -> Verdict:
 def too_biased(run: Run, name: str, bias: float) -> Verdict:
     return Verdict(
         Status.MAX_LEVEL,
-        f"The bias of {name} is still about {bias:.2g}, too much for {run.asked}. {last_level(run)} "
-        "diagnose shows whether the corrections decay at all.",
+        f"The bias of {name} is still about {bias:.2g}, too much for {run.asked}. "
+        f"{last_level(run)} diagnose shows whether the corrections decay at all.",
     )

@@ -66,7 +66,7 @@ class Lack(NamedTuple):
         return self.excess <= 1 and not self.biased
 
     def answering(self, objection: Objection, batches: list[int]) -> "Lack":
-        """With what a safeguard asks for. A round adds one level, or doubles some levels' samples."""
+        """With what a safeguard asks for: one more level, or twice some levels' samples."""
         doubtful = np.greater(objection.batches or batches, batches)
         return Lack(self.excess, doubtful, self.biased or bool(objection.level))
 

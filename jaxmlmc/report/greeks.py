@@ -17,7 +17,8 @@ class Greeks(Displayed):
     """A value and its derivatives, each with a standard error and an estimated bias.
 
     Attributes:
-        value: as in `Result`, like `std_error`, `bias`, `converged`, `status`, `message` and `cost`.
+        value: as in `Result`, like `std_error`, `bias`, `converged`, `status`, `message` and
+            `cost`.
         grad: the first derivatives, nested as those of `jax.jacobian` are. `grad_std_error` and
             `grad_bias` nest likewise.
         hessian: the second derivatives, nested as those of `jax.hessian` are, like

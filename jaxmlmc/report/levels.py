@@ -12,7 +12,7 @@ from jaxmlmc.statistics.rates import Rates
 
 
 class Column(np.ndarray):
-    """An array that also stands for its name, as a key of `Levels`. Its results are plain arrays."""
+    """An array that also stands for its name as a key. What is computed from it is plain."""
 
     name: str | None = None
 
@@ -55,7 +55,7 @@ class Levels(dict):  # type: ignore[type-arg]
     """Arrays over levels. All but `samples` and `cost` go on with the payoff's own shape.
 
     It is a dict of columns, which is what pandas looks for, and it also unpacks as a named tuple
-    does. So that the two agree, each array that it yields is equal to its name and serves as its key.
+    does. So that the two agree, each array that it yields equals its name and serves as a key.
     """
 
     def __init__(self, *arrays: Any, **named: Any) -> None:

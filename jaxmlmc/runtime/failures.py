@@ -17,7 +17,10 @@ def shorter_steps(sampler: Sampler) -> str:
         return "Begin the hierarchy on a finer level."
     if sampler.traits().is_automatic:
         return "Check that the SDE itself does not explode, or change its variables."
-    return "Raise steps until a step is shorter than the SDE's fastest time scale, or use samplers.auto."
+    return (
+        "Raise steps until a step is shorter than the SDE's fastest time scale, or use "
+        "samplers.auto."
+    )
 
 
 def non_finite(sampler: Sampler, names: list[str], level: int) -> NonFinite:
@@ -25,13 +28,13 @@ def non_finite(sampler: Sampler, names: list[str], level: int) -> NonFinite:
         ", ".join(names[:5]) + (", ..." if len(names) > 5 else ""),
         sampler.functions(),
     )
-    causes = f"The numbers overflowed, most likely because the coarse levels are unstable. {shorter_steps(sampler)}"
+    causes = "The numbers overflowed, most likely because the coarse levels are unstable."
     if any(function.has_a_domain for function in functions.values()):
         causes = (
             "Either a square root, logarithm or division met a state outside its domain (guard it "
-            "with jnp.maximum), or the steps are too long for a stiff or fast-growing SDE. "
-            f"{shorter_steps(sampler)}"
+            "with jnp.maximum), or the steps are too long for a stiff or fast-growing SDE."
         )
+    causes += f" {shorter_steps(sampler)}"
     if not (x64_enabled() or sampler.traits().always_x64):
         causes += " If the true values are too large for float32, enable x64."
     if "size" in functions:

@@ -46,8 +46,8 @@ def look_deep(evidence: Evidence) -> Objection | None:
     telling = excess > max(1, excess.max() / 2)
     way, place, entry = min(np.argwhere(telling).tolist(), key=lambda where: where[1])
     message = (
-        f"A look at level {levels[place]} shows that {evidence.sampler.name_entry(entry)} has a bias "
-        f"of about {abs(biases[way, place, entry]):.2g} on level {evidence.finest}, which the "
+        f"A look at level {levels[place]} shows that {evidence.sampler.name_entry(entry)} has a "
+        f"bias of about {abs(biases[way, place, entry]):.2g} on level {evidence.finest}, which the "
         "corrections so far do not show."
     )
     looks.needed = levels[place]

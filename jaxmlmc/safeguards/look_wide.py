@@ -63,9 +63,9 @@ def look_wide(evidence: Evidence) -> Objection | None:
         return None
     entry = int(np.argmax(missed(samples) / evidence.bias))
     message = (
-        f"The mean of {evidence.sampler.name_entry(entry)} may gain {missed(samples)[entry]:.2g} from "
-        f"paths that are too rare for {samples:,.0f} samples to meet, so it has a heavy tail or "
-        "depends on a rare event."
+        f"The mean of {evidence.sampler.name_entry(entry)} may gain {missed(samples)[entry]:.2g} "
+        f"from paths that are too rare for {samples:,.0f} samples to meet, so it has a heavy tail "
+        "or depends on a rare event."
     )
     for factor in 4 ** np.arange(1, 8):
         batches = [int(factor) * evidence.batches[0], *evidence.batches[1:]]

@@ -30,7 +30,10 @@ def sure(tests: int) -> float:
 
 
 class Looks:
-    """`waiting` is called between batches, and may raise. `free` scales what a short run may add."""
+    """The looks of one run.
+
+    `waiting` is called between batches, and may raise. `free` scales what they add to a short run.
+    """
 
     def __init__(
         self,

@@ -36,10 +36,10 @@ def variance_support(evidence: Evidence) -> Objection | None:
         )
     else:
         message = (
-            f"The variance of {sampler.name_entry(entry)} rests on about {support(table)[entry]:.0f} "
-            f"of {samples:,} samples, so the error bar cannot be trusted: it depends on a rare event "
-            f"or has a heavy tail, and larger samples may be missing. {remedy} Capping the payoff "
-            "would lighten its tail."
+            f"The variance of {sampler.name_entry(entry)} rests on about "
+            f"{support(table)[entry]:.0f} of {samples:,} samples, so the error bar cannot be "
+            "trusted: it depends on a rare event or has a heavy tail, and larger samples may be "
+            f"missing. {remedy} Capping the payoff would lighten its tail."
         )
     return Objection(
         Status.RARE_EVENT, message, batches=None if _has_searched(evidence) else batches
@@ -111,7 +111,10 @@ def rare_jumps(evidence: Evidence) -> Objection | None:
         remedy = f"Raise {evidence.run.asked.name} or max_cost."
     if evidence.table.samples[0, 0] >= samples:
         return None
-    message = f"{cause}. To meet enough of them takes {samples:.2g} paths, which is beyond max_cost. {remedy}"
+    message = (
+        f"{cause}. To meet enough of them takes {samples:.2g} paths, which is beyond max_cost. "
+        f"{remedy}"
+    )
     is_hopeless = samples * evidence.sampler.cost(0) > evidence.max_cost
     if is_hopeless and _calls(evidence, 0) >= _SEARCH_CALLS:
         return Objection(Status.RARE_EVENT, message)

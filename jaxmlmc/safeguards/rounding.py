@@ -44,8 +44,8 @@ def repeat_in_float64(evidence: Evidence) -> Objection | None:
     if not beyond_range and rounding.is_harmless():
         return None
     message = (
-        f"float32 cannot resolve {run.asked} here: rounding in the state, the time or the functions "
-        'moves the mean by too much. Call jax.config.update("jax_enable_x64", True).'
+        f"float32 cannot resolve {run.asked} here: rounding in the state, the time or the "
+        'functions moves the mean by too much. Call jax.config.update("jax_enable_x64", True).'
     )
     changes = {"x64": True} if evidence.may("x64") and rounding.has_float64 else None
     return (beyond_range or Objection(Status.ROUNDING, message))._replace(changes=changes)
@@ -61,7 +61,7 @@ def tolerance_in_range(evidence: Evidence) -> Objection | None:
         f"Raise {run.asked.name}." if x64 else 'Call jax.config.update("jax_enable_x64", True).'
     )
     if run.tol.min() < (least := _LEAST_TOL[x64]):
-        cause = f"below {least:g} the samples' moments underflow. {remedy} Or change the payoff's units."
+        cause = f"below {least:g} the moments underflow. {remedy} Or change the payoff's units."
     elif run.tol[worst] < spacing[worst]:
         cause = f"near {size[worst]:.3g} its numbers are {spacing[worst]:.2g} apart. {remedy}"
     else:
@@ -130,13 +130,13 @@ class Rounding:
             return True
         if (is_cleared := self._is_cleared_in_float64()) is not None:
             return is_cleared
-        # The two precisions' paths part, as in a chaotic system, so only their means can be compared.
+        # The two precisions' paths part, as in a chaotic system, so only means can be compared.
         return is_ordinary and bool(
             np.all(self._effect_on_the_mean() * self._roundings(-1) <= self.allowed)
         )
 
     def _roundings(self, level: int) -> float:
-        """How many nudges a path's roundings add up to. Noise in every component makes them random."""
+        """How many nudges a path's roundings add up to. Noise throughout makes them random."""
         is_dithered = self.looks.once(
             "dithered", lambda: _has_noise_throughout(self.evidence.sampler)
         )

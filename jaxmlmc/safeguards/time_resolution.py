@@ -44,8 +44,8 @@ def stiffness(evidence: Evidence) -> Objection | None:
     if (excess := longest * fastest_rate(plain.paths.sde, scheme)) <= 1:
         return None
     message = (
-        f"The steps of level {evidence.finest} are {excess:.2g} times too long for the drift's time "
-        "scale, so the corrections cannot show the bias."
+        f"The steps of level {evidence.finest} are {excess:.2g} times too long for the drift's "
+        "time scale, so the corrections cannot show the bias."
     )
     level = evidence.finest + levels_lacking(evidence, excess, order=1)
     return Objection(Status.MAX_LEVEL, message, level=level)

@@ -27,7 +27,7 @@ def traced_problem(sde: SDE, payoff: Payoff) -> tuple[SDE, Fold]:
 def _ending_with(sde: SDE, payoff: Fold) -> SDE:
     """If only dates are read and the last is at t1, the paths end at that date and move with it.
 
-    The two are one point of the mesh, so one of them must take the derivative, and t1 has no effect.
+    The two are one point of the mesh, so only one can take the derivative. It is the date.
     """
     parts = payoff.parts()
     dates = [part.times for part in parts if isinstance(part, Observed)]

@@ -146,7 +146,7 @@ def by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
 
 
 def _implicit_scheme(sde: SDE) -> str:
-    """Backward Euler, unless its damping would cost many more steps than the midpoint rule takes."""
+    """Backward Euler, unless its damping would cost many more steps than the midpoint rule."""
     backward, midpoint = (stiffness.fastest_rate(sde, name) for name in ("implicit", "midpoint"))
     return "midpoint" if backward > max(_STIFF_STEPS / sde.t1, 4 * midpoint) else "implicit"
 

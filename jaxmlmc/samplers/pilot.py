@@ -50,7 +50,7 @@ def _will_do(own: Look, *finer: Look) -> bool:
 
 
 def _first_level(sampler: Sampler, most_steps: int, least: int, bar: Progress) -> int | None:
-    """A few coarse levels can agree and all be wrong, so each must also resemble a much finer one."""
+    """A few coarse levels can agree and all be wrong, so each must resemble a much finer one."""
     traits, seconds = sampler.traits(), []
     size = traits.batching.size()
     deepest_within = lambda steps: sum(

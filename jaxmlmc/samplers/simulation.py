@@ -52,8 +52,8 @@ def simulate(
 
     Args:
         times: in [t0, t1], in any order. Every path steps to each.
-        steps: no step is longer than (t1 - t0) / steps. By default it is at least 512, or 1 if steps
-            are exact.
+        steps: no step is longer than (t1 - t0) / steps. By default it is at least 512, or 1 if
+            steps are exact.
         scheme: as in `samplers.uniform`. By default, the exact or the model's own step if there is
             one, and otherwise Milstein's, tamed if the drift may grow fast.
     """
@@ -101,8 +101,8 @@ def _with_checked_steps(paths: Paths, key: Array, count: int, scheme: Any) -> Ar
     split, is_enough = check.result()
     if not is_enough:
         checks.warn(
-            f"The paths still change when their {split * paths.mesh.steps // FINER:,} steps are refined, so "
-            f"these, on {split * paths.mesh.steps:,}, may be wrong too. Give more with steps=."
+            f"The paths had not settled on {split * paths.mesh.steps:,} steps, which is as many as "
+            "the check tries, so these states may be wrong. Give more with steps=."
         )
     return found if split == 1 else _simulated(paths, key, count, split)
 

@@ -32,7 +32,7 @@ def suits(sde: SDE) -> bool:
 def _strata(count: int) -> np.ndarray:
     """Equally likely ranges of a Brownian path over unit time, whose density is 2 E[(Z - |u|)+].
 
-    Each row is a pair of neighbours: (their starts, their widths, two numbers that tell them apart).
+    Each row is a pair of neighbours: their starts, their widths, and two distinct odd numbers.
     """
     u = np.linspace(0, 3, 3001)
     density = np.exp(-u * u / 2) * (2 / np.pi) ** 0.5 - u * np.vectorize(math.erfc)(u / 2**0.5)

@@ -82,7 +82,7 @@ def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
 
 
 def work_of(jaxpr: Any) -> float:
-    """Roughly how many arithmetic operations a jaxpr takes, of which a CPU does billions a second."""
+    """Roughly how many arithmetic operations a jaxpr takes. A CPU does billions a second."""
     return sum(map(_work_of_equation, jaxpr.eqns))
 
 

@@ -187,7 +187,7 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         in_axes = [-1 if is_mapped else None for is_mapped in mapped]
         apply = functools.partial(jax.vmap, lambda *xs: bind(equation, xs), in_axes)
         if name.startswith("unvmap"):
-            # Equinox's verdict on a whole batch. With lanes, a `cond` on it would take both branches.
+            # Equinox's verdict on a whole batch. Given lanes, a `cond` on it takes both branches.
             return apply(None)(*arrays)
         results = apply(-1)(*arrays)
     return [_Mapped(result) for result in results]

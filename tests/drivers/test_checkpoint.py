@@ -17,7 +17,7 @@ import jaxmlmc as jm
 from jaxmlmc.runtime import checkpoint
 from jaxmlmc.runtime.identity import Identity
 from jaxmlmc.statistics.moments import Moments
-from tests.fixtures.calls import CALLS, STOPPED
+from tests.fixtures.calls import CALLS, LATER_CALLS, STOPPED
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
 
 uniform, european = jm.samplers.uniform, jm.payoffs.european
@@ -170,23 +170,31 @@ def test_a_version_1_file_opens_whole_and_continues(tmp_path):
     assert tighter.cost > result.cost and tighter.value == pytest.approx(10.450584, abs=0.03)
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_every_kind_of_version_1_file_opens_whole(name):
-    path = FIXTURE.parent / "v1" / f"{name}.json"
+STORED = [f"v1/{name}" for name in CALLS] + [f"v2/{name}" for name in CALLS | LATER_CALLS]
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_every_kind_of_stored_file_opens_whole(name):
+    path = FIXTURE.parent / f"{name}.json"
     result, levels = jm.load(path), json.loads(path.read_text())["state"]["levels"]
     assert result.converged and result.cost == sum(level["cost"] for level in levels)
     np.testing.assert_allclose(result.value, np.sum([level["mean"][0] for level in levels], 0))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"adaptive-stopped"}))  # which is next
-def test_every_kind_of_version_1_file_continues(name, tmp_path):
-    call, truth, tol = CALLS[name]
-    path = shutil.copy(FIXTURE.parent / "v1" / f"{name}.json", tmp_path)
+@pytest.mark.parametrize(
+    "name", [name for name in STORED if name != "v1/adaptive-stopped"]
+)  # which is next
+def test_every_kind_of_stored_file_continues(name, tmp_path):
+    call, truth, tol = (CALLS | LATER_CALLS)[name[3:]]
+    path = shutil.copy(FIXTURE.parent / f"{name}.json", tmp_path)
     before, result = jm.load(path), call(key=KEY, tol=tol, checkpoint=path)
     assert result.converged and result.value == pytest.approx(truth, abs=3 * tol)
     after = jm.load(path).levels.samples[: len(before.levels.samples)]
     assert np.all(after >= before.levels.samples)
+    assert dict(before._choices).items() <= dict(jm.load(path)._choices).items() or name.endswith(
+        "tilted"
+    )
 
 
 @pytest.mark.slow

@@ -34,7 +34,9 @@ def test_the_variances_step_has_the_true_moments(v, h, kappa, xi, weight):
     expected = lambda t: 0.04 + (v - 0.04) * np.exp(-kappa * t)
     variance = integrate.quad(lambda t: xi**2 * expected(t) * np.exp(2 * kappa * (t - h)), 0, h)[0]
     assert after.min() >= 0 and mean(after) == pytest.approx(expected(h), rel=1e-3)
-    assert mean((after - mean(after)) ** 2) == pytest.approx(variance, rel=5e-3, abs=1e-9)
+    assert mean((after - mean(after)) ** 2) == pytest.approx(
+        variance, rel=5e-3, abs=1e-5 * xi**2 * h * v + 1e-13
+    )
     assert mean(growth) == pytest.approx(1, abs=1e-3)
 
 
@@ -90,7 +92,7 @@ def test_cubic_drifts_reach_their_stationary_law(well, x0, t1):
     """Far out, plain steps overflow."""
     sde, x = jm.SDE(lambda t, x: well * x - x**3, lambda t, x: 1.0, x0, t1), Z
     truth = np.average(x**2, weights=np.exp(well * x**2 - x**4 / 2))
-    assert "'tamed'" in str(assert_meets(auto(sde, SQUARE), truth, 0.005))
+    assert "'milstein'" not in str(assert_meets(auto(sde, SQUARE), truth, 0.003))
 
 
 @slow
@@ -107,11 +109,35 @@ def test_a_stiff_system_takes_implicit_steps():
 def test_stable_steps_do_not_pass_before_they_resolve_the_drift(scheme):
     """On long steps the implicit scheme has almost no variance, and almost no corrections."""
     sampler = uniform(jm.models.ornstein_uhlenbeck(0, 60, 0, 1, 1), SQUARE, scheme=scheme, steps=4)
-    assert_meets(sampler, 1 / 120, 1e-3)
+    result = jm.estimate(sampler, key=KEY, tol=0.02, safeguards=False)  # which even zero would meet
+    assert result.converged and result.levels.cost[-1] >= 60
+    assert result.value == pytest.approx(1 / 120, abs=4 * result.std_error + result.bias)
+    assert_meets(sampler, 1 / 120, 1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 6])
+def test_midpoint_steps_neither_damp_nor_excite_an_oscillation(size):
+    """Each step here spans ten radians. The larger system shares one inverse among its paths."""
+    turn = np.kron(np.eye(size // 2), [[0, 80], [-80, 0]])
+    sde = jm.SDE(lambda t, x: turn @ x, lambda t, x: 0.0, np.ones(size), 1)
+    energy = lambda scheme: (
+        jm.simulate(sde, [1], key=KEY, paths=1, steps=8, scheme=scheme) ** 2
+    ).sum()
+    assert energy("midpoint") == pytest.approx(size, rel=1e-4)
+    assert energy("implicit") == pytest.approx(size / 101**8, rel=1e-3)
 
 
 @slow
-@pytest.mark.parametrize("name", ["tamed", "implicit", "cir", "given the variance"])
+def test_implicit_steps_do_not_pass_while_they_damp_an_oscillation():
+    sde = jm.SDE(lambda t, x: 20 * jnp.stack([x[1], -x[0]]), lambda t, x: 0.1, [1, 0], 1)
+    sampler = uniform(sde, P.european(lambda x: x @ x), scheme="implicit")
+    assert_meets(sampler, 1.02, 0.01, safeguards=False)
+
+
+@slow
+@pytest.mark.parametrize(
+    "name", ["tamed", "implicit", "midpoint", "harmonic", "cir", "given the variance"]
+)
 def test_the_new_steps_telescope(name):
     well = jm.SDE(lambda t, x: x - x**3, lambda t, x: 1.0, 1, 2)
     if name == "cir":
@@ -120,13 +146,16 @@ def test_the_new_steps_telescope(name):
         sampler = auto(CASE_1, struck(100))
     else:
         sampler = uniform(well, SQUARE, scheme=name, steps=4)
-    assert_telescopes(sampler, samples=2**17)
+    levels = assert_telescopes(sampler, samples=2**17).levels
+    # Equal fine and coarse paths would telescope too, and so would unrelated ones.
+    assert 0 < levels.variance[2] < levels.fine_variance[2] / 2
 
 
 def test_unstable_levels_print_no_estimate():
     with pytest.warns(UserWarning, match="unstable on the coarse ones.*samplers.auto"):
         result = jm.estimate(uniform(CASE_1, struck(100)), key=KEY, tol=0.05)
     assert str(result).startswith("no estimate") and "+-" not in str(result)
+    assert result.status is jm.Status.UNSTABLE
 
 
 def test_the_quadratic_step_needs_its_model():
