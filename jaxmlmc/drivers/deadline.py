@@ -3,6 +3,7 @@
 So wherever the clock stops it, its levels are balanced and its error bar has lately been checked.
 """
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -32,13 +33,14 @@ class Deadline:
         given = math.inf if max_time is None else max_time
         self.seconds = checks.positive("max_time", given, allow_infinite=True)
         self.end = time.monotonic() + self.seconds
-        self.first_samples = math.inf  # when they came, and so about when compiling ended
+        self.compiled = math.inf  # when the very first samples came
         self.restart()
 
     def restart(self) -> None:
         """For another run within the same time."""
-        self.slack, self.has_passed_once, self.is_up = 1.0, False, False
-        self.since: tuple[float, float] | None = None  # the time and the cost after the first round
+        self.slack: float | None = None  # the factor on the tolerance, after the first round
+        self.has_passed_once = self.is_up = False
+        self.since: tuple[float, float] | None = None  # the time and the cost at its first samples
 
     @property
     def left(self) -> float:
@@ -53,9 +55,9 @@ class Deadline:
         if not run.levels:
             return
         now = time.monotonic()
-        self.first_samples = min(self.first_samples, now)
-        has_grace = lenient or self.since is None
-        if now >= (max(self.end, self.first_samples) + _GRACE if has_grace else self.end):
+        self.compiled, self.since = min(self.compiled, now), self.since or (now, run.cost)
+        has_grace = lenient or self.slack is None
+        if now >= (max(self.end, self.compiled) + _GRACE if has_grace else self.end):
             self.is_up = True
             raise TimeIsUp
 
@@ -63,37 +65,49 @@ class Deadline:
         return advice.out_of_time(self.seconds, self.has_passed_once, asked)
 
     def _seconds_for(self, cost: float, run: Run) -> float | None:
-        assert self.since is not None
-        done = run.cost - self.since[1]
-        return cost * (time.monotonic() - self.since[0]) / done if done else None
+        """At the speed so far, if there is one yet."""
+        if self.since is None or not (done := run.cost - self.since[1]):
+            return None
+        return cost * (time.monotonic() - self.since[0]) / done
 
     def plan(self, run: Run, sampler: Sampler, limits: Limits, guards: Guards) -> Plan:
-        try:
-            return self._plan(run, sampler, limits, guards)
-        except TimeIsUp:
-            return Plan(None, self.verdict(run.asked))
-
-    def _plan(self, run: Run, sampler: Sampler, limits: Limits, guards: Guards) -> Plan:
         is_piloting = len(run.levels) < pilot_levels(sampler, limits)
-        if is_piloting and self.is_up:
-            raise TimeIsUp
-        if self.seconds == math.inf or is_piloting:
-            return plan(run, sampler, limits, guards)
-        if self.since is None:
-            self.since = time.monotonic(), run.cost
+        with contextlib.suppress(TimeIsUp):
+            if self.seconds == math.inf or (is_piloting and not self.is_up):
+                return plan(run, sampler, limits, guards)
+            if not is_piloting:
+                return self._fitted(
+                    self._plan_with_slack(run, sampler, limits, guards), run, sampler
+                )
+        return Plan(None, self.verdict(run.asked))
+
+    def _plan_with_slack(self, run: Run, sampler: Sampler, limits: Limits, guards: Guards) -> Plan:
+        if self.slack is None:
             error = np.sqrt(run.table().error_variance.sum(axis=0))
             self.slack = max(1.0, 2 * np.max(error / run.tol))
-        loosened = lambda: dataclasses.replace(run, tol=self.slack * run.tol)
-        while (found := plan(loosened(), sampler, limits, guards)) == Plan(None):
-            if self.slack == 1:
+        while True:
+            found = plan(
+                dataclasses.replace(run, tol=self.slack * run.tol), sampler, limits, guards
+            )
+            if found != Plan(None) or self.slack == 1:
                 return found
             self.has_passed_once = True
             spent = self._seconds_for(run.cost, run)
-            ratio = 1.0 if spent is None else (spent / (spent + _SHARE * max(self.left, 0))) ** 0.5
+            ratio = (spent / (spent + _SHARE * max(self.left, 0))) ** 0.5 if spent else 1.0
             self.slack = max(1.0, self.slack * np.clip(ratio, *_TIGHTENING))
+
+    def _fitted(self, found: Plan, run: Run, sampler: Sampler) -> Plan:
+        """With as much of the round as the time allows, since an unfinished call is lost whole."""
         if found.targets is None:
             return found
-        one_batch = run.batch_size * sampler.cost(len(found.targets) - 1)  # which cannot be cut
-        if (self._seconds_for(one_batch, run) or 0) > self.left:
+        done = np.array([level.batches for level in run.levels] + [0] * len(found.targets))[
+            : len(found.targets)
+        ]
+        costs = run.batch_size * np.array([sampler.cost(level) for level in range(len(done))])
+        seconds, more = self._seconds_for(1, run) or 0, found.targets - done
+        if self.left > 0 and seconds * (costs @ more) > self.left:
+            more = np.floor(more * self.left / (seconds * (costs @ more))).astype(int)
+        more *= np.cumprod(done + more > 0)  # no level can be skipped
+        if self.left <= 0 or not more.any():
             raise TimeIsUp
-        return found
+        return found._replace(targets=np.trim_zeros(done + more).tolist())

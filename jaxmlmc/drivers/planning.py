@@ -12,6 +12,7 @@ from jaxmlmc.drivers import advice
 from jaxmlmc.report.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards import EARLY, LATE, LOOKS
+from jaxmlmc.safeguards.choices import rare_blow_ups
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
@@ -33,7 +34,8 @@ PILOT_SAMPLES = 128
 
 _MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
 _MAX_BATCHES = 2**32 - 1
-_LOOK_AHEAD_SHARE = 0.15  # of the run, for each level
+_WORRYING = 2.0  # times the bias that is allowed, in the one that would be reported
+_LOOK_AHEAD_SHARES = 0.15, 0.75  # of the run, for each level: as a rule, and if that is so
 _LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
 _DEAR = 2.2  # the growth of variance times cost over two levels
 _STALLED_STEPS = 2**15  # for each step of level 0
@@ -87,8 +89,10 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
     )
     # What no sample has met may lie on a finer level, or where the noise can be steered. And the
     # variance may be huge only because the method does not suit the problem.
-    last_resorts = {Status.RARE_EVENT: (*LOOKS, *guards.more), Status.MAX_COST: guards.more}
-    other = planner.answer(last_resorts.get(found.verdict.status, ()))
+    if found.verdict.status not in (Status.RARE_EVENT, Status.MAX_COST):
+        return found
+    looks = LOOKS if found.verdict.status == Status.RARE_EVENT else ()
+    other = planner.answer((rare_blow_ups, *looks, *guards.more))
     return other if other and (other.targets or other.changes) else found
 
 
@@ -178,7 +182,8 @@ class Planner:
         if np.all(self.bias.at_most <= self.allowed * np.clip(price / low, 1 / 2, 1)):
             return None
         cheap = np.clip(least_cost(self.table, self.budget), low, high)
-        if price > max(cheap, _LOOK_AHEAD_SHARE * self.run.cost):
+        is_worrying = np.any(self.bias.reported > _WORRYING * self.allowed)
+        if price > max(cheap, _LOOK_AHEAD_SHARES[bool(is_worrying)] * self.run.cost):
             return None
         # A precaution must not be what takes a run over its limit.
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None

@@ -45,7 +45,7 @@ def chosen(choices: Any) -> list[str]:
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
     split = options.pop("split", 1)
     drifts = len(options["tilt"][1]) - 1 if "tilt" in options else None
-    options = {k: x for k, x in options.items() if k not in (*METHODS, "tilt")}
+    options = {k: x for k, x in options.items() if k not in (*METHODS, "tilt", "stratified")}
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
     steps = [", with a step to every date", f", with {split} steps between dates"][split > 1]
     steps = steps if dates else f", from {split} steps" * (split > 1)

@@ -10,12 +10,13 @@ from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.statistics.moments import Table
-from jaxmlmc.steps import harmonic
+from jaxmlmc.steps import harmonic, stable
 from jaxmlmc.tracing.roughness import Flow, Roughness
 
 _GAIN = 4  # the factor in cost for which it pays to start again
 _TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
 _PILOT_LEVELS = 4
+_WILD = 1e4  # the ratio of squares between the largest samples of two levels
 _FINE_STEPS, _LOW_BETA = (
     512,
     0.75,
@@ -78,6 +79,20 @@ def _choosable(sampler: Sampler) -> Uniform | None:
     return (
         plain if plain and sampler.traits().is_automatic and not plain.traits().is_exact else None
     )
+
+
+def rare_blow_ups(evidence: Evidence) -> Objection | None:
+    """A last resort. Unless the drift is linear, a few huge samples may be paths that blew up."""
+    plain, table = _choosable(evidence.sampler), evidence.table
+    if plain is None or not evidence.may("split") or stable.is_linear(plain.paths.sde):
+        return None
+    events = table.fine_kurtosis * table.fine_variance
+    calmest = np.where(events > 0, events, np.inf).min(axis=0)
+    wild = np.any(np.maximum(events, table.kurtosis * table.variance) > _WILD * calmest, axis=1)
+    changes = (
+        after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1])) if wild.any() else None
+    )
+    return Objection(Status.UNSTABLE, "A few paths blow up.", changes) if changes else None
 
 
 def after_a_blow_up(sampler: Sampler, level: int) -> dict[str, Any] | None:

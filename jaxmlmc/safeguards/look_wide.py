@@ -133,7 +133,13 @@ def _confirmed(
     if evidence.may("tilt") and sampler.traits().is_automatic:
         tilt = explorer.tilt(mixture, value, 0 * value)
         split = 2**first * steps_in_the_mesh(sampler.traits().choices)
-        changes = {"sampler": "uniform", "noise": "fast", "split": split, "tilt": tilt}
+        changes = {
+            "sampler": "uniform",
+            "noise": "fast",
+            "split": split,
+            "tilt": tilt,
+            "stratified": True,
+        }
     remedy = " Use samplers.tilted, or cap the payoff." if "tilt" in evidence.changeable else ""
     return Objection(Status.HEAVY_TAIL, message + remedy, changes)
 

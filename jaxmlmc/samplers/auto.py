@@ -67,6 +67,7 @@ class Auto(Sampler):
     def of(cls, sde: SDE, payoff: Fold, choices: Choices) -> "Auto":
         options = dict(choices)
         family, split, tilt = (options.pop(name, None) for name in ("sampler", "split", "tilt"))
+        stratified = options.pop("stratified", None)
         dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
         if halvings := options.pop("graded", None):
             options["mesh"] = sde.on_its_clock().t0 + sde.t1 * 0.5 ** np.arange(1, 1 + halvings)
@@ -79,7 +80,12 @@ class Auto(Sampler):
                 branching(sde, dated, steps=steps_in_the_mesh(choices), **options),
             )
         chosen: Any = uniform(*problem, **options).replace(first=split and split.bit_length() - 1)
-        return cls(sde, payoff, choices, Tilted.of(chosen, *tilt) if tilt else chosen)
+        return cls(
+            sde,
+            payoff,
+            choices,
+            Tilted.of(chosen, *tilt).replace(stratified=stratified) if tilt else chosen,
+        )
 
     def traits(self) -> Traits:
         return self.chosen.traits()._replace(choices=self.choices)

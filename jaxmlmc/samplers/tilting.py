@@ -20,6 +20,7 @@ from jaxmlmc.support.fences import apart
 from jaxmlmc.support.loops import get, put
 
 _SLOTS = 32
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Tilt(NamedTuple):
@@ -66,6 +67,8 @@ def log_weights(tilt: Tilt, normals: Any) -> Any:
 
 class Tilted(Uniform):
     tilt: Tilt | None = None
+    # Whether each batch gives every drift nearly its exact share of paths, not a random one.
+    stratified: bool | None = None
 
     @classmethod
     def of(cls, plain: Uniform, shifts: Any, shares: Any, usual: Any, unsteered: Any) -> "Tilted":
@@ -90,6 +93,8 @@ class Tilted(Uniform):
         assert self.tilt is not None
         shifts, shares, usual, _ = self.tilt
         choice = draws.uniforms(fold(source.key, 2**31 - 1), 0, (lanes,))
+        if self.stratified:  # the drifts take turns, so that any part of the batch is fair too
+            choice = (np.arange(lanes) * _GOLDEN % 1 + choice[0]) % 1
         chosen = jnp.sum(choice > jnp.cumsum(shares)[:, None], axis=0) % len(shares)
         own = jnp.moveaxis(jnp.asarray(shifts)[chosen], 0, -1)
         steps = self._steps()

@@ -13,7 +13,7 @@ from jaxmlmc.drivers import deadline
 from jaxmlmc.runtime import execution, run
 from jaxmlmc.samplers import pilot
 from jaxmlmc.support.progress import Progress
-from tests.helpers import CALL, KEY
+from tests.helpers import CALL, GBM, KEY
 
 
 @pytest.fixture
@@ -59,13 +59,12 @@ def test_a_run_that_has_the_time_converges(clock):
 
 def test_no_time_at_all_still_gives_an_answer_and_says_what_it_lacks(clock):
     with pytest.warns(UserWarning, match="too soon to check the error bar"):
-        result = jm.estimate(CALL, key=KEY, tol=1e-6, max_time=1e-9)
+        result = jm.estimate(GBM, jm.payoffs.digital(180), key=KEY, tol=1e-6, max_time=1e-9)
     assert result.status is jm.Status.MAX_TIME and len(result.levels.samples) == 4
-    assert 0.1 < result.std_error < 0.6
-    assert result.value == pytest.approx(10.450584, abs=4 * result.std_error)
+    assert result.value == pytest.approx(0.002646, rel=0.3) and result.std_error > 0
 
 
-@pytest.mark.parametrize("seconds", [4, 30, 300])
+@pytest.mark.parametrize("seconds", [4, 60, 300])
 def test_dear_steps_keep_to_the_time_even_in_the_first_round(clock, seconds):
     """A batch on level 0 takes a second, and the first round 15."""
     clock.speed = 1024

@@ -186,13 +186,13 @@ def test_ctrl_c_before_any_samples_still_has_a_result(monkeypatch):
 
 @slow
 def test_simulate_refines_steps_that_are_too_long():
-    """A forced Duffing oscillator. Its mean is from 2^20 steps, and 512 give 0.96."""
+    """A forced Duffing oscillator. On 512 steps its mean is 0.96."""
     drift = lambda t, x: jnp.stack(
         [x[1], 100 * (0.42 * jnp.cos(t) - 0.1 * x[1] + x[0] - x[0] ** 3)]
     )
     sde = jm.SDE(drift, lambda t, x: np.array([0, 0.123]), [1, 0], 8 * np.pi)
-    ends = jm.simulate(sde, [8 * np.pi], key=KEY, paths=4096)[:, 0, 0]
-    assert ends.mean() == pytest.approx(0.12, abs=4 * ends.std() / 64 + 0.04)
+    ends = np.asarray(jm.simulate(sde, [8 * np.pi], key=KEY, paths=4096))[:, 0, 0]
+    assert ends.mean() == pytest.approx(0.12, abs=4 * float(ends.std()) / 64 + 0.04)
 
 
 def test_simulate_keeps_the_energy_of_a_fast_rotation():

@@ -14,16 +14,16 @@ def test_storing_changes_no_bit(either_precision):
 
 
 FENCES = {
-    "stored": lambda x: stored(x)[0],
-    "fenced": fenced,
-    "apart": lambda x: apart(lambda y: y, x, x),
-    "materialise": lambda x: materialise(x.ravel()[:2].astype(np.uint32), lambda y: y, x),
+    "stored": lambda x, other: stored(x)[0],
+    "fenced": lambda x, other: fenced(x),
+    "apart": lambda x, other: apart(lambda y: y, x, other),
+    "materialise": lambda x, other: materialise(other.astype(np.uint32), lambda y: y, x),
 }
 
 
 @pytest.mark.parametrize("name", FENCES)
 def test_a_fence_keeps_values_and_derivatives(name):
-    f, x = lambda x: jnp.sum(FENCES[name](jnp.sin(x)) * x), np.array([0.7, -1.9, 3.1])
+    f, x = lambda x: jnp.sum(FENCES[name](jnp.sin(x), x) * x), np.array([0.7, -1.9, 3.1])
     value, slopes, curvature = jax.jit(lambda x: (f(x), jax.grad(f)(x), jax.hessian(f)(x)))(x)
     assert value == pytest.approx(np.sin(x) @ x)
     np.testing.assert_allclose(slopes, np.sin(x) + x * np.cos(x), rtol=1e-5)
@@ -41,9 +41,9 @@ def test_what_is_fenced_is_computed_once(name):
 
     def repeats(fence):
         def both(x):
-            shared = fence(jnp.floor(x * x))
+            shared = fence(jnp.floor(x * x), x)
             return shared[1:] + shared[:-1], shared[2:] * shared[:-2]
 
         return jax.jit(both).lower(np.ones(64, np.float32)).compile().as_text().count(" floor(")
 
-    assert repeats(FENCES[name]) == 1 < repeats(lambda x: x)
+    assert repeats(FENCES[name]) == 1 < repeats(lambda x, other: x)
