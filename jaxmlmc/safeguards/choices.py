@@ -16,6 +16,7 @@ from jaxmlmc.tracing.roughness import Flow, Roughness
 _GAIN = 4  # the factor in cost for which it pays to start again
 _TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
 _PILOT_LEVELS = 4
+_APART = 0.005  # of the payoff's variance, in the corrections of paths that a jump has parted
 _WILD = 1e4  # the ratio of squares between the largest samples of two levels
 _FINE_STEPS, _LOW_BETA = (
     512,
@@ -50,8 +51,9 @@ def rough_diffusion(evidence: Evidence) -> Objection | None:
     is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
     if not is_milstein or table.cost[-1, 0] < _FINE_STEPS * evidence.run.traits.unit:
         return None
-    sde, variance = plain.paths.sde, table.variance[:, :: evidence.run.traits.columns]
-    is_slow = np.any(variance[-1] > variance[-3] * 4**-_LOW_BETA)
+    sde, values = plain.paths.sde, slice(None, None, evidence.run.traits.columns)
+    variance, payoffs = table.variance[:, values], table.fine_variance[-1, values]
+    is_slow = np.any(variance[-1] > np.maximum(variance[-3] * 4**-_LOW_BETA, _APART * payoffs))
     if not (is_slow and harmonic.suits(sde)):
         return None
     if Flow(sde.diffusion, [False, True]).roughness < Roughness.UNSURE:  # type: ignore[arg-type]

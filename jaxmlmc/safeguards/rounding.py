@@ -19,9 +19,9 @@ from jaxmlmc.report.status import Status
 from jaxmlmc.safeguards.looks import Looks, sure
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.protocol import Level, Sampler
-from jaxmlmc.sde import SDE
-from jaxmlmc.support.compiling import jitted, unseen
+from jaxmlmc.support.compiling import unseen
 from jaxmlmc.support.settings import x64_enabled
+from jaxmlmc.tracing.zeros import may_be_nonzero
 
 _EPS = float(np.finfo(np.float32).eps)
 # Units in the last place. The larger ones move some paths across a threshold in the payoff.
@@ -205,8 +205,8 @@ def _has_noise_throughout(sampler: Sampler) -> bool:
     if (plain := sampler.uniform()) is None:
         return False
     sde = unseen(plain.paths.sde)
-    diffusion = np.asarray(jitted(SDE.b)(sde, 0.0, sde.x0))
-    return bool(diffusion.reshape(sde.x0.size, -1).any(axis=1).all())
+    noisy = may_be_nonzero(sde.diffusion, (), sde.x0.shape)
+    return bool(np.all(noisy.any(axis=1) if sde.structure == "matrix" else noisy))
 
 
 def _differences(looks: Looks, level: int, most: int) -> Iterator[np.ndarray]:

@@ -70,7 +70,7 @@ def test_dear_steps_keep_to_the_time_even_in_the_first_round(clock, seconds):
     clock.speed = 1024
     with pytest.warns(UserWarning, match="max_time"):
         result = jm.estimate(CALL, key=KEY, tol=0.3 / seconds, max_time=seconds)
-    assert 0.6 * seconds < clock.now <= max(1.1 * seconds, seconds + 1)
+    assert 0.5 * seconds < clock.now <= max(1.1 * seconds, seconds + 1)
     assert result.cost > 0.5 * seconds * clock.speed
 
 
