@@ -30,7 +30,7 @@ def test_the_stopping_rule_on_simulated_hierarchies():
 def test_the_quicker_benchmarks_run(tmp_path):
     for peer in ("numba", "diffrax"):
         pytest.importorskip(peer, reason="needs the bench extra")
-    parts = "throughput", "precision", "startup", "adaptive", "growth", "choices"
+    parts = "throughput", "precision", "startup", "adaptive", "growth", "choices", "safeguards"
     printed = python(
         "experiments/benchmarks", "--quick", "--out", tmp_path, "--only", *parts
     ).stdout

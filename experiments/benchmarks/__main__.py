@@ -17,6 +17,8 @@ PARTS = {
     "scaling": "scaling.run",
     "adaptive": "adaptivity.run",
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
+    "safeguards": "safeguards.overhead",
+    "memory": "safeguards.memory",
     "heston": "heston.price",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},

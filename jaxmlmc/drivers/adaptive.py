@@ -80,10 +80,10 @@ def estimate_adaptive(
         initial_samples = checks.integer("initial_samples", initial_samples, 2)
     check_executor(executor)
     safeguards = checks.choice("safeguards", safeguards, (False, True))
-    base, words = _hierarchy(sde, payoff, key, time_tol, options)
 
     goal = Goal(tol, budget, tol - sampling_tol, max_growth, max_cost, safeguards)
     with Progress(progress) as bar:
+        base, words = _hierarchy(sde, payoff, key, time_tol, options)
         rounds = Rounds(base, words, goal, time_tol, multilevel, executor, bar)
         result = rounds.run(initial_samples, reuse)
     if not result.converged:

@@ -144,7 +144,11 @@ class Driver:
             raise ValueError(f"{self.source} has batch_size={earlier.batch_size}, not {size}")
         tol = self.tolerance.absolute
         run = Run(key, earlier.batch_size, self.sampler.traits(), tol, earlier.identity)
-        run.levels, run.revisable = list(earlier.levels), earlier.revisable
+        run.levels, run.revisable, run.is_older = (
+            list(earlier.levels),
+            earlier.revisable,
+            earlier.is_older,
+        )
         same = self.tolerance.relative.any() or np.array_equal(earlier.tol, tol)
         if earlier.verdict == INTERRUPTED and same:
             # The round under way is finished first, as an uninterrupted run would have.
@@ -162,6 +166,10 @@ class Driver:
             if stored.is_old:
                 ours, unsure = version1.identity(sampler, stored)
             difference = ours.difference(stored)
+            # The trace of `build` runs through our own code, which differs between releases.
+            is_retraced = self.run.is_older and sampler.traits().columns > 1 and not stored.is_old
+            if difference == OTHER_FUNCTIONS and is_retraced and stored.probe is not None:
+                difference, unsure = None, True
             if not difference and (unsure or stored.jax != ours.jax):
                 difference = None if probes_agree(probe(), stored.probe) else OTHER_FUNCTIONS
             if difference:

@@ -112,6 +112,7 @@ def _decode(state: dict[str, Any]) -> Run:
         state.get("remark", ""),
         state.get("promoted", False),
         state.get("revisable", False),
+        "status" not in state,
     )
 
 

@@ -60,6 +60,7 @@ class Run:
     remark: str = ""  # on a converged run that may not be what the user meant
     promoted: bool = False  # to float64, from the user's float32
     revisable: bool = False  # whether it may still be given up for a better start
+    is_older: bool = False  # whether an earlier release stored it
     asked: Asked = Asked()
 
     @property

@@ -8,6 +8,7 @@ analysis, one rounding does about what a change in the last bit of the problem's
 run's own kernel measures that, and a path has only so many steps in which to round.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -106,45 +107,42 @@ class Rounding:
     """What float32 does to a run, as far as its looks show."""
 
     def __init__(self, evidence: Evidence, looks: Looks) -> None:
-        self.evidence, self.looks = evidence, looks
-        table = evidence.table
-        self.steps = table.cost[:, 0] / evidence.run.traits.unit
-        # Rounding is in no error bar, so it must be small beside one that beats the tolerance, too.
-        usual = (
-            _USUAL_EFFECT
-            * self.steps[-1]
-            * np.sqrt(table.fine_mean[-1] ** 2 + table.fine_variance[-1])
-        )
-        error = np.sqrt(table.error_variance.sum(axis=0))
-        allowed = np.minimum(evidence.bias, np.maximum(error, usual)) / 2
-        self.allowed = np.where(looks.on_a_knife_edge, np.inf, allowed)
+        self.evidence, self.looks, self.sampler = evidence, looks, evidence.sampler
+        self.steps = evidence.table.cost[:, 0] / evidence.run.traits.unit
         self.level = min(looks.deepest(evidence.run, looks.free / 64), 3)  # that is nudged
         self.has_float64 = True  # until the user's functions are seen to fail in it
 
+    @functools.cached_property
+    def allowed(self) -> np.ndarray:
+        """Rounding is in no error bar, so it must also be small beside one that beats tol."""
+        table = self.evidence.table
+        size = np.sqrt(table.fine_mean[-1] ** 2 + table.fine_variance[-1])
+        error = np.sqrt(table.error_variance.sum(axis=0))
+        unavoidable = _USUAL_EFFECT * self.steps[-1] * size
+        allowed = np.minimum(self.evidence.bias, np.maximum(error, unavoidable)) / 2
+        return np.where(self.looks.on_a_knife_edge, np.inf, allowed)
+
     def is_harmless(self) -> bool:
-        is_ordinary = self.looks.once("sizes", lambda: has_ordinary_numbers(self.evidence.sampler))
-        bound = lambda roundings: np.all(self._effect_on_a_path() * roundings <= self.allowed)
-        if is_ordinary and (
-            bound(self.steps[-1] / _STEPS_PER_NUDGE + 1) or bound(self._roundings(-1))
-        ):
+        is_ordinary = self.looks.once("sizes", lambda: has_ordinary_numbers(self.sampler))
+        if is_ordinary and self._is_bounded_by(self._effect_on_a_path()):
             return True
         if (is_cleared := self._is_cleared_in_float64()) is not None:
             return is_cleared
         # The two precisions' paths part, as in a chaotic system, so only means can be compared.
-        return is_ordinary and bool(
-            np.all(self._effect_on_the_mean() * self._roundings(-1) <= self.allowed)
+        return is_ordinary and self._is_bounded_by(self._effect_on_the_mean())
+
+    def _is_bounded_by(self, effect: np.ndarray) -> bool:
+        """Whether a path's roundings are harmless, if one nudge has this effect."""
+        at_worst = effect * (1 + self.steps[-1] / _STEPS_PER_NUDGE)
+        return bool(
+            np.all(at_worst <= self.allowed) or np.all(effect * self._roundings(-1) <= self.allowed)
         )
 
     def _roundings(self, level: int) -> float:
         """How many nudges a path's roundings add up to. Noise throughout makes them random."""
-        is_dithered = self.looks.once(
-            "dithered", lambda: _has_noise_throughout(self.evidence.sampler)
-        )
-        return (
-            1
-            + (self.steps[level] ** 0.5 * 2 if is_dithered else self.steps[level])
-            / _STEPS_PER_NUDGE
-        )
+        is_random = self.looks.once("noisy", lambda: _has_noise_throughout(self.sampler))
+        steps = self.steps[level]
+        return 1 + (min(2 * steps**0.5, steps) if is_random else steps) / _STEPS_PER_NUDGE
 
     def _changes(self, units: int) -> np.ndarray:
         """Of the fine values, for each unit of a nudge: (trials, entries, paths)."""

@@ -33,8 +33,8 @@ def _ending_with(sde: SDE, payoff: Fold) -> SDE:
     dates = [part.times for part in parts if isinstance(part, Observed)]
     if len(dates) < len(parts) or not checks.is_traced(dates, sde.t1):
         return sde
-    dates = jnp.concatenate(dates)
-    last = dates[jnp.argmax(dates)]
+    joined = jnp.concatenate(dates)
+    last = joined[jnp.argmax(joined)]  # of equal dates, `max` would share the derivative out
     return sde.replace(t1=jnp.where(last >= sde.t1 - rounding_of(last, sde.t1), last, sde.t1))
 
 

@@ -1,5 +1,7 @@
 """Whether `simulate`'s steps are short enough, judged against finer ones on the same noise."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +13,7 @@ from jaxmlmc.support.lanes import across
 from jaxmlmc.support.progress import Progress
 
 FINER = 8  # the ratio of the steps that are compared
-_KEY = np.array([0, 2**32 - 5], np.uint32)
+_KEY: Any = np.array([0, 2**32 - 5], np.uint32)
 _PATHS, _MOST_TIMES = 256, 64
 _SHARE = 0.03  # of a component's spread, by which its mean or its spread may be wrong
 _LEAST_SPREAD = 0.2  # of a component's range over time, that stands in if it has little noise

@@ -43,7 +43,7 @@ def _along_paths(sde: SDE, tamed: bool, steps: int) -> tuple[Array, Array]:
         (stable.tamed, stable.tamed_rate) if tamed else (stable.implicit, stable.damping_rate)
     )
     times: Any = np.arange(steps) / steps * sde.t1
-    normals = np.random.default_rng(0).standard_normal((_PATHS, steps, *sde.noise_shape))
+    normals: Any = np.random.default_rng(0).standard_normal((_PATHS, steps, *sde.noise_shape))
     path = functools.partial(grid.pilot_path, sde, step, times)
     states = jax.vmap(path)(normals, grid.pilot_keys(_PATHS))
     stride = steps // _STEPS

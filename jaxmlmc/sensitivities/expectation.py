@@ -14,12 +14,14 @@ from jaxmlmc.samplers.protocol import Sampler, check_sampler
 from jaxmlmc.support import books, checks
 from jaxmlmc.support.compiling import jitted, unseen
 from jaxmlmc.support.loops import repeat
+from jaxmlmc.support.progress import with_progress
 from jaxmlmc.support.settings import lenient
 
 _MAX_COST = 1e12  # an hour or so on a CPU core
 
 
 @lenient
+@with_progress
 def expectation(
     sampler: Sampler,
     key: Any,

@@ -61,7 +61,7 @@ def _averaged(
         is_usable = jnp.abs(there) > 0  # a place where the path stops or cannot be is left out
         return jnp.where(is_usable & (b != 0), b / jnp.where(is_usable, there, 1), 1) ** 2
 
-    def add(sums: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
+    def add(sums: tuple[Array, Array], pair: Any) -> tuple[tuple[Array, Array], None]:
         return (sums[0] + slowness(*pair[:, 0]), sums[1] + slowness(*pair[:, 1])), None
 
     even, odd = jax.lax.scan(add, (jnp.zeros(x.shape),) * 2, _strata(count))[0]

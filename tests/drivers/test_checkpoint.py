@@ -18,6 +18,7 @@ from jaxmlmc.runtime import checkpoint
 from jaxmlmc.runtime.identity import Identity
 from jaxmlmc.statistics.moments import Moments
 from tests.fixtures.calls import CALLS, LATER_CALLS, STOPPED
+from tests.fixtures.calls import call as stored_call
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
 
 uniform, european = jm.samplers.uniform, jm.payoffs.european
@@ -286,3 +287,11 @@ def test_every_change_of_problem_changes_its_identity():
     samplers += [jm.samplers.branching(GBM, payoffs[0], eta=eta) for eta in (1, 2)]
     samplers += [jm.samplers.adaptive(GBM, payoffs[0], c_stop=c) for c in (4, 5)]
     assert len({repr(Identity.of(sampler)) for sampler in samplers}) == len(samplers)
+
+
+@pytest.mark.slow
+def test_stored_greeks_of_an_earlier_release_still_refuse_another_problem(tmp_path):
+    path = Path(shutil.copy(FIXTURE.parent / "v2" / "greeks.json", tmp_path))
+    build = lambda s0: uniform(jm.models.gbm(s0, 0.05, 0.2001, 1), european(stored_call))
+    with pytest.raises(ValueError, match="another problem"):
+        jm.greeks(build, 100.0, key=KEY, tol=0.05, checkpoint=path)
