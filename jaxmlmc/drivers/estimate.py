@@ -27,7 +27,7 @@ from jaxmlmc.runtime.run import Run, concrete_key
 from jaxmlmc.safeguards.choices import after_a_blow_up
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Safeguard
-from jaxmlmc.safeguards.rounding import has_ordinary_numbers
+from jaxmlmc.safeguards.rounding import has_ordinary_numbers, keeps_its_law
 from jaxmlmc.samplers.auto import auto_following
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sde import SDE
@@ -246,7 +246,12 @@ class Driver:
         """Other choices, under which the samples may be finite."""
         may = lambda change: self.run.revisable and change in self.options.changeable
         in_float32 = not (x64_enabled() or self.run.traits.always_x64)
-        if may("x64") and in_float32 and not has_ordinary_numbers(self.sampler):
+        if (
+            may("x64")
+            and in_float32
+            and keeps_its_law(self.sampler)
+            and not has_ordinary_numbers(self.sampler)
+        ):
             return {"x64": True}
         return after_a_blow_up(self.sampler, error.level) if may("split") else None
 

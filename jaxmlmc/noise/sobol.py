@@ -76,11 +76,13 @@ def _seeds(key: jax.Array, dimension: jax.Array, replicate: jax.Array) -> Seeds:
 
 
 def normal_quantile(x: jax.Array) -> jax.Array:
-    """The z with 2 Phi(z) - 1 = x, for |x| <= 1 - 2^-24, to 2e-6.
+    """The z with 2 Phi(z) - 1 = x. In float32 it needs |x| <= 1 - 2^-24, and is good to 2e-6.
 
     z / x is a smooth function of log(1 - x^2). This polynomial in its root is twice as fast as
     `lax.erf_inv`.
     """
+    if x64_enabled():  # an exact step has no other bias, so a tight tolerance would show float32's
+        return 2**0.5 * lax.erf_inv(x)
     root = jnp.sqrt(1 - series.log((1 - x) * (1 + x)))
     return x * _quantile_ratio()(root - _CENTRE)
 
@@ -98,8 +100,8 @@ def _quantile_ratio() -> Any:
 def _normals(words: jax.Array, seeds: Seeds) -> jax.Array:
     """They end at 5.4 deviations, or at 6.3 under x64."""
     word = reverse_bits(scramble(words, seeds))
-    if x64_enabled():  # an exact step has no other bias, so a tight tolerance would show float32's
-        return 2**0.5 * lax.erf_inv((word.astype(float) + 0.5) * 2.0**-31 - 1)
+    if x64_enabled():
+        return normal_quantile((word.astype(float) + 0.5) * 2.0**-31 - 1)
     return normal_quantile((((word >> 8).astype(jnp.int32) - 2**23).astype(float) + 0.5) * 2.0**-23)
 
 

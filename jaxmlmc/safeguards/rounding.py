@@ -48,7 +48,11 @@ def repeat_in_float64(evidence: Evidence) -> Objection | None:
         f"float32 cannot resolve {run.asked} here: rounding in the state, the time or the "
         'functions moves the mean by too much. Call jax.config.update("jax_enable_x64", True).'
     )
-    changes = {"x64": True} if evidence.may("x64") and rounding.has_float64 else None
+    changes = (
+        {"x64": True}
+        if evidence.may("x64") and rounding.has_float64 and keeps_its_law(evidence.sampler)
+        else None
+    )
     return (beyond_range or Objection(Status.ROUNDING, message))._replace(changes=changes)
 
 
@@ -68,6 +72,11 @@ def tolerance_in_range(evidence: Evidence) -> Objection | None:
     else:
         return None
     return Objection(Status.ROUNDING, f"{dtype.__name__} cannot resolve {run.asked}: {cause}")
+
+
+def keeps_its_law(sampler: Sampler) -> bool:
+    """Whether the user's functions draw from the same laws under x64."""
+    return not any(function.reads_raw_bits for function in sampler.functions().values())
 
 
 def _is_float(leaf: Any) -> bool:
@@ -144,27 +153,30 @@ class Rounding:
         steps = self.steps[level]
         return 1 + (min(2 * steps**0.5, steps) if is_random else steps) / _STEPS_PER_NUDGE
 
+    def _values(self, trial: int = 0, units: int = 0) -> np.ndarray:
+        """The fine values of one batch, once the problem's numbers are nudged: (entries, paths)."""
+        draw = lambda: self.looks.samples(
+            _nudged(self.sampler.on(self.level), trial, units), self.level
+        )
+        return self.looks.once(("nudged", self.level, trial, units), draw)[1]
+
     def _changes(self, units: int) -> np.ndarray:
-        """Of the fine values, for each unit of a nudge: (trials, entries, paths)."""
-
-        def nudged(trial: int, units: int) -> np.ndarray:
-            kernel = _nudged(self.looks.sampler.on(self.level), trial, units)
-            return self.looks.samples(kernel, self.level)[1]
-
-        def find() -> np.ndarray:
-            usual = self.looks.once(("usual", self.level), lambda: nudged(0, 0))
-            trials = np.broadcast_arrays(*(nudged(trial, units) for trial in range(_TRIALS)))
-            with np.errstate(invalid="ignore"):
-                return (np.array(trials) - usual) / units
-
-        return self.looks.once(("nudged", self.level, units), find)
+        """Of those, for each unit of the nudge: (trials, entries, paths)."""
+        trials = np.broadcast_arrays(*(self._values(trial, units) for trial in range(_TRIALS)))
+        return (np.array(trials) - self._values()) / units
 
     def _effect_on_a_path(self) -> np.ndarray:
         """The mean size of the change in a path's value. It is NaN if that is unknown."""
         find = lambda: np.max(
             [np.abs(self._changes(n)).mean(axis=-1) for n in _NUDGES[:2]], axis=(0, 1)
         )
-        return self.looks.once(("effect", self.level), find)
+        effect, table = self.looks.once(("effect", self.level), find), self.evidence.table
+        # A look that has met a rare event, which the run has not, would overstate it.
+        looked = np.abs(self._values()).mean(axis=-1)
+        usual = np.sqrt(table.fine_mean**2 + table.fine_variance).max(axis=0)
+        return effect * np.where(
+            (usual > 0) & (looked > 4 * usual), 4 * usual / np.maximum(looked, 1e-300), 1
+        )
 
     def _effect_on_the_mean(self) -> np.ndarray:
         """What the largest nudge cannot rule out, or what a smaller one surely shows."""

@@ -71,7 +71,7 @@ def simulate(
         gaps = len(states.times) if checks.is_traced(times, sde.t1, sde.breaks) else 1
         steps = -(-_STEPS // gaps) if is_checked else 1
     walk = checked_paths(sde, states, scheme, steps, False)
-    if is_checked and not checks.is_traced(walk, words) and not _is_being_traced():
+    if is_checked and not checks.is_traced(walk, words) and not checks.is_under_jit():
         found = _with_checked_steps(walk, words, count, scheme)
     else:
         found = _simulated(walk, words, count)
@@ -81,11 +81,6 @@ def simulate(
             "state outside its domain, or the steps are too long for it."
         )
     return found if sde.tree is None else sde.tree.unflatten(found)
-
-
-def _is_being_traced() -> bool:
-    """Under `jit`, even a computation on constants is."""
-    return checks.is_traced(jax.lax.iota(int, 1))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The multilevel estimate at a fixed allocation, as a pure JAX function."""
 
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -28,14 +29,15 @@ def expectation(
     samples: Any,
     *,
     batch_size: int | None = None,
-    max_cost: float = _MAX_COST,
+    max_cost: float | None = None,
 ) -> Any:
     """The sum over levels of the mean correction, with `samples[l]` paths on level l.
 
     It is pure, so `jit`, `vmap`, `grad`, `jacfwd` and `jacrev` all apply, and its memory grows
     only with the square root of the samples and the steps. `samples` must be concrete, such as
     `result.levels.samples`; with that result's key it uses the same paths. Each level is
-    compiled separately. It cannot be interrupted, so it refuses `max_cost` fine steps or more.
+    compiled separately. It cannot be interrupted, so it refuses `max_cost` fine steps or more. By
+    default that is 1e12 on a CPU and 1e14 elsewhere, and there is no limit under your own `jit`.
 
     Unlike `estimate` and `greeks`, it has no error bar and no guard. Derivatives through a jump
     in the payoff, and second derivatives through a kink, are silently wrong.
@@ -44,6 +46,9 @@ def expectation(
     kernel_of(sampler, 0)
     counts = checked_samples(sampler, samples)
     cost = sum(count * sampler.cost(level) for level, count in enumerate(counts))
+    if max_cost is None:
+        usual = _MAX_COST * (1 if jax.default_backend() == "cpu" else 100)
+        max_cost = math.inf if cost >= usual and checks.is_under_jit() else usual
     if cost >= checks.positive("max_cost", max_cost, allow_infinite=True):
         raise ValueError(
             f"these samples would take {cost:.3g} steps, and max_cost is {max_cost:.3g}. Lower "

@@ -25,6 +25,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_under_jit() -> bool:
+    """Whether operations are being recorded, as there even those on constants are."""
+    return is_traced(jax.lax.iota(np.int32, 1))
+
+
 def floats(name: str, value: Any, max_ndim: int | None = None) -> Any:
     """`value` as a finite float array; concrete values stay on the host, in float64."""
     array: Any

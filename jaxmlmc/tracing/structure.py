@@ -109,6 +109,21 @@ class Structure:
         return whole or any(operation.name in JUMPS for operation in self._operations)
 
     @property
+    def reads_raw_bits(self) -> bool:
+        """Whether it uses `jax.random.bits` itself, whose width and meaning change with x64."""
+        for program in (x for x in parts(self.program) if isinstance(x, Program)):
+            names = [""] * len(program.inputs)  # of the operation behind each value
+            for operation, operands, _, results in program.equations:
+                is_raw = any(isinstance(x, int) and names[x] == "random_bits" for x in operands)
+                if is_raw and operation.name not in (
+                    "rem",
+                    "shift_right_logical",
+                ):  # as JAX's laws do
+                    return True
+                names += [operation.name] * results
+        return False
+
+    @property
     def has_a_domain(self) -> bool:
         """False proves that only overflow can make finite arguments give NaN."""
         divides = min(self._params("y"), default=0) < 0  # the exponent of integer_pow

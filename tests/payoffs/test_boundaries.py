@@ -93,10 +93,6 @@ def test_units_whose_squares_leave_float32():
         survival = jm.payoffs.barrier(jnp.ones_like, lower=-unit, upper=unit)
         return jm.estimate(jm.models.abm(0, 0, unit, 1), survival, key=KEY, tol=0.003).value
 
-    assert solve(1e-14) == pytest.approx(0.370777, abs=0.009)
-    with pytest.warns(UserWarning, match="square of this noise"):
-        solve(1e-20)
-    with pytest.raises(FloatingPointError, match="x64"):
-        solve(1e20)
+    assert [*map(solve, (1e-14, 1e-20, 1e20))] == pytest.approx([0.370777] * 3, abs=0.009)
     with jax.enable_x64(True):
         assert [solve(1e-20), solve(1e20)] == pytest.approx([0.370777] * 2, abs=0.009)

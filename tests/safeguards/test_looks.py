@@ -216,3 +216,25 @@ def test_greeks_report_coarse_steps_as_estimate_does():
         Status.UNSTABLE, lambda: jm.greeks(build, 50.0, key=KEY, tol=1e-3), "Raise steps"
     )
     assert str(found).startswith("no estimate")
+
+
+@slow
+def test_a_start_made_of_raw_bits_is_not_traced_again_under_x64():
+    start = lambda key: 1e6 + 1.0 * (jax.random.bits(key) < np.uint32(2**31))
+    solve = lambda start: jm.estimate(
+        jm.SDE(BROWNIAN.drift, BROWNIAN.diffusion, start, 1),
+        P.european(lambda x: x),
+        key=KEY,
+        tol=0.01,
+    )
+    ends_with(Status.ROUNDING, lambda: solve(start), "x64")
+    fair = solve(
+        lambda key: 1e6 + jax.random.bernoulli(key) + 0 * jax.random.randint(key, (), 0, 3)
+    )
+    assert fair.value == pytest.approx(1e6 + 0.5, abs=0.03)
+
+
+@slow
+def test_heston_given_its_variance_runs_in_float64(x64):
+    problem = jm.problems.PROBLEMS["heston"]
+    assert_meets(S.auto(problem.sde, problem.payoff), problem.reference, 0.01)

@@ -145,7 +145,7 @@ def test_the_new_steps_telescope(name):
     elif name == "given the variance":
         sampler = auto(CASE_1, struck(100))
     else:
-        sampler = uniform(well, SQUARE, scheme=name, steps=4)
+        sampler = uniform(well, SQUARE, scheme=name, steps=32 if name == "harmonic" else 4)
     levels = assert_telescopes(sampler, samples=2**17).levels
     # Equal fine and coarse paths would telescope too, and so would unrelated ones.
     assert 0 < levels.variance[2] < levels.fine_variance[2] / 2

@@ -98,12 +98,13 @@ def test_it_telescopes_with_jumps_and_a_random_start():
 
 
 @slow
-def test_a_chance_too_small_for_float32_is_admitted():
-    solve = lambda: jm.estimate(tilted(BROWNIAN, P.european(lambda x: x > 13)), key=KEY, rtol=0.05)
+def test_a_chance_too_small_for_float32_is_found_in_float64():
+    solve = lambda **options: jm.estimate(
+        tilted(BROWNIAN, P.european(lambda x: x > 13)), key=KEY, rtol=0.05, **options
+    )
+    assert solve().value == pytest.approx(ndtr(-13), rel=0.2, abs=0)
     with pytest.warns(UserWarning, match="underflow"):
-        solve()
-    with jax.enable_x64(True):
-        assert solve().value == pytest.approx(ndtr(-13), rel=0.2, abs=0)
+        assert solve(safeguards=False).status is jm.Status.ROUNDING
 
 
 @slow
