@@ -47,7 +47,9 @@ def jumps(table: Table, sampler: Sampler) -> str:
 
 
 def instability(table: Table, sampler: Sampler) -> str:
-    if not is_unstable(table):
+    plain = sampler.uniform()
+    # Under exact steps, only a heavy tail can make the variances differ so.
+    if not is_unstable(table) or (plain and plain.paths.scheme.exact_law(plain.paths.sde)):
         return ""
     return (
         "The variance differs a hundredfold between levels, so the scheme is probably unstable "

@@ -260,7 +260,8 @@ class Driver:
         if verdict == CONVERGED:
             return verdict
         if cause := advice.instability(table, self.sampler):
-            return verdict._replace(status=Status.UNSTABLE).adding(cause)
+            status = verdict.status if verdict.status == Status.MAX_TIME else Status.UNSTABLE
+            return Verdict(status, verdict.message).adding(cause)
         entries = self.tolerance.near_zero(table)
         return verdict.adding(
             advice.near_zero(self.sampler.name_entry(entries[0])) if len(entries) else ""

@@ -23,6 +23,8 @@ from jaxmlmc.statistics.stability import is_unstable
 from jaxmlmc.statistics.variance import guarded_error_variance
 from jaxmlmc.support import checks
 
+_MAY_BE_UNSTABLE = Status.UNSTABLE, Status.MAX_TIME, Status.INTERRUPTED
+
 
 class Asked(NamedTuple):
     """The tolerance as the user gave it, for messages."""
@@ -122,7 +124,7 @@ class Run:
             _book=book,
             _choices=self.traits.choices,
             _exact=self.traits.is_exact,
-            _unstable=not converged and is_unstable(table),
+            _unstable=self.verdict.status in _MAY_BE_UNSTABLE and is_unstable(table),
             _reason=self.verdict.status,
             _promoted=self.promoted,
         )
