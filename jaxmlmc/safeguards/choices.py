@@ -7,6 +7,7 @@ import numpy as np
 from jaxmlmc.report.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
+from jaxmlmc.samplers.continuity import has_a_root
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.statistics.moments import Table
@@ -17,7 +18,7 @@ _GAIN = 4  # the factor in cost for which it pays to start again
 _TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
 _PILOT_LEVELS = 4
 _APART = 0.005  # of the payoff's variance, in the corrections of paths that a jump has parted
-_WILD = 1e4  # the ratio of squares between the largest samples of two levels
+_WILD = 1e4  # a kurtosis, or the ratio of squares between the largest samples of two levels
 _FINE_STEPS, _LOW_BETA = (
     512,
     0.75,
@@ -84,16 +85,23 @@ def _choosable(sampler: Sampler) -> Uniform | None:
 
 
 def rare_blow_ups(evidence: Evidence) -> Objection | None:
-    """A last resort. Unless the drift is linear, a few huge samples may be paths that blew up."""
+    """A last resort: a few huge samples may be the scheme's doing.
+
+    Milstein's term has no bound at a cusp of the diffusion, and a drift that is not linear may be
+    unstable on a few paths.
+    """
     plain, table = _choosable(evidence.sampler), evidence.table
-    if plain is None or not evidence.may("split") or stable.is_linear(plain.paths.sde):
+    if plain is None or not evidence.may("split"):
         return None
     events = table.fine_kurtosis * table.fine_variance
     calmest = np.where(events > 0, events, np.inf).min(axis=0)
     wild = np.any(np.maximum(events, table.kurtosis * table.variance) > _WILD * calmest, axis=1)
-    changes = (
-        after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1])) if wild.any() else None
-    )
+    sde, changes = plain.paths.sde, None
+    is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
+    if is_milstein and has_a_root(sde.diffusion) and table.kurtosis.max() > _WILD:
+        changes = {"scheme": "euler"}
+    elif wild.any() and not stable.is_linear(sde):
+        changes = after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1]))
     return Objection(Status.UNSTABLE, "A few paths blow up.", changes) if changes else None
 
 

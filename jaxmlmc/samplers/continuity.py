@@ -28,7 +28,7 @@ def any_moves(marked: Any) -> bool:
     return any(jax.tree.leaves(marked))
 
 
-def _has_a_root(function: Any) -> bool:
+def has_a_root(function: Any) -> bool:
     return any(operation in structure_of(function).names for operation in ("sqrt", "rsqrt", "pow"))
 
 
@@ -41,14 +41,14 @@ def _of_the_steps(marked: Paths) -> Iterator[Roughness]:
     yield min(max(drift, diffusion), UNSURE)
     if not isinstance(scheme, Named | Special):
         yield from (min(roughness_of(f, time, True), UNSURE) for f in fields_of(scheme).values())
-    elif diffusion or _has_a_root(sde.diffusion) or (drift and scheme.stabiliser()):
+    elif diffusion or has_a_root(sde.diffusion) or (drift and scheme.stabiliser()):
         yield UNSURE
 
 
 def _always_spreads(paths: Paths, part: Fold) -> bool:
     """True if the monitored scalar surely has noise, without which no bridge smooths anything."""
     sde = unseen(paths.sde)
-    if structure_of(sde.diffusion).reads(0) or _has_a_root(sde.diffusion):
+    if structure_of(sde.diffusion).reads(0) or has_a_root(sde.diffusion):
         return False
     mixed = part.underlying is not None and sde.structure != "elementwise"
     return not mixed and bool(np.all(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))))

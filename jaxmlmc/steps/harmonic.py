@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxmlmc.noise.sources import Noise
 from jaxmlmc.sde import SDE
+from jaxmlmc.support.compiling import unseen
 
 POINTS = 4, 16  # of the quadrature: for a first guess at the step's reach, and for the step
 
@@ -64,7 +65,7 @@ def _averaged(
     def add(sums: tuple[Array, Array], pair: Any) -> tuple[tuple[Array, Array], None]:
         return (sums[0] + slowness(*pair[:, 0]), sums[1] + slowness(*pair[:, 1])), None
 
-    even, odd = jax.lax.scan(add, (jnp.zeros(x.shape),) * 2, _strata(count))[0]
+    even, odd = jax.lax.scan(add, (jnp.zeros(x.shape),) * 2, unseen(_strata(count)))[0]
     mean = (even + odd) / count
     # One over a noisy mean is too large, by about as much as the two halves disagree.
     agreement = 4 * even * odd / (even + odd) ** 2

@@ -222,7 +222,7 @@ jm.simulate(jm.models.gbm(1, 0, 0.2, 1), np.linspace(0, 1, 250), key=jax.random.
     )
 
 
-def test_the_harmonic_step_at_one_interface():
+def test_the_harmonic_step_at_one_interface(either_precision):
     """The diffusion is 2 above the start and 1 below, so a third of the paths end above."""
     sde = jm.SDE(lambda t, x: 0.0, lambda t, x: jnp.where(x > 0, 2.0, 1.0), 0, 1)
     truth = 2 / 3 * stats.norm.pdf(0) * 2

@@ -9,7 +9,15 @@ from scipy import stats
 import jaxmlmc as jm
 from experiments.misleading import PROBLEMS, chain, last
 from jaxmlmc.safeguards.look_wide import Tail
-from tests.helpers import BROWNIAN, CALL, GBM, KEY, assert_identical, assert_meets
+from tests.helpers import (
+    BROWNIAN,
+    CALL,
+    GBM,
+    KEY,
+    assert_identical,
+    assert_meets,
+    backward_equation,
+)
 
 P, S, M, Status, slow = jm.payoffs, jm.samplers, jm.models, jm.Status, pytest.mark.slow
 QUICK = ("offset state", "moving date", "moving end", "isnan")
@@ -238,3 +246,20 @@ def test_a_start_made_of_raw_bits_is_not_traced_again_under_x64():
 def test_heston_given_its_variance_runs_in_float64(x64):
     problem = jm.problems.PROBLEMS["heston"]
     assert_meets(S.auto(problem.sde, problem.payoff), problem.reference, 0.01)
+
+
+@slow
+def test_auto_drops_milsteins_term_where_it_has_no_bound():
+    """The state is a martingale, so its mean is its start. The diffusion has a cusp at 0.1."""
+    sde = jm.SDE(lambda t, x: 0.0, lambda t, x: 0.5 + jnp.sqrt(jnp.abs(x - 0.1)), 0, 1)
+    sampler = S.auto(sde, P.european(lambda x: jnp.stack([x, x * x])))
+    truth = backward_equation(
+        np.zeros_like,
+        0.5 + np.abs(np.linspace(-15, 15, 3001) - 0.1) ** 0.5,
+        -15,
+        15,
+        np.square,
+        225,
+        points=3001,
+    )(0)
+    assert "'euler'" in str(assert_meets(sampler, [0, truth], 0.01))
