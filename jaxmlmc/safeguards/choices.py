@@ -19,10 +19,8 @@ _TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finis
 _PILOT_LEVELS = 4
 _APART = 0.005  # of the payoff's variance, in the corrections of paths that a jump has parted
 _WILD = 1e4  # a kurtosis, or the ratio of squares between the largest samples of two levels
-_FINE_STEPS, _LOW_BETA = (
-    512,
-    0.75,
-)  # where corrections that still fall so slowly call for dearer steps
+# Corrections that still fall so slowly on so many steps call for dearer ones.
+_FINE_STEPS, _LOW_BETA = 512, 0.75
 _MOST_STEPS = 2**16  # on level 0, up to which a blow-up is blamed on the steps
 
 
