@@ -9,7 +9,7 @@ from tests.helpers import ROOT, python
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-RELEASED = ROOT / "tests" / "fixtures" / "examples"
+RELEASED = ROOT / "tests" / "fixtures" / "programs"
 NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 
 
@@ -64,11 +64,14 @@ def test_an_example_prints_what_the_gallery_shows(script, printed, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(RELEASED.glob("*.txt")), ids=lambda script: script.stem)
-def test_the_examples_of_version_0_1_still_run(script, printed):
+@pytest.mark.parametrize(
+    "script", sorted(RELEASED.glob("*/*.txt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_the_programs_of_each_release_still_run(script, printed):
     """Those that the manual has kept whole run above."""
     text = script.read_text("utf-8")
-    assert any(text in code(page) for page in PAGES) or printed(text)
+    examples = [path.read_text("utf-8") for path in DOCS.glob("examples/*.py")]
+    assert any(text in kept for kept in [*map(code, PAGES), *examples]) or printed(text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
