@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmlmc as jm
+from jaxmlmc._backend import map_over_paths, own_stream
+from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc.noise.sources import Pseudorandom
+from jaxmlmc.paths import loop
+from jaxmlmc.paths.coupling import Coupling
+from jaxmlmc.paths.steps import Path
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.report import plots
-from jaxmlmc.support.compiling import own_stream, tuned
-from jaxmlmc.support.lanes import across
+from jaxmlmc.results import plots
 
 KEY, LANES, BRANCHES = jax.random.key(0), 4096, 64
 # Each estimator's options and its exponent p in (5b). The optimal eta is 2 / (p + 1).
@@ -42,25 +45,25 @@ def conditional_moments(paths, key, steps, lefts):
 
     It is the mean product of the corrections of two branches that fork there.
     """
-    source, h = Pseudorandom(key, paths.draws(), LANES), 0.5 / steps
+    coupling = Coupling(Path(paths), LANES)
+    source, h = Pseudorandom(key, paths.requests(), LANES), 0.5 / steps
 
     def walk(pair, first, last, branch):
         def step(i, pair):
-            move = lambda pair, noise: paths.advance_pair(pair, lambda j: h * (2 * i + j), h, noise)
-            return across(LANES, move, pair, source.draw(None, branch * steps + i, 2)[1])
+            move = lambda pair, noise: coupling.advanced(pair, lambda j: h * (2 * i + j), h, noise)
+            return map_over_paths(LANES, move, pair, source.sample(None, branch * steps + i, 2)[1])
 
         return jax.lax.fori_loop(first, last, step, pair)
 
     def fork(trunk, left):
         pair = walk(*trunk, steps - left, 0)
-        leaf = lambda branch: across(
-            LANES, paths.pair_values, walk(pair, steps - left, steps, branch)
-        )
+        ends = lambda branch: loop.Ends(walk(pair, steps - left, steps, branch), (), None)
+        leaf = lambda branch: loop.samples(source, loop.valued(coupling.path, ends(branch), LANES))
         corrections = jnp.subtract(*jax.lax.map(leaf, jnp.arange(BRANCHES)))
         products = corrections.sum(0) ** 2 - (corrections**2).sum(0)
         return (pair, steps - left), products.mean() / (BRANCHES * (BRANCHES - 1))
 
-    return jax.lax.scan(fork, (across(LANES, paths.start_pair, {}), 0), lefts)[1]
+    return jax.lax.scan(fork, (coupling.begin({}, 2), 0), lefts)[1]
 
 
 def measured(name: str, estimator: str, steps: int, lefts: np.ndarray, batches: int) -> np.ndarray:
@@ -68,7 +71,7 @@ def measured(name: str, estimator: str, steps: int, lefts: np.ndarray, batches: 
 
     def one(key):
         with own_stream():
-            return np.asarray(tuned(conditional_moments)(paths, key, steps, lefts))
+            return np.asarray(tuned_jit(conditional_moments)(paths, key, steps, lefts))
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return np.mean([*pool.map(one, jax.random.key_data(jax.random.split(KEY, batches)))], 0)

@@ -15,8 +15,8 @@ from families import between
 from numpy.random import Generator
 
 import jaxmlmc as jm
-from jaxmlmc.drivers.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
-from jaxmlmc.drivers.planning import Limits, plan
+from jaxmlmc.estimators.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
+from jaxmlmc.estimators.planning import Limits, plan
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.protocol import Sampler, Traits

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxmlmc as jm
-from jaxmlmc.report import plots
+from jaxmlmc.results import plots
 
 SDE = jm.models.gbm(1.0, 0.8, 0.6, 1.0)
 

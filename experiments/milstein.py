@@ -5,7 +5,7 @@ import jax
 
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.report.plots import plain_cost
+from jaxmlmc.results.plots import plain_cost
 
 # The paper's beta for Euler and for Milstein, and its saving at tol = 0.01.
 PAPER = {

@@ -7,18 +7,20 @@ import importlib
 from types import ModuleType
 
 from jaxmlmc import models, payoffs, samplers, schemes
-from jaxmlmc.distributions.density import density
-from jaxmlmc.distributions.quantiles import quantile, shortfall
-from jaxmlmc.drivers.adaptive import adaptive_path, estimate_adaptive
-from jaxmlmc.drivers.diagnose import diagnose
-from jaxmlmc.drivers.estimate import estimate
-from jaxmlmc.jumps import Jumps
-from jaxmlmc.report.greeks import Calibration, Greeks
-from jaxmlmc.report.results import Diagnosis, Result
-from jaxmlmc.report.status import Status
+from jaxmlmc import report as report
+from jaxmlmc._support.version import __version__ as __version__
+from jaxmlmc.equations.jumps import Jumps
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.estimators.adaptive import adaptive_path, estimate_adaptive
+from jaxmlmc.estimators.diagnose import diagnose
+from jaxmlmc.estimators.distributions.density import density
+from jaxmlmc.estimators.distributions.quantiles import quantile, shortfall
+from jaxmlmc.estimators.estimate import estimate
+from jaxmlmc.estimators.simulate import simulate
+from jaxmlmc.results.greeks import Calibration, Greeks
+from jaxmlmc.results.result import Diagnosis, Result
+from jaxmlmc.results.status import Status
 from jaxmlmc.runtime.checkpoint import load
-from jaxmlmc.samplers.simulation import simulate
-from jaxmlmc.sde import SDE
 from jaxmlmc.sensitivities.calibration import calibrate, squared_error
 from jaxmlmc.sensitivities.expectation import expectation
 from jaxmlmc.sensitivities.greeks import greeks

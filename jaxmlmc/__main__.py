@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 
-from jaxmlmc.drivers.estimate import estimate
+from jaxmlmc._support import checks
+from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.report.display import Grid, between, rounded
-from jaxmlmc.report.results import Result
-from jaxmlmc.support import checks
+from jaxmlmc.results.display import Grid, between, rounded
+from jaxmlmc.results.result import Result
 
 BASKETS = ("basket-asian", "basket-lookback", "basket-barrier", "basket-digital")
 

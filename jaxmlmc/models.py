@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmlmc.jumps import Jumps
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc.equations.jumps import Jumps
+from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.draws import box_muller, unit_interval
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.settings import lenient
+from jaxmlmc.schemes.quadratic import Heston, Quadratic
 
 __all__ = [
     "abm",
@@ -69,14 +70,14 @@ def _power(sigma: Array, gamma: Array, t: Array, x: Array) -> Array:
     return sigma * jnp.maximum(x, 0) ** gamma
 
 
-@lenient
+@entry_point
 def abm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Arithmetic Brownian motion, dX = mu dt + sigma dW."""
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
     return SDE(Partial(_constant, mu), Partial(_constant, sigma), x0, t1, correlation=correlation)
 
 
-@lenient
+@entry_point
 def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Geometric Brownian motion, dX = mu X dt + sigma X dW."""
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
@@ -84,7 +85,7 @@ def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SD
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
-@lenient
+@entry_point
 def ornstein_uhlenbeck(
     x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None
 ) -> SDE:
@@ -94,7 +95,7 @@ def ornstein_uhlenbeck(
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
-@lenient
+@entry_point
 def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Constant elasticity of variance, dX = mu X dt + sigma X^gamma dW."""
     x0, mu, sigma, gamma = _components(x0=x0, mu=mu, sigma=sigma, gamma=gamma)
@@ -103,13 +104,13 @@ def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any =
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
-@lenient
+@entry_point
 def cir(x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
     """Cox-Ingersoll-Ross, dX = kappa (theta - X) dt + sigma sqrt(X) dW."""
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
     _check_not_negative(x0=x0, theta=theta)
     drift, diffusion = Partial(_reverting, kappa, theta), Partial(_square_root, sigma)
-    return SDE(drift, diffusion, x0, t1, correlation=correlation).replace(model="cir")
+    return SDE(drift, diffusion, x0, t1, correlation=correlation, scheme=Quadratic())
 
 
 def _heston_drift(mu: Array, kappa: Array, theta: Array, t: Array, x: Array) -> Array:
@@ -120,7 +121,7 @@ def _heston_diffusion(xi: Array, t: Array, x: Array) -> Array:
     return jnp.sqrt(jnp.maximum(x[1], 0)) * jnp.stack([x[0], xi])
 
 
-@lenient
+@entry_point
 def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any, t1: Any) -> SDE:
     """dS = mu S dt + sqrt(v) S dW_1, dv = kappa (theta - v) dt + xi sqrt(v) dW_2; state (S, v).
 
@@ -134,7 +135,7 @@ def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any,
     if not checks.is_traced(rho) and abs(rho) > 1:
         raise ValueError(f"rho is a correlation and must lie in [-1, 1], got {rho}")
     drift, diffusion = Partial(_heston_drift, mu, kappa, theta), Partial(_heston_diffusion, xi)
-    return SDE(drift, diffusion, [s0, v0], t1, correlation=rho).replace(model="heston")
+    return SDE(drift, diffusion, [s0, v0], t1, correlation=rho, scheme=Heston())
 
 
 def _scalars(**parameters: Any) -> list[Any]:
@@ -166,10 +167,10 @@ def _exp(x: Any) -> Any:
 
 
 def _jumping(sde: SDE, jumps: Jumps) -> SDE:
-    return SDE(sde.drift, sde.diffusion, sde.x0, sde.t1, jumps=jumps)
+    return SDE(sde.drift, sde.diffusion, sde.x0, sde.t1, jumps=jumps, scheme=sde.scheme)
 
 
-@lenient
+@entry_point
 def merton(x0: Any, mu: Any, sigma: Any, rate: Any, mean: Any, spread: Any, t1: Any) -> SDE:
     """Geometric Brownian motion with jumps whose logarithms are normal, with `mean` and `spread`.
 
@@ -183,7 +184,7 @@ def merton(x0: Any, mu: Any, sigma: Any, rate: Any, mean: Any, spread: Any, t1: 
     return _jumping(gbm(x0, mu - rate * (_exp(mean + spread**2 / 2) - 1), sigma, t1), jumps)
 
 
-@lenient
+@entry_point
 def kou(x0: Any, mu: Any, sigma: Any, rate: Any, p: Any, up: Any, down: Any, t1: Any) -> SDE:
     """As `merton`, but the logarithm of a jump is exponential: upwards with chance `p` and rate
     `up`, and otherwise downwards with rate `down`.
@@ -201,7 +202,7 @@ def kou(x0: Any, mu: Any, sigma: Any, rate: Any, p: Any, up: Any, down: Any, t1:
     return _jumping(gbm(x0, mu - rate * (p / (up - 1) - (1 - p) / (down + 1)), sigma, t1), jumps)
 
 
-@lenient
+@entry_point
 def bates(
     s0: Any,
     v0: Any,
@@ -220,14 +221,14 @@ def bates(
     _check_not_negative(spread=spread)
     jumps = Jumps(rate, Partial(_price_jump, mean, spread))
     sde = heston(s0, v0, mu - rate * (_exp(mean + spread**2 / 2) - 1), kappa, theta, xi, rho, t1)
-    return _jumping(sde, jumps).replace(correlation=sde.correlation, model=sde.model)
+    return _jumping(sde, jumps).replace(correlation=sde.correlation)
 
 
 def _clark_cameron_diffusion(t: Array, x: Array) -> Array:
     return jnp.stack([1.0, x[0]])
 
 
-@lenient
+@entry_point
 def clark_cameron(x0: Any = (0.0, 0.0), t1: Any = 1.0) -> SDE:
     """dX_1 = dW_1, dX_2 = X_1 dW_2: the simplest SDE whose noise does not commute."""
     if checks.floats("x0", x0).shape != (2,):

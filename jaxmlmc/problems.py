@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc import models, payoffs, samplers
+from jaxmlmc.equations.sde import SDE
 from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.sde import SDE
 
 __all__ = ["PROBLEMS"]
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxmlmc import bridge
+from jaxmlmc.noise import bridge
 
 inside = st.floats(0.02, 0.98)
 variances = st.floats(-2, 2).map(lambda power: 10**power)

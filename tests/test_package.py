@@ -7,33 +7,9 @@ import pytest
 import jaxmlmc as jm
 from tests.helpers import ROOT, python
 
-LAYERS = [
-    "support",
-    "tracing",
-    "noise",
-    "mesh",
-    "bridge",
-    "correlation",
-    "clock",
-    "coefficients",
-    "jumps",
-    "sde",
-    "models",
-    "schemes",
-    "steps",
-    "payoffs",
-    "samplers",
-    "statistics",
-    "report",
-    "runtime",
-    "safeguards",
-    "drivers",
-    "sensitivities",
-    "distributions",
-    "problems",
-    "__main__",
-    "__init__",
-]
+LAYERS = """_support _backend _tracing policy noise equations schemes models payoffs paths samplers
+statistics results report runtime safeguards estimators sensitivities problems __main__ __init__"""
+LAYERS = LAYERS.split()
 
 
 def test_the_public_names():

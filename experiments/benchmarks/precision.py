@@ -7,7 +7,7 @@ from timing import seconds
 
 import jaxmlmc as jm
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.report import plots
+from jaxmlmc.results import plots
 
 PROBLEM = PROBLEMS["basket-barrier"]
 

@@ -1,1 +1,1 @@
-"""From keys to normals and uniforms."""
+"""Random numbers: keys, normals and uniforms, Sobol points, and Brownian bridges."""

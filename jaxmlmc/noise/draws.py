@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.noise.threefry import threefry, to_key
-from jaxmlmc.support import series
-from jaxmlmc.support.fences import materialise, stored
+from jaxmlmc._backend import behind_barrier, compute_once, cosine_and_sine, log, threefry
+from jaxmlmc.noise.keys import to_key
 
 Shape = tuple[int, ...]
 Transform = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -28,9 +27,9 @@ def unit_interval(bits: jax.Array) -> jax.Array:
 
 def box_muller(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two independent float32 normals from two words. They end at 6.66 standard deviations."""
-    radius = jnp.sqrt(-2 * series.log(unit_interval(first)))
+    radius = jnp.sqrt(-2 * log(unit_interval(first)))
     angle = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) * 2.0**-31  # over pi
-    cosine, sine = series.cosine_and_sine(angle)
+    cosine, sine = cosine_and_sine(angle)
     return radius * cosine, radius * sine
 
 
@@ -39,8 +38,11 @@ def _two_uniforms(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def _pairs(transform: Transform, key: Any, left: Any, right: Any) -> list[jax.Array]:
-    """Two short loops run faster than one long one."""
-    return [x.astype(float) for x in stored(*transform(*stored(*threefry(key, left, right))))]
+    """Two arrays of draws from the counters. Two short loops run faster than one long one."""
+    return [
+        x.astype(float)
+        for x in compute_once(*transform(*compute_once(*threefry(key, left, right))))
+    ]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -48,16 +50,18 @@ def _draw(transform: Transform, key: jax.Array, counter: Any, shape: Shape) -> j
     axis = 0 if shape[0] % 2 == 0 else len(shape) - 1
     half = tuple(-(-n // 2) if i == axis else n for i, n in enumerate(shape))
     position = lax.iota(jnp.uint32, math.prod(half)).reshape(half)
-    *words, counter = stored(*key, counter)  # else a 64-bit index halves the generator's lanes
+    *words, counter = compute_once(
+        *key, counter
+    )  # else a 64-bit index halves the generator's batch_size
     pairs = _pairs(transform, words, position, counter)
     join = lambda pairs: lax.slice_in_dim(lax.concatenate(pairs, axis), 0, shape[axis], 1, axis)
-    # A join along the lanes would stop the kernels that read it from being vectorised.
-    return join(pairs) if axis < len(shape) - 1 else materialise(key, join, pairs)
+    # A join along the batch_size would stop the kernels that read it from being vectorised.
+    return join(pairs) if axis < len(shape) - 1 else behind_barrier(key, join, pairs)
 
 
 def by_path(keys: jax.Array, counters: jax.Array, normal: int, uniform: int) -> list[jax.Array]:
-    """From each path's own key and counter: (a new key, so many normals, so many uniforms)."""
-    found, first = [jnp.stack(stored(*threefry(keys, np.uint32(0), counters)))], 1
+    """A new key, so many normals and so many uniforms, from each path's own key and counter."""
+    found, first = [jnp.stack(compute_once(*threefry(keys, np.uint32(0), counters)))], 1
     for transform, count in ((box_muller, normal), (_two_uniforms, uniform)):
         rows = first + np.arange(-(-count // 2), dtype=np.uint32)[:, None]
         found.append(jnp.concatenate(_pairs(transform, keys, rows, counters))[:count])

@@ -8,28 +8,32 @@ memory does not grow with the number of steps.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc._backend import behind_barrier, compute_once
+from jaxmlmc._support.loops import get, put, repeat, scanned
+from jaxmlmc._support.types import Index, PyTree
 from jaxmlmc.noise.sobol import Points
-from jaxmlmc.noise.sources import Draws, Noise, Pseudorandom, Source
-from jaxmlmc.support.fences import materialise, stored
-from jaxmlmc.support.loops import get, put, repeat, scanned
+from jaxmlmc.noise.sources import Draws, Pseudorandom, Requests, Source
 
-MAX_NODES = 32
+MAX_NODES = 32  # later coordinates are too poorly spread to be worth their cost
 MAX_NODE_DIMENSIONS = 128  # over all nodes, though the path's end always gets its own
 MAX_PATH_DIMENSIONS = 64  # for what is drawn once for each path
 
 
 @functools.cache
 def _plan(steps: int, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each node, (step, left parent, right parent) and (their two weights, its deviation).
+    """The order in which a Brownian bridge construction fixes a path at so many nodes.
 
-    Then the route: (step, node) in the order of time. Nodes beyond the steps stay at the origin.
+    Returns:
+        For each node, (its step, its left parent, its right parent); for each node, (the two
+        parents' weights, its own deviation); and (step, node) in the order of time. Nodes beyond
+        the number of steps stay at the origin.
     """
     links, weights = np.zeros((nodes + 1, 3), np.int32), np.zeros((nodes + 1, 3))
     links[1, 0], weights[1, 2] = steps, math.sqrt(steps)
@@ -58,60 +62,77 @@ def _increments(steps: int) -> tuple[np.ndarray, np.ndarray]:
     return places.T, np.take_along_axis(matrix, places, axis=1).T
 
 
-class Tabulated(NamedTuple):
-    """A noise source for paths so short that every draw is a Sobol coordinate."""
+@dataclass(frozen=True)
+class _Sobol(Source):
+    """In a tree of paths only the first branch is quasi-random, and `filler` draws the others."""
 
-    key: jax.Array
-    noise: Noise  # of all the steps
-    per_path: Noise
+    filler: Pseudorandom
+    per_path: Draws
+
+    def _on_the_first_branch(self, state: PyTree, index: Index, steps: int) -> tuple[PyTree, Draws]:
+        raise NotImplementedError
+
+    def sample(
+        self, state: PyTree, index: Index, steps: int, counter: Index | None = None
+    ) -> tuple[PyTree, Draws]:
+        first = lambda: self._on_the_first_branch(state, index, steps)
+        if counter is None:
+            return first()
+        return lax.cond(counter == index, first, lambda: self.filler.sample(state, counter, steps))
+
+
+@dataclass(frozen=True)
+class Tabulated(_Sobol):
+    """The source for paths so short that every draw is a Sobol coordinate."""
+
+    noise: Draws  # of all the steps
 
     @classmethod
     def build(cls, filler: Pseudorandom, points: Points, steps: int, extra: int) -> "Tabulated":
-        wanted, lanes, rows = filler.wanted, filler.lanes, _total(filler.wanted, False)
+        wanted, batch_size, rows = filler.wanted, filler.batch_size, _total(filler.wanted, False)
         # The path's end comes first, then what is drawn once, then the other nodes.
         order = np.r_[:rows, rows + extra : steps * rows + extra]
-        normals = points.chosen(order).reshape(steps, rows, lanes)
+        normals = points.chosen(order).reshape(steps, rows, batch_size)
         motions = math.prod(wanted["brownian"].shape)
         brownian = normals[:, :motions].reshape(steps, -1)
         if steps > 1:
-            mixed: Any = lambda normals: sum(
+            mixed = lambda normals: sum(
                 w[:, None] * normals[i] for i, w in zip(*_increments(steps))
             )
-            brownian = materialise(points.key, mixed, brownian)
+            brownian = behind_barrier(points.key, mixed, brownian)
         overwritten = lambda own: _overwritten(wanted, _blank(filler), own)
         noise = jax.vmap(overwritten)(normals[:, motions:])
-        noise["brownian"] = brownian.reshape(steps, *wanted["brownian"].shape, lanes)
-        return cls(points.key, noise, _per_path(filler, points))
+        noise["brownian"] = brownian.reshape(steps, *wanted["brownian"].shape, batch_size)
+        return cls(filler, _per_path(filler, points), noise)
 
-    def start(self) -> tuple[None, Noise]:
+    def start(self) -> tuple[None, Draws]:
         return None, self.per_path
 
-    def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
+    def _on_the_first_branch(self, state: None, index: Index, steps: int) -> tuple[None, Draws]:
         if steps == len(self.noise["brownian"]):
             return state, self.noise
         # A kernel that slices for itself is not vectorised.
         some = lambda draws, first: lax.dynamic_slice_in_dim(draws, first, steps)
         return state, jax.tree.map(
-            lambda x: materialise(self.key, some, x, index * steps), self.noise
+            lambda x: behind_barrier(self.filler.key, some, x, index * steps), self.noise
         )
 
 
-class Quasirandom(NamedTuple):
-    """A noise source. Its state is the Brownian path so far, in units of one step's deviation."""
+@dataclass(frozen=True)
+class Quasirandom(_Sobol):
+    """The source for longer paths. Its state is W so far, in units of one step's deviation."""
 
-    filler: Pseudorandom
-    steps: Any
+    steps: Index
     route: jax.Array  # (node, 2): each one's step and number, in the order of time
-    nodes: jax.Array  # (1 + node, motions, lanes), from the origin on
-    others: Noise  # the first steps' other draws, which have Sobol coordinates too
-    per_path: Noise
+    nodes: jax.Array  # (1 + node, motions, batch_size), from the origin on
+    others: Draws  # the first steps' other draws, which have Sobol coordinates too
 
     @classmethod
     def build(
-        cls, filler: Pseudorandom, points: Points, meshes: Sequence[int], which: Any
+        cls, filler: Pseudorandom, points: Points, meshes: Sequence[int], which: Index
     ) -> Source:
         """The source for paths of `meshes[which]` steps, where `which` may be traced."""
-        wanted, lanes = filler.wanted, filler.lanes
+        wanted, batch_size = filler.wanted, filler.batch_size
         motions, rows = math.prod(wanted["brownian"].shape), _total(wanted, False)
         most = meshes[which] if isinstance(which, int) else max(meshes)
         count = max(1, min(MAX_NODES, MAX_NODE_DIMENSIONS // rows, most))
@@ -123,40 +144,42 @@ class Quasirandom(NamedTuple):
         links, weights, route = (get(jnp.asarray(np.stack(table)), which) for table in plans)
         steps = meshes[which] if isinstance(which, int) else links[1, 0]
 
-        def place(i: Any, so_far: tuple[jax.Array, Noise]) -> tuple[jax.Array, Noise]:
+        def place(i: Index, so_far: tuple[jax.Array, Draws]) -> tuple[jax.Array, Draws]:
             (nodes, others), (_, left, right) = so_far, get(links, i + 1)
             of_left, of_right, deviation = get(weights, i + 1)
             normals = points.normals(i * rows + extra * jnp.minimum(i, 1), rows)
             between = of_left * get(nodes, left) + of_right * get(nodes, right)
             # An update in place is vectorised only if it does not read the same array.
-            node = materialise(points.key, jnp.add, between, deviation * normals[:motions])
+            node = behind_barrier(points.key, jnp.add, between, deviation * normals[:motions])
             own = _overwritten(wanted, _blank(filler), normals[motions:])
             return put(nodes, i + 1, node), put(others, i, own)
 
         used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
-        blank = jnp.zeros((count + 1, motions, lanes)), _blank(filler, count)
-        return cls(filler, steps, route, *repeat(used, place, blank), _per_path(filler, points))
+        blank = jnp.zeros((count + 1, motions, batch_size)), _blank(filler, count)
+        return cls(filler, _per_path(filler, points), steps, route, *repeat(used, place, blank))
 
-    def start(self) -> tuple[jax.Array, Noise]:
+    def start(self) -> tuple[jax.Array, Draws]:
         return jnp.zeros(self.nodes.shape[1:]), self.per_path
 
-    def _filling(self, index: Any, steps: int) -> Noise:
+    def _filling(self, index: Index, steps: int) -> Draws:
         """Pseudo-random draws, unless every step ends at a node."""
-        fill = lambda: self.filler.draw(None, index, steps)[1]
+        fill = lambda: self.filler.sample(None, index, steps)[1]
         skip = lambda: _blank(self.filler, steps, but=None)
         if isinstance(self.steps, int):
             return fill() if self.steps > len(self.route) else skip()
         return lax.cond(self.steps > len(self.route), fill, skip)
 
-    def draw(self, walked: jax.Array, index: Any, steps: int) -> tuple[jax.Array, Noise]:
-        def one(walked: jax.Array, given: tuple[Any, Noise]) -> tuple[jax.Array, Noise]:
+    def _on_the_first_branch(
+        self, walked: jax.Array, index: Index, steps: int
+    ) -> tuple[jax.Array, Draws]:
+        def one(walked: jax.Array, given: tuple[Index, Draws]) -> tuple[jax.Array, Draws]:
             """A step of the Brownian bridge to the next node."""
             step, filled = index * steps + given[0], given[1]
             end, node = get(self.route, jnp.sum(self.route[:, 0] <= step))
             share, normals = 1 / (end - step).astype(float), filled["brownian"]
-            target = materialise(self.filler.key, get, self.nodes, node)
+            target = behind_barrier(self.filler.key, get, self.nodes, node)
             move = share * (target - walked) + jnp.sqrt(1 - share) * normals.reshape(walked.shape)
-            move, walked = stored(move, walked + move)
+            move, walked = compute_once(move, walked + move)
             early = step < len(self.route)
             own = {n: jnp.where(early, x, filled[n]) for n, x in get(self.others, step).items()}
             return walked, own | {"brownian": move.reshape(normals.shape)}
@@ -164,24 +187,24 @@ class Quasirandom(NamedTuple):
         return scanned(one, walked, (np.arange(steps), self._filling(index, steps)))
 
 
-def _blank(filler: Pseudorandom, *steps: int, but: str | None = "brownian") -> Noise:
+def _blank(filler: Pseudorandom, *steps: int, but: str | None = "brownian") -> Draws:
     """Zeros for what is drawn at each step."""
     shapes = {name: d.shape for name, d in filler.wanted.items() if not d.once and name != but}
-    return {name: jnp.zeros((*steps, *shape, filler.lanes)) for name, shape in shapes.items()}
+    return {name: jnp.zeros((*steps, *shape, filler.batch_size)) for name, shape in shapes.items()}
 
 
-def _per_path(filler: Pseudorandom, points: Points) -> Noise:
-    """Its coordinates follow those of the path's end."""
+def _per_path(filler: Pseudorandom, points: Points) -> Draws:
+    """What is drawn once for each path. Its coordinates follow those of the path's end."""
     noise, extra = filler.start()[1], min(_total(filler.wanted, True), MAX_PATH_DIMENSIONS)
     first = _total(filler.wanted, False)
     return _overwritten(filler.wanted, noise, points.normals(first, extra)) if extra else noise
 
 
-def _total(wanted: Draws, once: bool) -> int:
+def _total(wanted: Requests, once: bool) -> int:
     return sum(math.prod(d.shape) for d in wanted.values() if d.once == once and not d.bits)
 
 
-def _overwritten(wanted: Draws, noise: Noise, normals: jax.Array) -> Noise:
+def _overwritten(wanted: Requests, noise: Draws, normals: jax.Array) -> Draws:
     """`noise`, with the rows of `normals` in place of its first numbers, as far as they go."""
     found = dict(noise)
     for name, draws in sorted(item for item in noise.items() if not wanted[item[0]].bits):

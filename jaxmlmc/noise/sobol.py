@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmlmc.noise.threefry import threefry
-from jaxmlmc.support import series
-from jaxmlmc.support.fences import materialise, stored
-from jaxmlmc.support.settings import x64_enabled
+from jaxmlmc._backend import behind_barrier, compute_once, log, threefry
+from jaxmlmc._support.polynomials import fitted
+from jaxmlmc._support.settings import x64_enabled
 
 Seeds = tuple[jax.Array, ...]  # two words for each scramble
 
@@ -38,7 +37,7 @@ def _joe_kuo() -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def direction_numbers(dimensions: int) -> np.ndarray:
-    """(dimensions, BITS) words. The first binary digit is the lowest bit, as `scramble` wants."""
+    """Words of shape (dimensions, BITS). The first binary digit is the lowest bit, as `scramble` wants."""
     rows = [[1] * BITS]
     for polynomial, initial in zip(*(table[1:dimensions].tolist() for table in _joe_kuo())):
         degree = polynomial.bit_length() - 1
@@ -72,7 +71,7 @@ def scramble(word: jax.Array, seeds: Seeds) -> jax.Array:
 @jax.jit
 def _seeds(key: jax.Array, dimension: jax.Array, replicate: jax.Array) -> Seeds:
     # Batch keys come from counters (0, batch), which these never equal.
-    return stored(*threefry(key, dimension + 1, replicate))
+    return compute_once(*threefry(key, dimension + 1, replicate))
 
 
 def normal_quantile(x: jax.Array) -> jax.Array:
@@ -83,7 +82,7 @@ def normal_quantile(x: jax.Array) -> jax.Array:
     """
     if x64_enabled():  # an exact step has no other bias, so a tight tolerance would show float32's
         return 2**0.5 * lax.erf_inv(x)
-    root = jnp.sqrt(1 - series.log((1 - x) * (1 + x)))
+    root = jnp.sqrt(1 - log((1 - x) * (1 + x)))
     return x * _quantile_ratio()(root - _CENTRE)
 
 
@@ -93,12 +92,12 @@ def _quantile_ratio() -> Any:
         x = np.sqrt(-np.expm1(1 - (_CENTRE + offsets) ** 2))
         return np.vectorize(NormalDist().inv_cdf)((1 + x) / 2) / x
 
-    return series.fitted(ratio, 13, -_HALF_WIDTH, _HALF_WIDTH)
+    return fitted(ratio, 13, -_HALF_WIDTH, _HALF_WIDTH)
 
 
 @jax.jit
 def _normals(words: jax.Array, seeds: Seeds) -> jax.Array:
-    """They end at 5.4 deviations, or at 6.3 under x64."""
+    """Normals from unscrambled words. They end at 5.4 deviations, or at 6.3 under x64."""
     word = reverse_bits(scramble(words, seeds))
     if x64_enabled():
         return normal_quantile((word.astype(float) + 0.5) * 2.0**-31 - 1)
@@ -131,13 +130,14 @@ class Points(NamedTuple):
         return self._normals(lambda table: lax.dynamic_slice_in_dim(table, first, rows))
 
     def chosen(self, coordinates: np.ndarray) -> jax.Array:
+        """The same, for coordinates that are known in advance."""
         return self._normals(lambda table: table[coordinates])
 
     def _normals(self, take: Callable[[Any], Any]) -> jax.Array:
-        """Replicate by replicate."""
+        """The normals of the rows that `take` picks, with the scrambles one after another."""
         dimension, replicate = (
             np.arange(n, dtype=np.uint32) for n in (self.dimensions, self.replicates)
         )
         seeds = _seeds(self.key, take(dimension)[:, None, None], replicate[:, None])
-        normals = materialise(self.key, _normals, self.words(take)[:, None], seeds)
+        normals = behind_barrier(self.key, _normals, self.words(take)[:, None], seeds)
         return normals.reshape(len(normals), -1)

@@ -1,82 +1,128 @@
-"""What a batch of paths draws, and the pseudo-random source of it.
+"""Sources of the random numbers that a batch of paths draws.
 
-The SDE, the scheme and the payoff each declare their own draws by name. A source knows nothing of
-what they are for.
+The SDE, the scheme and the payoff each request their own by name. A source knows nothing of what
+they are for, so one source can wrap another to change its law, as tilting does.
 """
 
 import zlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxmlmc._backend import threefry
+from jaxmlmc._support.types import Index, PyTree, Scalar, Shape, Words
 from jaxmlmc.noise import draws
-from jaxmlmc.noise.threefry import fold, threefry
+from jaxmlmc.noise.keys import fold
 
 
-class Draw(NamedTuple):
-    shape: tuple[int, ...] = ()
+class Request(NamedTuple):
+    """A request for an array of random numbers."""
+
+    shape: Shape = ()
     uniform: bool = False  # in (0, 1]; otherwise standard normal
     once: bool = False  # for each path, rather than for each fine step
     bits: bool = False  # the two words of a key, which is drawn once and is never quasi-random
 
 
-Draws = Mapping[str, Draw]
-Noise = dict[str, jax.Array]  # each is (steps, *shape, lanes), without the first axis if once
+Requests = Mapping[str, Request]
+# The numbers by name. Each array is (steps, *shape, paths), without the first axis if drawn once.
+Draws = dict[str, Array]
 
 # These interleave their counters. Any other name gets a key of its own.
 _COMMON = ("brownian", "normal", "uniform", "payoff")
 
 
-class Source(Protocol):
-    def start(self) -> tuple[Any, Noise]:
-        """The source's own state, and what is drawn once for each path."""
+class Source:
+    """The random numbers of one batch. The path loop carries the source's state."""
 
-    def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
-        """The noise of the `index`-th group of `steps` fine steps."""
+    def start(self) -> tuple[PyTree, Draws]:
+        """The source's first state, and what is drawn once for each path."""
+        raise NotImplementedError
+
+    def sample(
+        self, state: PyTree, index: Index, steps: int, counter: Index | None = None
+    ) -> tuple[PyTree, Draws]:
+        """The draws of the next fine steps.
+
+        Args:
+            state: as the last call left it.
+            index: how many groups of `steps` fine steps lie before these in time.
+            steps: the number of fine steps.
+            counter: in a tree of paths, how many groups have been drawn on all its branches. It
+                equals `index` on the first branch only.
+
+        Returns:
+            The next state, and the draws.
+        """
+        raise NotImplementedError
+
+    def weigh(self, state: PyTree, values: Array) -> Array:
+        """Correct the values of finished paths, if their noise did not have the true law."""
+        return values
 
 
-class Inflated(NamedTuple):
-    """Another source, with its Brownian increments multiplied by a factor."""
+@dataclass(frozen=True)
+class Wrapper(Source):
+    """A source that does as another does, except where a subclass says otherwise."""
 
     source: Source
-    factor: jax.Array
 
-    def start(self) -> tuple[Any, Noise]:
+    def start(self) -> tuple[PyTree, Draws]:
         return self.source.start()
 
-    def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
-        state, noise = self.source.draw(state, index, steps)
-        return state, noise | {"brownian": self.factor * noise["brownian"]}
+    def sample(
+        self, state: PyTree, index: Index, steps: int, counter: Index | None = None
+    ) -> tuple[PyTree, Draws]:
+        return self.source.sample(state, index, steps, counter)
+
+    def weigh(self, state: PyTree, values: Array) -> Array:
+        return self.source.weigh(state, values)
 
 
-def inflated(source: Source, factor: Any) -> Source:
-    return source if factor is None else Inflated(source, factor)
+@dataclass(frozen=True)
+class Inflated(Wrapper):
+    """Another source, with its Brownian increments multiplied by a factor."""
+
+    factor: Scalar
+
+    def sample(
+        self, state: PyTree, index: Index, steps: int, counter: Index | None = None
+    ) -> tuple[PyTree, Draws]:
+        state, found = self.source.sample(state, index, steps, counter)
+        return state, found | {"brownian": found["brownian"] * self.factor}
 
 
-class Pseudorandom(NamedTuple):
-    """Independent draws."""
+@dataclass(frozen=True)
+class Pseudorandom(Source):
+    """Independent draws. If `fast` they are float32, and otherwise those of `jax.random`."""
 
-    key: jax.Array
-    wanted: Draws
-    lanes: int
+    key: Words
+    wanted: Requests
+    batch_size: int
     fast: bool = True
 
-    def _stream(self, name: str, index: Any, *steps: int) -> jax.Array:
+    def _stream(self, name: str, index: Index, *steps: int) -> Array:
         if name in _COMMON:
             key, counter = self.key, len(_COMMON) * index + _COMMON.index(name)
         else:
-            key, counter = fold(self.key, np.uint32(zlib.crc32(name.encode()) | 2**31)), index
-        if self.wanted[name].bits:
-            return jnp.stack(threefry(key, jnp.arange(self.lanes, dtype=np.uint32), np.uint32(0)))
-        law = draws.uniforms if self.wanted[name].uniform else draws.normals
-        return law(key, counter, (*steps, *self.wanted[name].shape, self.lanes), fast=self.fast)
+            key, counter = fold(self.key, zlib.crc32(name.encode()) | 2**31), index
+        request = self.wanted[name]
+        if request.bits:
+            paths = jnp.arange(self.batch_size, dtype=np.uint32)
+            return jnp.stack(threefry(key, paths, np.zeros((), np.uint32)))
+        law = draws.uniforms if request.uniform else draws.normals
+        return law(key, counter, (*steps, *request.shape, self.batch_size), fast=self.fast)
 
-    def start(self) -> tuple[None, Noise]:
-        return None, {name: self._stream(name, 0) for name, d in self.wanted.items() if d.once}
+    def start(self) -> tuple[None, Draws]:
+        return None, {name: self._stream(name, 0) for name, x in self.wanted.items() if x.once}
 
-    def draw(self, state: Any, index: Any, steps: int) -> tuple[Any, Noise]:
-        names = (name for name, draw in self.wanted.items() if not draw.once)
-        return state, {name: self._stream(name, index, steps) for name in names}
+    def sample(
+        self, state: PyTree, index: Index, steps: int, counter: Index | None = None
+    ) -> tuple[PyTree, Draws]:
+        names = (name for name, request in self.wanted.items() if not request.once)
+        place = index if counter is None else counter
+        return state, {name: self._stream(name, place, steps) for name in names}

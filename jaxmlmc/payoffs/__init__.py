@@ -12,12 +12,13 @@ from jaxmlmc.payoffs.digital import digital
 from jaxmlmc.payoffs.european import european
 from jaxmlmc.payoffs.lookback import lookback
 from jaxmlmc.payoffs.observed import observed
-from jaxmlmc.payoffs.protocol import Needs, Payoff
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Traits
 from jaxmlmc.payoffs.stopped import stopped
 
 __all__ = [
     "Needs",
     "Payoff",
+    "Traits",
     "asian",
     "barrier",
     "book",

@@ -1,30 +1,28 @@
 """A function of the continuous time average."""
 
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmlmc import bridge
-from jaxmlmc.payoffs.fold import OF_THE_SCALAR, Fold
-from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import Call, call_safely
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import Function, PyTree
+from jaxmlmc._tracing.calls import Call, call_safely
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Traits
+from jaxmlmc.payoffs.traced import OF_THE_SCALAR, TracedPayoff
 
 
-class Asian(Fold):
+class Asian(TracedPayoff):
     f: Function
-
-    gains_from_twin = True
-    jump_remedy = "Add the integral to the state, and use payoffs.european with samplers.branching."
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(normal=True)
 
-    def init(self, sde: SDE, normals: Any) -> Array:
+    def init(self, sde: SDE, normals: PyTree) -> Array:
         return jnp.zeros(())
 
     def update(self, integral: Array, segment: Segment) -> Array:
@@ -37,12 +35,21 @@ class Asian(Fold):
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((), ()), f"f(average, final), {OF_THE_SCALAR}")]
 
-    def is_exact(self, brownian: bool) -> bool:
-        return brownian and self.underlying is None
+    def traits(self) -> Traits:
+        remedy = "Add the integral to the state, and use payoffs.european with samplers.branching."
+        return Traits(
+            exact_on_bridges=self.underlying is None,
+            gains_from_twin=True,
+            pays="f",
+            jump_remedy=remedy,
+        )
+
+    def spec(self) -> Spec:
+        return {"kind": "asian", "f": self.f, "underlying": self.underlying}
 
 
 class Trapezoid(Asian):
-    """It reads no bridge. That costs a bias of order h, but leaves beta at 2."""
+    """The average by the trapezoidal rule. That costs a bias of order h, but leaves beta at 2."""
 
     def needs(self, sde: SDE) -> Needs:
         return Needs()
@@ -50,15 +57,28 @@ class Trapezoid(Asian):
     def update(self, integral: Array, segment: Segment) -> Array:
         return integral + (segment.step.start.y + segment.step.end.y) / 2 * segment.duration
 
-    def is_exact(self, brownian: bool) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return dataclasses.replace(super().traits(), exact_on_bridges=False)
+
+    def spec(self) -> Spec:
+        return super().spec() | {"kind": "trapezoid"}
 
 
-@lenient
+@entry_point
 def asian(f: Function, *, underlying: Function | None = None) -> Payoff:
-    """`f(average, final)` of the monitored scalar, averaged continuously over [t0, t1].
+    """A function of the monitored scalar's continuous average over [t0, t1].
 
-    Section 3.2.4 of Giles, Debrabant and Rößler; beta is 2 under Milstein.
+    The method is that of Giles, Debrabant and Rößler, section 3.2.4. Under Milstein beta is 2.
+
+    Args:
+        f: `f(average, final)`, of two values of the monitored scalar.
+        underlying: maps the state to the monitored scalar. A vector state needs one.
+
+    Returns:
+        A payoff whose value has the shape of `f`'s result.
+
+    Raises:
+        TypeError: if `f` or `underlying` is no function.
     """
     underlying = checks.optional_function("underlying", underlying)
     return Asian(checks.function("f", f), underlying=underlying)

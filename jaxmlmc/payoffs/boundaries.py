@@ -8,19 +8,26 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmlmc import bridge, clock
-from jaxmlmc.clock import Clock
-from jaxmlmc.payoffs.fold import Fold
+from jaxmlmc._support import checks
+from jaxmlmc._support.tree import Node, Spec
+from jaxmlmc._support.types import PyTree
+from jaxmlmc._tracing.calls import Call, call_safely, structure_of
+from jaxmlmc._tracing.structure import Structure
+from jaxmlmc.equations import clock
+from jaxmlmc.equations.clock import Clock
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
 from jaxmlmc.payoffs.protocol import Segment, Step
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.tree import Node
-from jaxmlmc.tracing.calls import Call, call_safely, structure_of
-from jaxmlmc.tracing.structure import Structure
+from jaxmlmc.payoffs.traced import TracedPayoff
+
+_LEAP_PACES, _LEAP_DEVIATIONS = 8, 3  # that continuous motion of a boundary and of a path explains
+_CHECKED_TIMES = 257  # at which two moving boundaries are checked not to cross
 
 
 class Boundary(Node):
-    position: Any  # a number, or a function of t
+    """A lower or an upper barrier for the monitored scalar."""
+
+    position: PyTree  # a number, or a function of t
     sign: int  # 1 for a lower boundary, -1 for an upper one
     clock: Clock | None = None
 
@@ -41,6 +48,7 @@ class Boundary(Node):
         return self.replace(position=position, clock=sde.clock)
 
     def given(self, t: Any) -> Array:
+        """The position as the user gave it, which may be infinite."""
         return call_safely(self.position, clock.on(self.clock, t)) if self.moves else self.position
 
     def at(self, t: Any) -> Array:
@@ -55,7 +63,7 @@ class Boundary(Node):
         return self.sign * (y - self.at(t))
 
     def distances(self, segment: Segment) -> tuple[Array, Array]:
-        """At the segment's two ends. The boundary is linear over the whole step."""
+        """The distances at the segment's two ends. The boundary is linear over the whole step."""
         first, last = self.at(segment.step.start.t), self.at(segment.step.end.t)
         # In this form a very distant end does not round the other away.
         start, end = (
@@ -68,7 +76,11 @@ class Boundary(Node):
         (t0, _, y0), (t1, _, y1) = step.start, step.end
         first, middle, last = map(self.at, (t0, (t0 + t1) / 2, t1))
         pace = jnp.minimum(jnp.abs(middle - first), jnp.abs(last - middle))  # a leap is in one half
-        reach = 8 * pace + jnp.abs(y1 - y0) + 3 * jnp.sqrt(step.variance * (t1 - t0))
+        reach = (
+            _LEAP_PACES * pace
+            + jnp.abs(y1 - y0)
+            + _LEAP_DEVIATIONS * jnp.sqrt(step.variance * (t1 - t0))
+        )
         return jnp.abs(self.at(t) - (y0 + y1) / 2) > reach
 
 
@@ -97,7 +109,7 @@ def boundaries_of(lower: Any, upper: Any) -> tuple[Boundary, ...]:
 
 
 def _check_order(lower: Any, upper: Any) -> None:
-    """For positions from t0 on. They may meet later, up to rounding, but not cross."""
+    """Check positions from t0 on. They may meet later, up to rounding, but not cross."""
     if checks.is_traced(lower, upper):
         return
     lower, upper = np.broadcast_arrays(np.atleast_1d(lower), np.atleast_1d(upper))
@@ -125,10 +137,11 @@ def survive(alive: Array, exits: tuple[Array, ...]) -> Array:
 
 
 def weigh(weight: Array, value: Any) -> Array:
+    """weight * value, which is zero at a zero weight even if the value is NaN."""
     return jnp.where(weight == 0, 0, weight * value)
 
 
-class Bounded(Fold):
+class Bounded(TracedPayoff):
     """A payoff that watches the monitored scalar for its first exit."""
 
     boundaries: tuple[Boundary, ...]
@@ -137,7 +150,19 @@ class Bounded(Fold):
     def moves(self) -> bool:
         return any(boundary.moves for boundary in self.boundaries)
 
+    @property
+    def sides(self) -> dict[str, PyTree]:
+        """`lower` and `upper`, for the traits."""
+        return {boundary.name: boundary.position for boundary in self.boundaries}
+
+    def barriers(self) -> tuple[Boundary, ...]:
+        return self.boundaries
+
+    def spec(self) -> Spec:
+        return {**self.sides, "underlying": self.underlying}
+
     def exits(self, segment: Segment) -> tuple[Array, ...]:
+        """For each boundary, the probability that the segment leaves by it."""
         distances = [boundary.distances(segment) for boundary in self.boundaries]
         return exit_probabilities(distances, segment.variance)
 
@@ -149,24 +174,15 @@ class Bounded(Fold):
     def settled(self, sde: SDE) -> bool:
         return sde.start is None and bool(self.outside(jnp.zeros(()), jnp.asarray(sde.x0)))
 
-    def remark_on_start(self, sde: SDE) -> str:
-        """What to tell a user whose paths start outside, as they do if the sides are mixed up."""
-        t, y = jnp.zeros(()), self.monitor(jnp.asarray(sde.x0))
-        for boundary in self.boundaries:
-            if sde.start is None and boundary.distance(t, y) <= 0:
-                return (
-                    f"The monitored scalar starts at {y:g}, on or beyond the barrier "
-                    f"{boundary.name} = {boundary.given(t):g}, so every path touches it at once."
-                )
-        return ""
-
     def functions(self) -> dict[str, Structure]:
         moving = {b.name: structure_of(b.position) for b in self.boundaries if b.moves}
         return super().functions() | moving
 
     def traced(self, sde: SDE) -> Self:
-        boundaries = tuple(boundary.traced(sde) for boundary in self.boundaries)
-        payoff = super().traced(sde).replace(boundaries=boundaries)
+        return super().traced(sde).with_traced_boundaries(sde)
+
+    def with_traced_boundaries(self, sde: SDE) -> Self:
+        payoff = self.replace(boundaries=tuple(x.traced(sde) for x in self.boundaries))
         if corridor := payoff._moving_corridor(sde):
             _check_order(*corridor)
         return payoff
@@ -180,5 +196,17 @@ class Bounded(Fold):
         """The positions of both boundaries at many times, if there are two and one moves."""
         if len(self.boundaries) == 1 or not self.moves:
             return []
-        times = np.linspace(0, 1, 257) * sde.t1
+        times = np.linspace(0, 1, _CHECKED_TIMES) * sde.t1
         return [jax.vmap(boundary.given)(times) for boundary in self.boundaries]
+
+
+def remark_on_start(payoff: TracedPayoff, sde: SDE) -> str:
+    """What to tell a user whose paths start outside, as they do if the sides are mixed up."""
+    t = jnp.zeros(())
+    for boundary in payoff.barriers() if sde.start is None else ():
+        if boundary.distance(t, y := payoff.monitor(jnp.asarray(sde.x0))) <= 0:
+            return (
+                f"The monitored scalar starts at {y:g}, on or beyond the barrier "
+                f"{boundary.name} = {boundary.given(t):g}, so every path touches it at once."
+            )
+    return ""

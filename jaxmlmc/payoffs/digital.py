@@ -1,6 +1,6 @@
 """The digital option, smoothed by a conditional expectation over the last fine step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
+from jaxmlmc.equations.sde import SDE
 from jaxmlmc.payoffs.european import European
-from jaxmlmc.payoffs.fold import Fold
-from jaxmlmc.payoffs.protocol import Payoff, Segment
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
+from jaxmlmc.payoffs.protocol import Payoff, Segment, Traits
+from jaxmlmc.payoffs.traced import TracedPayoff
 
 
 class LastStep(NamedTuple):
@@ -26,12 +27,12 @@ class LastStep(NamedTuple):
     remaining: Array  # the time left
 
 
-class Digital(Fold):
-    strike: Any
-    amount: Any
-    sign: int
+class Digital(TracedPayoff):
+    strike: Numbers
+    amount: Numbers
+    sign: int  # 1 if it pays above the strike, and -1 if below
 
-    def init(self, sde: SDE, normals: Any) -> LastStep:
+    def init(self, sde: SDE, normals: PyTree) -> LastStep:
         return LastStep(jnp.zeros(()), sde.x0, jnp.zeros(sde.noise_shape), sde.t1)
 
     def update(self, state: LastStep, segment: Segment) -> LastStep:
@@ -47,21 +48,44 @@ class Digital(Fold):
         smooth = jax.lax.erfc(-gap / jnp.sqrt(2 * jnp.where(certain, 1, variance))) / 2
         return self.amount * jnp.where(certain, gap > 0, smooth)
 
-    def unsmoothed(self, sde: SDE) -> Fold:
+    def unsmoothed(self, sde: SDE) -> TracedPayoff:
         return European(Partial(Digital.paid, self)).traced(sde.replace(tree=None))
 
+    def traits(self) -> Traits:
+        return Traits("last step")
+
+    def spec(self) -> Spec:
+        terms = {"strike": self.strike, "amount": self.amount, "sign": self.sign}
+        return {"kind": "digital", **terms, "underlying": self.underlying}
+
     def paid(self, x: Array) -> Array:
+        """What the contract itself pays in the final state x."""
         return self.amount * (self.sign * (self.monitor(x) - self.strike) > 0)
 
 
-@lenient
+@entry_point
 def digital(
-    strike: Any, *, amount: Any = 1.0, side: str = "above", underlying: Function | None = None
+    strike: ArrayLike,
+    *,
+    amount: ArrayLike = 1.0,
+    side: str = "above",
+    underlying: Function | None = None,
 ) -> Payoff:
-    """`amount` if the monitored scalar ends on that `side` of `strike`, "above" or "below".
+    """A fixed amount, if the monitored scalar ends on one side of a strike.
 
-    `strike` and `amount` may be arrays. Equations (23) and (24) of Giles, Debrabant and Rößler;
-    beta is 3/2 under Milstein. With one step, level 0 has no variance at all.
+    The last fine step is replaced by its conditional expectation: equations (23) and (24) of Giles,
+    Debrabant and Rößler. Under Milstein beta is 3/2. With one step, level 0 has no variance at all.
+
+    Args:
+        strike, amount: numbers, or arrays that broadcast together.
+        side: "above" or "below".
+        underlying: maps the state to the monitored scalar. A vector state needs one.
+
+    Returns:
+        A payoff whose value has the shape of `strike * amount`.
+
+    Raises:
+        ValueError: if the shapes do not match, or `side` is neither of its choices.
     """
     strike, amount = checks.floats("strike", strike), checks.floats("amount", amount)
     try:

@@ -1,39 +1,60 @@
 """A function of the final state."""
 
-from typing import Any
-
 from jax import Array
 
-from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
-from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import Call, call_safely, structure_of
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import Function, PyTree
+from jaxmlmc._tracing.calls import Call, call_safely, structure_of
+from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.payoffs.protocol import Payoff, Traits
+from jaxmlmc.payoffs.traced import DIGITAL_OR_BRANCHING, TracedPayoff
 
 
-class European(Fold):
+class European(TracedPayoff):
     f: Function
 
-    monitors, gains_from_twin = False, True
-    jump_remedy = DIGITAL_OR_BRANCHING
+    monitors = False
 
-    def finish(self, sde: SDE, state: Any, x: Array) -> Array:
+    def finish(self, sde: SDE, state: PyTree, x: Array) -> Array:
         return call_safely(self.f, x)
 
     def settled(self, sde: SDE) -> bool:
         return not structure_of(self.f).reads(0)
 
+    def traits(self) -> Traits:
+        return Traits("final", gains_from_twin=True, pays="f", jump_remedy=DIGITAL_OR_BRANCHING)
+
+    def final_function(self) -> Traced:
+        assert isinstance(self.f, Traced)
+        return self.f
+
+    def spec(self) -> Spec:
+        return {"kind": "european", "f": self.f}
+
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, (sde.state(),), "f(x)")]
 
 
-@lenient
+@entry_point
 def european(f: Function) -> Payoff:
-    """`f(x)` of the whole state at t1. It may return an array, or booleans.
+    """A function of the whole state at t1.
 
     For a Lipschitz f, beta is 2 under Milstein and 1 under Euler (Giles, Debrabant and Rößler,
     Theorem 3.13). A jump in f halves both.
+
+    Args:
+        f: `f(x)`. It may return a number, an array or booleans.
+
+    Returns:
+        A payoff whose value has the shape of that result.
+
+    Raises:
+        TypeError: if `f` is no function. A sampler checks the rest when it traces it.
+
+    Example:
+        `european(lambda s: jnp.maximum(s - 100, 0))` is a call.
     """
     return European(checks.function("f", f))

@@ -1,30 +1,27 @@
 """A function of the running minimum or maximum."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmlmc import bridge
-from jaxmlmc.payoffs.fold import OF_THE_SCALAR, Fold
-from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import Call, call_safely
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import Function, PyTree
+from jaxmlmc._tracing.calls import Call, call_safely
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Traits
+from jaxmlmc.payoffs.traced import OF_THE_SCALAR, TracedPayoff
 
 
-class Lookback(Fold):
+class Lookback(TracedPayoff):
     f: Function
     sign: int  # the maximum of y is minus the minimum of -y
-
-    jump_remedy = "Use payoffs.barrier for a threshold on the extreme, or payoffs.digital."
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(uniform=True)
 
-    def init(self, sde: SDE, normals: Any) -> Array:
+    def init(self, sde: SDE, normals: PyTree) -> Array:
         return jnp.array(jnp.inf, dtype=float)
 
     def update(self, lowest: Array, segment: Segment) -> Array:
@@ -37,16 +34,32 @@ class Lookback(Fold):
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((), ()), f"f(extreme, final), {OF_THE_SCALAR}")]
 
-    def is_exact(self, brownian: bool) -> bool:
-        return brownian and self.underlying is None
+    def traits(self) -> Traits:
+        remedy = "Use payoffs.barrier for a threshold on the extreme, or payoffs.digital."
+        return Traits(exact_on_bridges=self.underlying is None, pays="f", jump_remedy=remedy)
+
+    def spec(self) -> Spec:
+        return {"kind": "lookback", "f": self.f, "sign": self.sign, "underlying": self.underlying}
 
 
-@lenient
+@entry_point
 def lookback(f: Function, *, extreme: str = "min", underlying: Function | None = None) -> Payoff:
-    """`f(extreme, final)` of the monitored scalar, whose `extreme` is "min" or "max".
+    """A function of the monitored scalar's continuous minimum or maximum.
 
-    Equations (15) and (16) of Giles, Debrabant and Rößler; beta is 2 under Milstein, up to a
-    logarithm.
+    The method is equations (15) and (16) of Giles, Debrabant and Rößler. Under Milstein beta is 2,
+    up to a logarithm.
+
+    Args:
+        f: `f(extreme, final)`, of two values of the monitored scalar.
+        extreme: "min" or "max".
+        underlying: maps the state to the monitored scalar. A vector state needs one.
+
+    Returns:
+        A payoff whose value has the shape of `f`'s result.
+
+    Raises:
+        TypeError: if `f` or `underlying` is no function.
+        ValueError: if `extreme` is neither of its choices.
     """
     sign = 1 if checks.choice("extreme", extreme, ("min", "max")) == "min" else -1
     underlying = checks.optional_function("underlying", underlying)

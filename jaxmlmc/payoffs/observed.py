@@ -1,26 +1,28 @@
 """A function of the state at given dates. Its time and memory are linear in dates plus steps."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmlmc import bridge
-from jaxmlmc.mesh import is_repeated
-from jaxmlmc.payoffs.fold import DIGITAL_OR_BRANCHING, Fold
-from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.lanes import Shared
-from jaxmlmc.support.roots import safe_sqrt
-from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import Call, call_safely
+from jaxmlmc._backend import Shared
+from jaxmlmc._support import checks
+from jaxmlmc._support.roots import safe_sqrt
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
+from jaxmlmc._tracing.calls import Call, call_safely
+from jaxmlmc.equations.mesh import is_repeated
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Traits
+from jaxmlmc.payoffs.traced import DIGITAL_OR_BRANCHING, TracedPayoff
 
 MAX_DATES = 100_000
-_BLOCK = 64
+_BLOCK = 64  # dates that are counted together, when there are too many to count one by one
 
 
 class Bracket(NamedTuple):
@@ -32,39 +34,56 @@ class Bracket(NamedTuple):
     b: Array
 
 
-class Observed(Fold):
-    f: Function
-    times: Any
-    # Once traced: the times in order, and where each of `times` is among them unless that is plain.
-    ordered: Any = None
-    places: Any = None
+class Observed(TracedPayoff):
+    """A path keeps the bridge around each date, and samples the states from them at its end."""
 
-    monitors, gains_from_twin = False, True
-    jump_remedy = DIGITAL_OR_BRANCHING
+    f: Function
+    times: Numbers
+    # Once traced: the times in order, and where each of `times` is among them unless that is plain.
+    ordered: PyTree = None
+    places: PyTree = None
+
+    monitors = False
+
+    def traits(self) -> Traits:
+        return Traits(
+            "dates",
+            dates=self.times,
+            interpolates=True,
+            gains_from_twin=True,
+            pays="f",
+            states_kept=4 * np.size(self.times),  # a `Bracket`, and the normals
+            jump_remedy=DIGITAL_OR_BRANCHING,
+        )
+
+    def spec(self) -> Spec:
+        interpolates = self.traits().interpolates
+        return {"kind": "observed", "f": self.f, "times": self.times, "interpolates": interpolates}
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(per_path=(len(self.times), *sde.noise_shape))
 
     def _before(self, t: Array) -> Array:
-        """How many dates are. Two short counts compile to less than a bisection does."""
+        """The number of dates before t. Two short counts compile to less than a bisection does."""
         if len(self.times) <= 8 * _BLOCK:
             return jnp.sum(self.ordered < t)
         whole = jnp.sum(self.ordered[_BLOCK - 1 :: _BLOCK] < t)
         start = jnp.minimum(whole * _BLOCK, len(self.times) - _BLOCK)
         return start + jnp.sum(lax.dynamic_slice_in_dim(self.ordered, start, _BLOCK) < t)
 
-    def _slots(self, blank: Any) -> Any:
-        """One for each date, and one for what comes after the last."""
+    def _slots(self, blank: PyTree) -> PyTree:
+        """An array with a slot for each date, and one for what comes after the last."""
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(self.times) + 1, *x.shape)), blank)
 
-    def _filed(self, slots: Any, t: Array, entry: Any) -> Any:
-        """Under the next date. So the last to write there is the one that holds that date."""
+    def _filed(self, slots: PyTree, t: Array, entry: PyTree) -> PyTree:
+        """File an entry under the next date, so the last to write there is the one that holds it."""
         slot = self._before(t)
         return jax.tree.map(
             lambda a, x: lax.dynamic_update_index_in_dim(a, x, slot, 0), slots, entry
         )
 
     def _as_given(self, xs: Array) -> Array:
+        """The states in the order of the user's dates."""
         return xs if self.places is None else xs[self.places.astype(int)]
 
     def init(self, sde: SDE, normals: Array) -> tuple[Bracket, Array]:
@@ -88,7 +107,7 @@ class Observed(Fold):
         fractions = jnp.clip((self.ordered - start) / jnp.where(span > 0, span, 1), 0, 1)
         spreads = safe_sqrt(fractions * (1 - fractions) * span)
 
-        def observe(earlier: Array, inputs: Any) -> tuple[Array, Array]:
+        def observe(earlier: Array, inputs: PyTree) -> tuple[Array, Array]:
             first, slot, fraction, spread, normal = inputs
             x0, x1, b = (lax.dynamic_index_in_dim(a, slot, keepdims=False) for a in filed[1:])
             deviation = sde.apply(b, spread * sde.correlation.mix(normal))
@@ -97,9 +116,6 @@ class Observed(Fold):
 
         xs = lax.scan(observe, x, (is_first, slots, fractions, spreads, normals))[1]
         return call_safely(self.f, self._as_given(xs))
-
-    def stored(self, sde: SDE) -> int:
-        return 4 * len(self.times) * sde.x0.size
 
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, (sde.state(len(self.times)),), "f(xs)")]
@@ -132,38 +148,43 @@ class Pinned(Observed):
     def needs(self, sde: SDE) -> Needs:
         return Needs()
 
-    def init(self, sde: SDE, normals: Any) -> Any:
+    def init(self, sde: SDE, normals: PyTree) -> PyTree:
         return self._slots(jnp.asarray(sde.x0))
 
-    def update(self, xs: Any, segment: Segment) -> Any:
+    def update(self, xs: PyTree, segment: Segment) -> PyTree:
         return xs
 
-    def arrive(self, xs: Any, t: Array, x: Array) -> Any:
+    def at_mesh_point(self, xs: PyTree, t: Array, x: Array) -> PyTree:
         return self._filed(xs, t, x)
 
-    def states(self, xs: Any) -> Array:
+    def states(self, xs: PyTree) -> Array:
         return self._as_given(xs[:-1])
 
-    def finish(self, sde: SDE, xs: Any, x: Array) -> Array:
+    def finish(self, sde: SDE, xs: PyTree, x: Array) -> Array:
         return call_safely(self.f, self.states(xs))
 
-    def stored(self, sde: SDE) -> int:
-        return len(self.times) * sde.x0.size
-
-    def mesh_points(self) -> Any:
-        return self.times
-
-    def is_exact(self, brownian: bool) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return dataclasses.replace(
+            super().traits(), interpolates=False, states_kept=np.size(self.times)
+        )
 
 
-@lenient
-def observed(f: Function, times: Any) -> Payoff:
-    """`f(xs)`, where `xs[i]` is the whole state at `times[i]`, for up to 100,000 dates in [t0, t1].
+@entry_point
+def observed(f: Function, times: ArrayLike) -> Payoff:
+    """A function of the whole state at given dates.
 
-    They may be in any order, and may repeat. Dates between mesh points are sampled from the
-    Brownian interpolant, equation (12) of Giles, Debrabant and Rößler. For a Lipschitz f, beta is 2
-    under Milstein (their Theorem 3.13).
+    Dates between mesh points are sampled from the Brownian interpolant, equation (12) of Giles,
+    Debrabant and Rößler. For a Lipschitz f, beta is 2 under Milstein (their Theorem 3.13).
+
+    Args:
+        f: `f(xs)`, where `xs[i]` is the state at `times[i]`.
+        times: up to 100,000 dates in [t0, t1]. They may be in any order, and may repeat.
+
+    Returns:
+        A payoff whose value has the shape of `f`'s result.
+
+    Raises:
+        ValueError: if there are too many dates. A sampler checks that they lie in [t0, t1].
     """
     dates = checks.floats("times", times, 1) + np.zeros(1)
     if len(dates) > MAX_DATES:

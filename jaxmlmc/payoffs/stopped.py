@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmlmc import bridge, clock
-from jaxmlmc.clock import Clock
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import Function, Scalar
+from jaxmlmc._tracing.calls import Call, call_safely, structure_of
+from jaxmlmc.equations import clock
+from jaxmlmc.equations.clock import Clock
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
 from jaxmlmc.payoffs.boundaries import Boundary, Bounded, boundaries_of, survive, weigh
-from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Step
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import Call, call_safely, structure_of
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Step, Traits
 
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 3  # onto a curved boundary, from a state that is already within a step of it
 
 
 def before(t: Array) -> Array:
@@ -27,6 +29,8 @@ def before(t: Array) -> Array:
 
 
 class Exit(NamedTuple):
+    """The state of the fold."""
+
     alive: Array  # the probability of no exit so far
     collected: Array  # the expectation of g over the exits so far
     offset: Array  # this path's exits are dated at 1/2 - offset and 1/2 + offset of their step
@@ -40,17 +44,28 @@ class Stopped(Bounded):
     def needs(self, sde: SDE) -> Needs:
         return Needs(uniform=self.method == "minimum", per_path=())
 
-    def weak_order(self) -> float:
-        return 0.5 if self.method == "simple" else 1.0
+    def traits(self) -> Traits:
+        # Where the state at the exit is not simply the barrier, it is found by comparisons.
+        is_unsure = self.moves or self.underlying is not None
+        return Traits(
+            **self.sides,
+            exit_value=self.g,
+            weak_order=0.5 if self.method == "simple" else 1.0,
+            is_discontinuous=self.method != "probability" or (None if is_unsure else False),
+            pays="g",
+        )
+
+    def spec(self) -> Spec:
+        return super().spec() | {"kind": "stopped", "g": self.g, "method": self.method}
 
     def value(self, t: Any, x: Array) -> Array:
         return call_safely(self.g, clock.on(self.clock, t), x)
 
     def init(self, sde: SDE, normal: Array) -> Exit:
         inside = Exit(jnp.ones(()), jnp.zeros(()), jax.lax.erf(normal / 2**0.5) / 2)
-        return self.leap(inside, sde, jnp.zeros(()), sde.x0)
+        return self.at_jump(inside, sde, jnp.zeros(()), sde.x0)
 
-    def leap(self, state: Exit, sde: SDE, t: Array, x: Array) -> Exit:
+    def at_jump(self, state: Exit, sde: SDE, t: Array, x: Array) -> Exit:
         leaving = jnp.where(self.outside(t, x), state.alive, 0)
         gain = weigh(leaving, self.value(jnp.minimum(t, before(jnp.asarray(sde.t1))), x))
         return Exit(state.alive - leaving, state.collected + gain, state.offset)
@@ -127,25 +142,33 @@ class Stopped(Bounded):
         return super().traced(sde).replace(clock=sde.clock)
 
 
-@lenient
+@entry_point
 def stopped(
     g: Function,
     *,
-    lower: Any = None,
-    upper: Any = None,
+    lower: Scalar | Function | None = None,
+    upper: Scalar | Function | None = None,
     method: str = "probability",
     underlying: Function | None = None,
 ) -> Payoff:
-    """`g(t, x)` at the first exit of the monitored scalar, or at t1 if there is none.
+    """A function of the time and the state at the first exit, or at t1 if there is none.
 
-    `x` is the whole state. After an exit t < t1, and x lies on the boundary unless a jump has
-    taken it across. `lower` and `upper` are numbers or functions of t, which may be infinite and
-    may meet. A start on or outside a boundary gives `g(t0, x0)`.
+    The methods are those of Primožič, section 4.2.
 
     Args:
+        g: `g(t, x)`, of the whole state. After an exit t < t1, and x lies on the boundary unless a
+            jump has taken it across. A start on or outside a boundary gives `g(t0, x0)`.
+        lower, upper: numbers or functions of t. They may be infinite, and may meet.
         method: "simple" looks at mesh points only (alpha and beta 1/2). "minimum" samples each
             bridge's extreme (alpha 1, beta below 1). "probability" weights each exit by its
             chance (alpha 1; beta about 3/2 under Milstein), and alone is differentiable.
+        underlying: maps the state to the monitored scalar. A vector state needs one.
+
+    Returns:
+        A payoff whose value has the shape of `g`'s result.
+
+    Raises:
+        ValueError: if there is no boundary, or if `lower` is not below `upper`.
     """
     return Stopped(
         boundaries_of(lower, upper),

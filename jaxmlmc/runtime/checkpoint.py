@@ -7,46 +7,29 @@ import math
 import os
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxmlmc.report.results import Result
-from jaxmlmc.report.status import Status, Verdict
-from jaxmlmc.runtime.identity import Identity
+from jaxmlmc._support.types import PyTree
+from jaxmlmc.results.result import Result
+from jaxmlmc.results.status import Status, Verdict
+from jaxmlmc.runtime.compat.states import upgraded
+from jaxmlmc.runtime.identity import VERSION, Identity
 from jaxmlmc.runtime.run import Run
-from jaxmlmc.samplers.adaptive import version1
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.protocol import Missed, Traits
 from jaxmlmc.statistics.moments import Moments
 
-FORMAT, VERSION = "jaxmlmc checkpoint", 2
+FORMAT = "jaxmlmc checkpoint"
 _PAUSES = (0.02, 0.2)  # seconds, before a failed save is tried again
 _TRAITS = ("shape", "refinement", "weak_order", "replicates")
-# The first files held only a message. The first of these phrases in it tells the status.
-_PHRASES = {
-    "was interrupted": Status.INTERRUPTED,
-    "max_time": Status.MAX_TIME,
-    "unstable": Status.UNSTABLE,
-    "adaptive meshes": Status.MAX_STEPS,
-    "max_level": Status.MAX_LEVEL,
-    "projected cost": Status.MAX_COST,
-    "too slowly": Status.SLOW_CONVERGENCE,
-    "cannot resolve": Status.ROUNDING,
-    "cannot hold": Status.ROUNDING,
-}
 
 
-def _status_of(message: str) -> Status:
-    found = (status for phrase, status in _PHRASES.items() if phrase in message)
-    return next(found, Status.RARE_EVENT if message else Status.CONVERGED)
-
-
-def _checksum(state: Any) -> str:
+def _checksum(state: PyTree) -> str:
     return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: PyTree) -> PyTree:
     """Arrays as lists. JSON has no NaN or infinity, so those become strings."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list | tuple):
@@ -57,7 +40,7 @@ def _plain(value: Any) -> Any:
     return repr(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _encode(run: Run) -> dict[str, Any]:
+def _encode(run: Run) -> dict[str, PyTree]:
     assert run.identity is not None
     state = {
         "problem": run.identity._asdict(),
@@ -79,21 +62,19 @@ def _encode(run: Run) -> dict[str, Any]:
     return _plain(state)
 
 
-def _decode(state: dict[str, Any]) -> Run:
-    # Version 1 has no field for choices.
-    implied = version1.CHOICES if state["problem"]["settings"].startswith("Adaptive(") else ()
+def _decode(state: dict[str, PyTree]) -> Run:
     traits = Traits(
         tuple(state["shape"]),
         Batching.of(1, 1),  # a run that continues has the sampler's
         state["refinement"],
         float(state["weak_order"]),
         replicates=state["replicates"],
-        book=tuple((tuple(keys), tuple(shape)) for keys, shape in state.get("book", ())),
-        choices=tuple(state.get("choices", dict(implied)).items()),
+        book=tuple((tuple(keys), tuple(shape)) for keys, shape in state["book"]),
+        choices=tuple(state["choices"].items()),
     )
 
-    def moments(stored: dict[str, Any]) -> Moments:
-        arrays: Any = {
+    def moments(stored: dict[str, PyTree]) -> Moments:
+        arrays: PyTree = {
             name: np.array(stored[name], float) for name in ("mean", "centred", "replicates")
         }
         arrays["replicates"] = arrays["replicates"].reshape(-1, math.prod(traits.shape))
@@ -107,16 +88,15 @@ def _decode(state: dict[str, Any]) -> Run:
         Identity(**state["problem"]),
         [moments(level) for level in state["levels"]],
         state["targets"],
-        Verdict(Status(state.get("status") or _status_of(state["message"])), state["message"]),
-        Missed(*(np.array(share, float) for share in state.get("missed", ()))),
-        state.get("remark", ""),
-        state.get("promoted", False),
-        state.get("revisable", False),
-        "status" not in state,
+        Verdict(Status(state["status"]), state["message"]),
+        Missed(*(np.array(share, float) for share in state["missed"])),
+        state["remark"],
+        state["promoted"],
+        state["revisable"],
     )
 
 
-def as_path(name: str, value: Any) -> Path:
+def as_path(name: str, value: PyTree) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be a file's path, got {value!r}")
     return Path(value).expanduser().resolve()
@@ -132,8 +112,8 @@ def save(path: Path, run: Run) -> None:
     _replace(path, document)
 
 
-def _replace(path: Path, document: Any) -> None:
-    """In one move, so that a crash leaves the old state or the new one."""
+def _replace(path: Path, document: PyTree) -> None:
+    """Replace the file in one move, so that a crash leaves the old state or the new one."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("w", encoding="utf-8") as file:
@@ -155,7 +135,8 @@ def read(path: Path) -> Run:
         if document["version"] <= VERSION:
             if document["version"] < 1 or document["checksum"] != _checksum(document["state"]):
                 raise ValueError("its version or checksum is wrong")
-            return _decode(document["state"])
+            state, version = document["state"], document["version"]
+            return _decode(state if version == VERSION else upgraded(state, version))
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{damaged} ({type(error).__name__}: {error})") from None
     raise ValueError(
@@ -165,5 +146,18 @@ def read(path: Path) -> Run:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """The `Result` in a checkpoint, finished or not. It can be passed to `resume`."""
+    """Read the result in a checkpoint, finished or not.
+
+    Args:
+        path: a file that `checkpoint=` wrote, in this release or an earlier one.
+
+    Returns:
+        A `Result`, which can be passed to `resume`.
+
+    Raises:
+        ValueError: if the file is damaged, or comes from a newer release.
+
+    Example:
+        `jm.load("run.json").value`
+    """
     return read(as_path("path", path)).result()

@@ -15,13 +15,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc.noise.threefry import fold
-from jaxmlmc.runtime.parcels import packed, work_on_parcel
+from jaxmlmc._support.settings import Settings, default_device
+from jaxmlmc.noise.keys import fold
+from jaxmlmc.runtime.serialization import packed, work_on_parcel
 from jaxmlmc.runtime.tasks import Job, Task, work
 from jaxmlmc.samplers.batching import LONG_CALL, calls
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments
-from jaxmlmc.support.settings import Settings, default_device
 
 # A remote bundle holds at most about a second of work, and a round makes at least 64 if it can.
 _BUNDLE, _FEWEST_BUNDLES = 16, 64

@@ -1,8 +1,8 @@
 """The error for samples that are not finite, with advice that suits the sampler."""
 
+from jaxmlmc._support.loops import MAX_TURNS
+from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.support.loops import MAX_TURNS
-from jaxmlmc.support.settings import x64_enabled
 
 
 class NonFinite(FloatingPointError):

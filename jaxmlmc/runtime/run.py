@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmlmc.noise.threefry import to_words
-from jaxmlmc.report.levels import Levels
-from jaxmlmc.report.results import Result, presented
-from jaxmlmc.report.status import INTERRUPTED, Status, Verdict
+from jaxmlmc._support import checks
+from jaxmlmc.noise.keys import to_words
+from jaxmlmc.results.levels import Levels
+from jaxmlmc.results.result import Result, presented
+from jaxmlmc.results.status import INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime.execution import execute
 from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.runtime.identity import Identity
@@ -21,7 +22,6 @@ from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
 from jaxmlmc.statistics.stability import is_unstable
 from jaxmlmc.statistics.variance import guarded_error_variance
-from jaxmlmc.support import checks
 
 _MAY_BE_UNSTABLE = Status.UNSTABLE, Status.MAX_TIME, Status.INTERRUPTED
 
@@ -62,7 +62,6 @@ class Run:
     remark: str = ""  # on a converged run that may not be what the user meant
     promoted: bool = False  # to float64, from the user's float32
     revisable: bool = False  # whether it may still be given up for a better start
-    is_older: bool = False  # whether an earlier release stored it
     asked: Asked = Asked()
 
     @property

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmlmc._backend import own_stream
+from jaxmlmc._support.settings import Settings, entry_point
 from jaxmlmc.samplers.protocol import Level
 from jaxmlmc.statistics.moments import Moments
-from jaxmlmc.support.compiling import own_stream
-from jaxmlmc.support.settings import Settings, lenient
 
 Results = list[tuple[int, Moments]]  # each with its level
 
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     cost: float  # of one sample
 
 
-@lenient
+@entry_point
 def work(job: Job, tasks: Iterable[Task], device: Any = None) -> Results:
     def moments(task: Task) -> Moments:
         sums = job.levels[task.which].run(task.key, task.level, task.batches, job.size)

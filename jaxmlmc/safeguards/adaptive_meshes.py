@@ -1,6 +1,6 @@
 """Have the adaptive meshes done what their tolerance asks?"""
 
-from jaxmlmc.report.status import Status
+from jaxmlmc.results.status import Status
 from jaxmlmc.runtime.run import Asked
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.adaptive.sampler import Adaptive

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.report.status import Status
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks, sure
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.report.status import Status
+from jaxmlmc._tracing.calls import structure_of
+from jaxmlmc._tracing.roughness import Flow, Roughness
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
-from jaxmlmc.samplers.continuity import has_a_root
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.schemes import harmonic
 from jaxmlmc.statistics.moments import Table
-from jaxmlmc.steps import harmonic, stable
-from jaxmlmc.tracing.roughness import Flow, Roughness
 
 _GAIN = 4  # the factor in cost for which it pays to start again
 _TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
@@ -55,7 +55,7 @@ def rough_diffusion(evidence: Evidence) -> Objection | None:
     is_slow = np.any(variance[-1] > np.maximum(variance[-3] * 4**-_LOW_BETA, _APART * payoffs))
     if not (is_slow and harmonic.suits(sde)):
         return None
-    if Flow(sde.diffusion, [False, True]).roughness < Roughness.UNSURE:  # type: ignore[arg-type]
+    if Flow(sde.diffusion, [False, True]).roughness < Roughness.UNSURE:
         return None
     return Objection(Status.SLOW_CONVERGENCE, "The diffusion jumps.", {"scheme": "harmonic"})
 
@@ -96,9 +96,9 @@ def rare_blow_ups(evidence: Evidence) -> Objection | None:
     wild = np.any(np.maximum(events, table.kurtosis * table.variance) > _WILD * calmest, axis=1)
     sde, changes = plain.paths.sde, None
     is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
-    if is_milstein and has_a_root(sde.diffusion) and table.kurtosis.max() > _WILD:
+    if is_milstein and structure_of(sde.diffusion).has_a_root and table.kurtosis.max() > _WILD:
         changes = {"scheme": "euler"}
-    elif wild.any() and not stable.is_linear(sde):
+    elif wild.any() and not sde.has_a_linear_drift:
         changes = after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1]))
     return Objection(Status.UNSTABLE, "A few paths blow up.", changes) if changes else None
 
@@ -106,10 +106,10 @@ def rare_blow_ups(evidence: Evidence) -> Objection | None:
 def after_a_blow_up(sampler: Sampler, level: int) -> dict[str, Any] | None:
     """Other choices, which begin beyond a level whose samples were not finite."""
     plain = _choosable(sampler)
-    if plain is None or plain.paths.sde.model or 4 * plain.cost(level) > _MOST_STEPS:
+    if plain is None or 4 * plain.cost(level) > _MOST_STEPS:
         return None
     choices = dict(sampler.traits().choices)
-    if choices["scheme"] == "exact":
+    if choices["scheme"] in ("exact", "quadratic"):
         return None
     split = later_split(sampler.traits().choices, level + 2)
     if isinstance(sampler, Auto) and "tilt" not in choices:

@@ -10,12 +10,12 @@ Exact steps have no bias, so they are not looked at.
 
 import numpy as np
 
-from jaxmlmc.report.status import Status
+from jaxmlmc._support.settings import x64_enabled
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks, sure
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import guarded_error_variance
-from jaxmlmc.support.settings import x64_enabled
 
 _SHARE = 0.2  # of the run's cost
 _UNCOUPLED = 8  # times the usual look, where corrections stay as large as the payoff

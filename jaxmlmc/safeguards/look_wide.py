@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.report.status import Status
+from jaxmlmc.policy import POLICY
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import steps_in_the_mesh
+from jaxmlmc.samplers.drift_search import PATHS, Mixture
 from jaxmlmc.samplers.kernel import Kernel
-from jaxmlmc.samplers.search import PATHS, Mixture
-from jaxmlmc.samplers.tilted import FEWEST_STEPS, Explorer
-from jaxmlmc.samplers.tilting import Tilted
+from jaxmlmc.samplers.tilted import Explorer
 from jaxmlmc.samplers.uniform import Uniform
 
 _INFLATIONS = 2.0, 3.2  # a batch then reaches about 6 and 10 standard deviations
@@ -54,7 +54,7 @@ class Tail(NamedTuple):
 
 def look_wide(evidence: Evidence) -> Objection | None:
     looks, plain = evidence.looks, evidence.sampler.uniform()
-    if looks is None or plain is None or isinstance(plain, Tilted):
+    if looks is None or plain is None or plain.tilt is not None:
         return None
     reach = _REACH[0] if evidence.run.traits.replicates else _REACH[1]
     tails, samples = _inflated_tails(evidence, looks, plain), float(evidence.table.samples[0, 0])
@@ -85,10 +85,13 @@ def _inflated_tails(evidence: Evidence, looks: Looks, plain: Uniform) -> list[Ta
         min(1, evidence.finest),
     )
     if not isinstance(kernel := evidence.sampler.on(level), Kernel):  # an adaptive one
-        kernel, level = plain, max(1, math.ceil(math.log2(FEWEST_STEPS / plain.cost(0))))
+        kernel, level = (
+            plain,
+            max(1, math.ceil(math.log2(POLICY.tilting.fewest_steps / plain.cost(0)))),
+        )
     tails = []
     for factor in _INFLATIONS:
-        draw = lambda: looks.samples(kernel.replace(inflation=factor), level)  # noqa: B023
+        draw = functools.partial(looks.samples, kernel.replace(inflation=factor), level)
         correction, fine = np.nan_to_num(looks.once(("wide", level, factor), draw), nan=np.inf)
         # A path counts only as far as its coarse twin agrees, which one that blew up does not.
         with np.errstate(invalid="ignore"):
@@ -117,7 +120,11 @@ def _confirmed(
     """The payoff's own tails, by importance sampling. A derivative's are taken to lie with them."""
     columns, sampler = evidence.run.traits.columns, evidence.sampler
     value = evidence.value[::columns]
-    steps = plain.cost(0) if plain.traits().is_exact else max(FEWEST_STEPS, plain.cost(0))
+    steps = (
+        plain.cost(0)
+        if plain.traits().is_exact
+        else max(POLICY.tilting.fewest_steps, plain.cost(0))
+    )
     first = (plain.first or 0) + math.ceil(math.log(steps / plain.cost(0), plain.refinement))
     explorer = Explorer(plain.replace(first=first), looks.waiting)
     mixture, tails = looks.once("drifts", lambda: _weighted_tails(explorer, value))

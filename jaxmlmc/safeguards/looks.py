@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmlmc.noise.threefry import fold
+from jaxmlmc.noise.keys import fold
 from jaxmlmc.runtime.execution import execute
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.samplers.protocol import Level, Sampler

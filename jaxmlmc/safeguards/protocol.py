@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmlmc.report.status import Status, Verdict
+from jaxmlmc.results.status import Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.samplers.protocol import Sampler

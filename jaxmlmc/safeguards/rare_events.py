@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.report.status import Status
+from jaxmlmc._backend.compiling import cached_jit, fresh_views
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.paths.pilot import pilot_paths
+from jaxmlmc.paths.tilting import Tilt
+from jaxmlmc.policy import POLICY
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.samplers.tilting import Tilted
-from jaxmlmc.sde import SDE
+from jaxmlmc.schemes.euler import Euler
 from jaxmlmc.statistics.allocation import least_cost
 from jaxmlmc.statistics.variance import doubtful_entry, doubtful_levels, support
-from jaxmlmc.support.compiling import jitted, unseen
 
 _SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second or two
 _HOPELESS_SUPPORT = 4.0
@@ -50,7 +53,7 @@ def _remedy(evidence: Evidence) -> str:
     plain = evidence.sampler.uniform()
     if plain is None:
         return "For a rare event, use importance sampling."
-    if isinstance(plain, Tilted):
+    if plain.tilt is not None:
         return "No drift that samplers.tilted found makes the event common."
     return "For a rare event, use samplers.tilted."
 
@@ -76,12 +79,10 @@ def _has_searched(evidence: Evidence) -> bool:
 
 def _meets_noise(sde: SDE) -> Array:
     """Whether the diffusion is other than zero anywhere on the path that the drift alone takes."""
-    h = sde.t1 / 256
-
-    def drift(x: Array, t: Array) -> tuple[Array, Array]:
-        return x + sde.a(t, x) * h, jnp.any(sde.b(t, x) != 0)
-
-    return jax.lax.scan(drift, jnp.asarray(sde.x0), np.arange(257) * h)[1].any()
+    steps = POLICY.rare_events.noiseless_steps
+    times = jnp.linspace(0, sde.t1, steps + 1)
+    (states,) = pilot_paths(sde, Euler(), times[:-1], np.zeros((1, steps, *sde.noise_shape)))
+    return jnp.any(jax.vmap(sde.b)(times, states) != 0)
 
 
 def is_certain(sampler: Sampler) -> bool:
@@ -90,10 +91,10 @@ def is_certain(sampler: Sampler) -> bool:
         return False
     if plain.paths.is_settled():
         return True
-    sde = unseen(plain.paths.sde)
+    sde = fresh_views(plain.paths.sde)
     if sde.start or sde.candidates() or np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
         return False
-    return not jitted(_meets_noise)(sde)
+    return not cached_jit(_meets_noise)(sde.replace(jumps=None))
 
 
 def rare_jumps(evidence: Evidence) -> Objection | None:
@@ -105,8 +106,8 @@ def rare_jumps(evidence: Evidence) -> Objection | None:
         return None
     samples = _paths_to_meet_jumps(plain.paths.sde)
     cause, remedy = "Jumps are rare, and may be large", "Raise max_cost."
-    if isinstance(plain, Tilted):
-        samples = max(samples, _paths_to_meet_the_unsteered(plain, evidence))
+    if plain.tilt is not None:
+        samples = max(samples, _paths_to_meet_the_unsteered(plain.tilt, evidence))
         cause = "samplers.tilted cannot steer jumps or a random start, which may cause the event"
         remedy = f"Raise {evidence.run.asked.name} or max_cost."
     if evidence.table.samples[0, 0] >= samples:
@@ -130,15 +131,14 @@ def _paths_to_meet_jumps(sde: SDE) -> float:
     return _JUMPS_TO_MEET / max(jumps / doubt, _RAREST_JUMP)
 
 
-def _paths_to_meet_the_unsteered(tilted: Tilted, evidence: Evidence) -> float:
+def _paths_to_meet_the_unsteered(tilt: Tilt, evidence: Evidence) -> float:
     """The pilot cannot look for events that it cannot steer, so paths with no drift must.
 
     Derivatives need as many as the value would, to the best relative accuracy that is asked.
     """
-    assert tilted.tilt is not None
     columns = evidence.run.traits.columns
     value, tol = (np.abs(x).reshape(-1, columns) for x in (evidence.value, evidence.run.tol))
     with np.errstate(all="ignore"):
         scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
-    plain = _HITS * np.max(np.ravel(tilted.tilt.unsteered) / scaled.min(axis=1))
-    return float(plain / tilted.tilt.shares[0])
+    plain = _HITS * np.max(np.ravel(tilt.unsteered) / scaled.min(axis=1))
+    return float(plain / tilt.shares[0])

@@ -16,13 +16,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc.report.status import Status
+from jaxmlmc._support.settings import x64_enabled
+from jaxmlmc._tracing.zeros import may_be_nonzero
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks, sure
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.protocol import Level, Sampler
-from jaxmlmc.support.compiling import unseen
-from jaxmlmc.support.settings import x64_enabled
-from jaxmlmc.tracing.zeros import may_be_nonzero
 
 _EPS = float(np.finfo(np.float32).eps)
 # Units in the last place. The larger ones move some paths across a threshold in the payoff.
@@ -214,8 +213,8 @@ def _size_of_the_mean(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _has_noise_throughout(sampler: Sampler) -> bool:
     if (plain := sampler.uniform()) is None:
         return False
-    sde = unseen(plain.paths.sde)
-    noisy = may_be_nonzero(sde.diffusion, (), sde.x0.shape)
+    sde = plain.paths.sde
+    noisy = may_be_nonzero(sde.diffusion)
     return bool(np.all(noisy.any(axis=1) if sde.structure == "matrix" else noisy))
 
 
@@ -228,5 +227,8 @@ def _differences(looks: Looks, level: int, most: int) -> Iterator[np.ndarray]:
             return single - looks.samples(looks.sampler.on(level), level, batch)[1]
 
     for count in 2 ** np.arange(min(most, 64).bit_length()):
-        batches = (looks.once(("float64", level, n), lambda: difference(n)) for n in range(count))  # noqa: B023
+        batches = (
+            looks.once(("float64", level, n), functools.partial(difference, n))
+            for n in range(count)
+        )
         yield np.concatenate(list(batches), axis=-1)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jaxmlmc.report.status import Status
+from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.stiffness import fastest_rate
 
@@ -38,7 +38,7 @@ def time_resolution(evidence: Evidence) -> Objection | None:
 def stiffness(evidence: Evidence) -> Objection | None:
     """A stabilised scheme on long steps is wrong in much the same way on each level."""
     plain = evidence.sampler.uniform()
-    if plain is None or (scheme := plain.paths.scheme.stabiliser()) is None:
+    if plain is None or (scheme := plain.paths.scheme.traits(plain.paths.sde).stabiliser) is None:
         return None
     longest = np.diff(plain.paths.mesh.points()).max() / plain.split(evidence.finest)
     if (excess := longest * fastest_rate(plain.paths.sde, scheme)) <= 1:

@@ -1,44 +1,49 @@
-"""The sampler that docs/choosing.md leads to."""
+"""The sampler that chooses for itself: first from the traces of a problem, and then by a pilot.
+
+Its choices are plain values, so that a checkpoint can hold them and a safeguard can change them:
+
+    sampler     "uniform" or "branching"
+    scheme, antithetic, noise     as in that sampler
+    mesh        "dates", to step to each date of the payoff
+    graded      how many times the first step is halved towards the start
+    given       "variance", for a payoff under Heston's model that is conditioned on that path
+    split       the steps of level 0 in each step of the mesh
+    tilt, stratified     the drifts of importance sampling, as in `paths.tilting.Tilt`
+"""
 
 import contextlib
 import contextvars
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxmlmc.payoffs.digital import Digital
-from jaxmlmc.payoffs.european import European
-from jaxmlmc.payoffs.fold import Fold
+from jaxmlmc._support import checks
+from jaxmlmc._support.progress import with_progress
+from jaxmlmc._support.settings import entry_point, setting
+from jaxmlmc._tracing.calls import structure_of
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.paths import conditional_heston
+from jaxmlmc.paths.problem import traced_problem
+from jaxmlmc.paths.tilting import Tilt
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers import stiffness
-from jaxmlmc.samplers.arguments import traced_problem
 from jaxmlmc.samplers.branching import branching
-from jaxmlmc.samplers.mixing import given_the_variance
+from jaxmlmc.samplers.paths import MAX_SOBOL_MOTIONS, PathSampler
 from jaxmlmc.samplers.pilot import first_level
-from jaxmlmc.samplers.protocol import Choices, Level, Missed, Sampler, Traits
-from jaxmlmc.samplers.scan.problem import Scan
-from jaxmlmc.samplers.tilting import Tilted
-from jaxmlmc.samplers.uniform import MAX_SOBOL_MOTIONS, Uniform, uniform
-from jaxmlmc.sde import SDE
-from jaxmlmc.steps import linear, stable
-from jaxmlmc.support import checks
-from jaxmlmc.support.progress import with_progress
-from jaxmlmc.support.settings import lenient, setting
-from jaxmlmc.tracing.calls import structure_of
-
-_PILOT_STEPS = 2**12  # the most on any path of the pilot
-_STIFF_STEPS = 2**8  # on level 0, beyond which implicit steps are tried
-_IMPLICIT_COMPONENTS = 32  # unless the drift is linear
-_EARLY = 1 / 16  # of t1
-_BLIND_STEPS = 8  # on level 0, when tracers leave nothing to run a pilot on
+from jaxmlmc.samplers.protocol import Changes, Choices, Level, Missed, Sampler, Traits
+from jaxmlmc.samplers.time_resolution.problem import TimeResolution
+from jaxmlmc.samplers.uniform import Uniform, uniform
+from jaxmlmc.schemes.choice import exact_scheme
+from jaxmlmc.schemes.exact import in_standard_form
+from jaxmlmc.schemes.quadratic import Quadratic
 
 _blind = contextvars.ContextVar("blind", default=False)
 
 
 def without_pilots() -> contextlib.AbstractContextManager[None]:
-    """For samplers that are made only to check their arguments."""
+    """A context for samplers that are made only to check their arguments."""
     return setting(_blind, True)
 
 
@@ -58,34 +63,31 @@ def later_split(choices: Choices, levels: int) -> int:
 
 
 class Auto(Sampler):
+    """A problem, some choices, and the sampler that they make."""
+
     sde: SDE
-    payoff: Fold
+    payoff: TracedPayoff
     choices: Choices
-    chosen: Any
+    chosen: PathSampler
 
     @classmethod
-    def of(cls, sde: SDE, payoff: Fold, choices: Choices) -> "Auto":
-        options = dict(choices)
+    def of(cls, sde: SDE, payoff: TracedPayoff, given: Choices | Changes) -> "Auto":
+        options = dict(given)
+        choices = tuple(options.items())
         family, split, tilt = (options.pop(name, None) for name in ("sampler", "split", "tilt"))
-        stratified = options.pop("stratified", None)
+        tilt = tilt and Tilt.of(tilt, stratified=options.pop("stratified", False))
         dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
         if halvings := options.pop("graded", None):
             options["mesh"] = sde.on_its_clock().t0 + sde.t1 * 0.5 ** np.arange(1, 1 + halvings)
-        problem = given_the_variance(sde, dated) if options.pop("given", None) else (sde, dated)
+        problem = sde, dated
+        if options.pop("given", None):
+            problem = conditional_heston.given_the_variance(sde, dated)
         if family == "branching":
-            return cls(
-                sde,
-                payoff,
-                choices,
-                branching(sde, dated, steps=steps_in_the_mesh(choices), **options),
-            )
-        chosen: Any = uniform(*problem, **options).replace(first=split and split.bit_length() - 1)
-        return cls(
-            sde,
-            payoff,
-            choices,
-            Tilted.of(chosen, *tilt).replace(stratified=stratified) if tilt else chosen,
-        )
+            chosen = branching(*problem, steps=steps_in_the_mesh(choices), **options)
+        else:
+            chosen = uniform(*problem, **options).replace(first=split and split.bit_length() - 1)
+        assert isinstance(chosen, PathSampler)
+        return cls(sde, payoff, choices, chosen.replace(tilt=tilt))
 
     def traits(self) -> Traits:
         return self.chosen.traits()._replace(choices=self.choices)
@@ -100,7 +102,7 @@ class Auto(Sampler):
         differ = "sampler" in dict(choices) and dict(choices) != dict(self.choices)
         return Auto.of(self.sde, self.payoff, choices) if differ else self
 
-    def uniform(self) -> Uniform:
+    def uniform(self) -> Uniform | None:
         return self.chosen.uniform()
 
     def missed(self, level: int) -> Missed:
@@ -110,104 +112,121 @@ class Auto(Sampler):
         return self.chosen.jump_remedy()
 
 
+# Choices from the traces.
+
+
 def _commutes(sde: SDE) -> bool:
     """True proves that Milstein's step needs no Lévy areas."""
     additive = not structure_of(sde.diffusion).reads(1)
-    return additive or sde.structure == "elementwise" or math.prod(sde.noise_shape) == 1
+    return additive or sde.structure == "elementwise" or sde.motions == 1
 
 
-def _is_indicator(part: Fold) -> bool:
-    return isinstance(part, European) and structure_of(part.f).is_piecewise_constant(0)
+def _is_an_indicator(part: TracedPayoff) -> bool:
+    f = part.final_function()
+    return f is not None and f.structure.is_piecewise_constant(0)
+
+
+def has_one_level(sde: SDE, payoff: TracedPayoff) -> bool:
+    """Whether exact steps to the payoff's dates leave no bias."""
+    exact = exact_scheme(in_standard_form(sde))
+    if exact is None or exact.weak_order(sde) < math.inf:
+        return False
+    return payoff.on_mesh_points().is_exact(exact.traits(sde).exact_bridges)
 
 
 def best_scheme(sde: SDE, one_level: bool) -> str:
-    law = linear.law_of(linear.in_standard_form(sde))
-    # That step makes its own noise, which a bridge would follow poorly.
-    apart = law == "reverting" and not sde.correlation.is_identity
-    if one_level or (law and not apart):
+    """The name of the scheme to try first."""
+    exact = exact_scheme(in_standard_form(sde))
+    # A bridge follows a step poorly if that has noise of its own.
+    if one_level or (exact is not None and exact.noise(sde) is None):
         return "exact"
-    if sde.model:
-        return "quadratic"
+    if sde.scheme is not None:
+        return "quadratic" if isinstance(sde.scheme, Quadratic) else "preferred"
     return "tamed" if structure_of(sde.drift).may_outgrow(1) else "milstein"
 
 
-def by_structure(sde: SDE, payoff: Fold) -> tuple[dict[str, Any], bool]:
-    """The choices, and whether they need a pilot."""
-    law = linear.law_of(linear.in_standard_form(sde))
-    parts, pinned = payoff.parts(), payoff.on_mesh_points()
-    one_level = bool(law) and linear.is_autonomous(sde) and pinned.is_exact(law == "brownian")
-    options: dict[str, Any] = {"scheme": best_scheme(sde, one_level)}
-    if not _commutes(sde) and not sde.model and all(part.gains_from_twin for part in parts):
+def by_structure(sde: SDE, payoff: TracedPayoff) -> tuple[Changes, bool]:
+    """The choices that the traces suggest, and whether a pilot must still find level 0."""
+    parts, one_level = payoff.parts(), has_one_level(sde, payoff)
+    own = exact_scheme(in_standard_form(sde)) or sde.scheme
+    needs_pilot = not one_level and (own is None or own.traits(sde).needs_pilot)
+    options: Changes = {"scheme": best_scheme(sde, one_level)}
+    if not _commutes(sde) and sde.scheme is None and all(x.traits().gains_from_twin for x in parts):
         options["antithetic"] = True
-    needs_pilot = not one_level and law not in ("brownian", "lognormal")
-    final = all(isinstance(part, European) for part in parts)
-    if sde.model == "heston" and all(isinstance(x, European | Digital) for x in parts):
+    if conditional_heston.suits(sde, payoff):
         options["given"] = "variance"
-    elif final and not one_level and any(map(_is_indicator, parts)):
+    elif payoff.reads_only("final") and not one_level and any(map(_is_an_indicator, parts)):
         return {"sampler": "branching", **options}, needs_pilot
-    if pinned.mesh_points() is not None:
+    if payoff.on_mesh_points().mesh_points() is not None:
         options["mesh"] = "dates"
-    noise = "sobol" if math.prod(sde.noise_shape) <= MAX_SOBOL_MOTIONS else "fast"
+    noise = "sobol" if sde.motions <= MAX_SOBOL_MOTIONS else "fast"
     return {"sampler": "uniform", **options, "noise": noise}, needs_pilot
+
+
+def graded(sde: SDE, payoff: TracedPayoff) -> Changes:
+    """Steps that halve towards t0, if the value of an exit jumps at a very early date."""
+    if all(x.traits().exit_value is None for x in payoff.parts()) or checks.is_traced(sde, payoff):
+        return {}
+    share = TimeResolution(sde, payoff, 1).early_date / sde.t1
+    return {"graded": math.ceil(-math.log2(share))} if share < POLICY.auto.early_share else {}
+
+
+# Choices from a pilot.
+
+
+def by_pilot(sde: SDE, payoff: TracedPayoff, choices: Changes, split: int = 1) -> Changes:
+    """The choices with a `split` that is at least the given one, and implicit steps if they pay."""
+    policy, scheme, least = POLICY.auto, choices["scheme"], split.bit_length() - 1
+    tried = lambda name: Auto.of(
+        sde, payoff, choices | {"sampler": "uniform", "scheme": name, "split": 1}
+    )
+    sampler = tried(scheme)
+    level_of = lambda steps: max(0, int(math.log2(steps / sampler.chosen.paths.mesh.steps)))
+    if not has_pilots() or checks.is_traced(sampler):
+        return choices | {"split": 2 ** level_of(policy.blind_steps)}
+
+    pilot = first_level(sampler, policy.pilot_steps, least)
+    most = policy.linear_components if sde.has_a_linear_drift else policy.implicit_components
+    may_switch, is_tamed = (
+        scheme in ("milstein", "tamed") and sde.x0.size <= most,
+        scheme == "tamed",
+    )
+    # Tamed steps are stable however long they are, so the pilot may not see that they are too long.
+    is_stiff = (
+        may_switch
+        and is_tamed
+        and stiffness.fastest_rate(sde, scheme) * sde.t1 > policy.stiff_steps
+    )
+    first = pilot.result()
+    if is_stiff or (may_switch and (first is None or first > level_of(policy.stiff_steps))):
+        implicit = _implicit_scheme(sde)
+        other = first_level(tried(implicit), policy.pilot_steps).result()
+        if other is not None and (
+            first is None or is_tamed or other + policy.implicit_levels < first
+        ):
+            scheme, first = implicit, other
+        elif first is None and (is_tamed or implicit == "midpoint"):
+            scheme = implicit
+    if first is None:
+        first = max(least, level_of(policy.pilot_steps / 2))
+    return choices | {"scheme": scheme, "split": 2**first}
 
 
 def _implicit_scheme(sde: SDE) -> str:
     """Backward Euler, unless its damping would cost many more steps than the midpoint rule."""
     backward, midpoint = (stiffness.fastest_rate(sde, name) for name in ("implicit", "midpoint"))
-    return "midpoint" if backward > max(_STIFF_STEPS / sde.t1, 4 * midpoint) else "implicit"
+    most = max(POLICY.auto.stiff_steps / sde.t1, POLICY.auto.midpoint_gain * midpoint)
+    return "midpoint" if backward > most else "implicit"
 
 
-def by_pilot(sde: SDE, payoff: Fold, choices: dict[str, Any], split: int = 1) -> dict[str, Any]:
-    """With `split`: the steps of level 0 in each step of the mesh, at least as many as given."""
-
-    def tried(scheme: str) -> Auto:
-        trial = choices | {"sampler": "uniform", "scheme": scheme, "split": 1}
-        return Auto.of(sde, payoff, tuple(trial.items()))
-
-    sampler, least = tried(scheme := choices["scheme"]), split.bit_length() - 1
-    levels_to = lambda steps: max(0, int(math.log2(steps / sampler.chosen.paths.mesh.steps)))
-    if not has_pilots() or checks.is_traced(sampler):
-        return choices | {"split": 2 ** levels_to(_BLIND_STEPS)}
-    pilot = first_level(sampler, _PILOT_STEPS, least)
-    most = stiffness.MOST_COMPONENTS if stable.is_linear(sde) else _IMPLICIT_COMPONENTS
-    may_switch = scheme in ("milstein", "tamed") and sde.x0.size <= most
-    # Tamed steps are stable however long they are, so the pilot may not see that they are too long.
-    stiff = may_switch and scheme == "tamed"
-    stiff = stiff and stiffness.fastest_rate(sde, scheme) * sde.t1 > _STIFF_STEPS
-    first = pilot.result()
-    if stiff or (may_switch and (first is None or first > levels_to(_STIFF_STEPS))):
-        other = first_level(tried(implicit := _implicit_scheme(sde)), _PILOT_STEPS).result()
-        # Its steps cost several times as much.
-        if other is not None and (first is None or scheme == "tamed" or other + 2 < first):
-            scheme, first = implicit, other
-        elif first is None and (scheme == "tamed" or implicit == "midpoint"):
-            scheme = implicit
-    first = max(least, levels_to(_PILOT_STEPS / 2)) if first is None else first
-    return choices | {"scheme": scheme, "split": 2**first}
-
-
-def graded(sde: SDE, payoff: Fold) -> dict[str, Any]:
-    """Steps that halve towards t0, if the value of an exit jumps at a very early date."""
-    if not any(isinstance(x, Stopped) for x in payoff.parts()) or checks.is_traced(sde, payoff):
-        return {}
-    share = Scan(sde, payoff, 1).early_date / sde.t1
-    return {"graded": math.ceil(-math.log2(share))} if share < _EARLY else {}
-
-
-def _choose(sde: SDE, payoff: Fold) -> dict[str, Any]:
-    choices, needs_pilot = by_structure(sde, payoff)
-    choices |= graded(sde, payoff) if has_pilots() else {}
-    return by_pilot(sde, payoff, choices) if needs_pilot else choices
-
-
-def auto_following(sde: Any, payoff: Any, choices: Choices) -> Sampler:
+def auto_following(sde: SDE, payoff: Payoff, choices: Choices) -> Sampler:
     """`auto`, but with no pilot if these choices are its own."""
     if "sampler" not in dict(choices):
         return auto(sde, payoff)
     return Auto.of(*traced_problem(sde, payoff), choices)
 
 
-@lenient
+@entry_point
 @with_progress
 def auto(sde: SDE, payoff: Payoff) -> Sampler:
     """The best scheme, mesh, coupling and noise that we have for this problem.
@@ -220,6 +239,21 @@ def auto(sde: SDE, payoff: Payoff) -> Sampler:
     A result prints what was chosen. The choices may improve in later releases, but a checkpoint
     continues with those that it began with. Under your own `jit` or `grad` there is no pilot, and
     level 0 has about 8 steps.
+
+    Args:
+        sde, payoff: the problem.
+
+    Returns:
+        A sampler.
+
+    Raises:
+        ValueError: if the payoff does not suit the SDE.
+        TypeError: if JAX cannot trace one of the functions.
+
+    Example:
+        `jm.greeks(lambda s0: jm.samplers.auto(jm.models.gbm(s0, 0.05, 0.2, 1), payoff), ...)`
     """
     sde, payoff = traced_problem(sde, payoff)
-    return Auto.of(sde, payoff, tuple(_choose(sde, payoff).items()))
+    choices, needs_pilot = by_structure(sde, payoff)
+    choices |= graded(sde, payoff) if has_pilots() else {}
+    return Auto.of(sde, payoff, by_pilot(sde, payoff, choices) if needs_pilot else choices)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.support import checks
+from jaxmlmc._support import checks
 
 MAX_BATCH_FLOATS = 2**24
 

@@ -3,24 +3,28 @@
 import contextlib
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.noise.threefry import fold, to_key
+from jaxmlmc._support import books, checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import (
+    Function,
+    Index,
+    Words,
+)
+from jaxmlmc._tracing.calls import check_result, explained
+from jaxmlmc._tracing.program import Equation, parts
+from jaxmlmc._tracing.structure import Structure
+from jaxmlmc._tracing.traced import PerLevel, Traced
+from jaxmlmc.noise.keys import fold, to_key
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sampler, Traits
-from jaxmlmc.support import books, checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
-from jaxmlmc.tracing.calls import check_result, explained
-from jaxmlmc.tracing.program import Equation, parts
-from jaxmlmc.tracing.structure import Structure
-from jaxmlmc.tracing.traced import PerLevel, Traced
 
 _BATCH, _SAMPLES_PER_CALL = 256, 2**14  # one sample may be a whole PDE solve
 # Levels are traced at once until they hold so many numbers each, or so many equations together.
@@ -32,8 +36,11 @@ class Pairs(Kernel):
 
     pair: Traced  # (a key's words) -> (fine, coarse)
 
+    def spec(self) -> Spec:
+        return {"kind": "custom", "fn": self.pair}
+
     def sample(
-        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+        self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
         keys = jax.random.split(to_key(fold(key, batch)), size)
         fine, coarse = jax.vmap(self.pair, out_axes=-1)(jax.random.key_data(keys))
@@ -107,7 +114,7 @@ def _traced(fn: Function, level: int) -> Traced:
 
 
 def _trace_early(levels: PerLevel, fn: Function) -> None:
-    """While levels are small. The more are traced now, the less it matters what `fn` does later."""
+    """Trace more levels while they are small. The more are traced now, the less it matters what `fn` does later."""
     size = lambda traced: sum(isinstance(x, Equation) for x in parts(traced.structure.program))
     with contextlib.suppress(Exception):  # that level may never be needed
         for level in range(len(levels.found), _EARLY_LEVELS + 1):
@@ -119,7 +126,7 @@ def _trace_early(levels: PerLevel, fn: Function) -> None:
             levels.found[level] = _traced(fn, level)
 
 
-@lenient
+@entry_point
 def custom(
     fn: Function, cost: Function, *, refinement: int = 2, weak_order: float = 1.0
 ) -> Sampler:
@@ -136,6 +143,15 @@ def custom(
         cost: `cost(level)`, the work of one sample in any unit.
         refinement: the ratio of mesh sizes between levels, so that rates come out per halving.
         weak_order: the fastest decay of the bias, per halving, that `estimate` may assume.
+
+    Returns:
+        A sampler.
+
+    Raises:
+        ValueError: if `fn` returns no pair, or changes its shape between levels.
+
+    Example:
+        docs/extending.md has a nested simulation.
     """
     fn = checks.function("fn", fn)
     levels = PerLevel("fn", functools.partial(_traced, fn))

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxmlmc._support import books, checks
+from jaxmlmc._support.books import Contents
+from jaxmlmc._support.tree import Node, Spec
+from jaxmlmc._support.types import Words
+from jaxmlmc._tracing.structure import Structure
 from jaxmlmc.samplers.batching import Batching
-from jaxmlmc.support import books, checks
-from jaxmlmc.support.books import Contents
-from jaxmlmc.support.tree import Node
-from jaxmlmc.tracing.structure import Structure
 
 if TYPE_CHECKING:
     from jaxmlmc.samplers.uniform import Uniform
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 MAX_LEVEL = 30
 
 Choices = tuple[tuple[str, Any], ...]  # options by name, as plain values
+Changes = dict[str, Any]  # the same while they are being made
 METHODS = "gradient", "hessian", "diffusion"  # the choices that `greeks` adds to a sampler's
 
 
@@ -25,11 +27,13 @@ class Missed(NamedTuple):
     It is infinite if the mesh has not seen the detail at all.
     """
 
-    spread: Any = 0.0  # as a share of the payoff's standard deviation
-    size: Any = 0.0  # and a further share of its root mean square
+    spread: float | np.ndarray = 0.0  # as a share of the payoff's standard deviation
+    size: float | np.ndarray = 0.0  # and a further share of its root mean square
 
 
 class Traits(NamedTuple):
+    """What a driver must know of a sampler before it asks for any samples."""
+
     shape: tuple[int, ...]  # of one sample
     batching: Batching
     refinement: int = 2  # the step's ratio between levels
@@ -45,6 +49,7 @@ class Traits(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
+        """Whether level 0 has no bias."""
         return self.weak_order == np.inf
 
     @property
@@ -69,11 +74,26 @@ class Sums(NamedTuple):
     shared: int = 1  # columns that were added together in each of those here
 
 
+def powers(deviation: np.ndarray) -> np.ndarray:
+    """Powers 1 to 4, on a new first axis."""
+    square = deviation * deviation
+    return np.stack([deviation, square, deviation * square, square * square])
+
+
 class Level(Node):
     """What a thread or a worker needs in order to sample. It pickles without the user's code."""
 
-    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
-        """Of some consecutive batches. They depend on nothing but the arguments."""
+    def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
+        """Sample some consecutive batches. They depend on nothing but the arguments.
+
+        Args:
+            key: the level's.
+            batches: their numbers.
+            size: the samples in each.
+
+        Returns:
+            The sums over all their samples.
+        """
         raise NotImplementedError
 
 
@@ -84,15 +104,20 @@ class Sampler(Node):
     """
 
     def traits(self) -> Traits:
+        """What is true of all its levels."""
         raise NotImplementedError
 
     def cost(self, level: int) -> float:
-        """Fine steps for one sample."""
+        """The fine steps that one sample of this level takes."""
         raise NotImplementedError
 
     def on(self, level: int) -> Level:
         """What samples this level. One object may serve them all."""
         raise NotImplementedError
+
+    def spec_of(self, level: int) -> Spec:
+        """All that decides the law of this level's samples. Checkpoints know a sampler by it."""
+        return self.on(level).spec()
 
     def following(self, choices: Choices) -> "Sampler":
         """The same problem under other choices, if this is a sampler that makes such choices."""
@@ -109,7 +134,7 @@ class Sampler(Node):
     # For messages.
 
     def functions(self) -> dict[str, Structure]:
-        """The user's, by argument name."""
+        """The traces of the user's functions, by the name of their argument."""
         plain = self.uniform()
         return {} if plain is None else plain.paths.functions()
 
@@ -124,5 +149,5 @@ class Sampler(Node):
         return None
 
 
-def check_sampler(name: str, value: Any) -> None:
+def check_sampler(name: str, value: object) -> None:
     checks.instance(name, value, Sampler, "jaxmlmc.samplers, such as uniform(sde, payoff)")

@@ -7,26 +7,20 @@ not count.
 
 import functools
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.samplers.scan import grid
-from jaxmlmc.sde import SDE
-from jaxmlmc.steps import stable
-from jaxmlmc.support.compiling import beside, tuned, unseen
-from jaxmlmc.tracing.calls import structure_of
-
-_PATHS, _STEPS, _FINER_STEPS = 8, 256, 4096
-_MOST_OPERATIONS = 5000  # in a step, for which the finer pilot is still quick
-_TYPICAL = 0.9  # the quantile over paths and times
-_JACOBIANS = 64
-MOST_COMPONENTS = 256  # beyond this, eigenvalues and inverses are too dear
-_FORGOTTEN = 20  # time scales, after which a mode has lost all trace of its start
-_RINGING = 8  # the ratio of a mode's frequency to its damping, from which on it oscillates
+from jaxmlmc._backend.compiling import in_background, tuned_jit
+from jaxmlmc._tracing.calls import structure_of
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.paths.pilot import pilot_paths
+from jaxmlmc.policy import POLICY
+from jaxmlmc.schemes.implicit import Implicit, damping_rate
+from jaxmlmc.schemes.tamed import Tamed, tamed_rate
 
 
 class _Survey(NamedTuple):
@@ -39,59 +33,58 @@ _surveys: weakref.WeakKeyDictionary[SDE, dict[bool, _Survey]] = weakref.WeakKeyD
 
 def _along_paths(sde: SDE, tamed: bool, steps: int) -> tuple[Array, Array]:
     """The typical rate, and the drift's Jacobians at places spread over the paths and the times."""
-    step, rate = (
-        (stable.tamed, stable.tamed_rate) if tamed else (stable.implicit, stable.damping_rate)
-    )
-    times: Any = np.arange(steps) / steps * sde.t1
-    normals: Any = np.random.default_rng(0).standard_normal((_PATHS, steps, *sde.noise_shape))
-    path = functools.partial(grid.pilot_path, sde, step, times)
-    states = jax.vmap(path)(normals, grid.pilot_keys(_PATHS))
-    stride = steps // _STEPS
+    policy, size = POLICY.stiffness, sde.x0.size
+    scheme, rate = (Tamed(), tamed_rate) if tamed else (Implicit(), damping_rate)
+    times = jnp.arange(steps) / steps * sde.t1
+    normals = np.random.default_rng(0).standard_normal((policy.paths, steps, *sde.noise_shape))
+    states, stride = pilot_paths(sde, scheme, times, normals), steps // policy.steps
     rates = jax.vmap(jax.vmap(functools.partial(rate, sde)), (None, 0))
-    typical = jnp.nanquantile(rates(times[::stride], states[:, ::stride]), _TYPICAL)
-    if tamed or sde.x0.size > MOST_COMPONENTS:
+    typical = jnp.nanquantile(rates(times[::stride], states[:, :-1:stride]), policy.typical)
+    if tamed or size > POLICY.auto.linear_components:
         return typical, jnp.zeros((1, 1, 1))
-    is_constant = stable.is_linear(sde) and not structure_of(sde.drift).reads(0)
-    count = 1 if is_constant else min(_JACOBIANS, max(4, 2**16 // sde.x0.size**2))
+    is_constant = sde.has_a_linear_drift and not structure_of(sde.drift).reads(0)
+    count = (
+        1 if is_constant else int(np.clip(policy.jacobian_entries // size**2, *policy.jacobians))
+    )
     places = (2 * np.arange(count) + 1) * steps // (2 * count)
-    chosen = times[places], states[np.arange(count) % _PATHS, places]
-    jacobians = jax.vmap(jax.jacfwd(sde.a, 1))(*chosen)
-    return typical, jacobians.reshape(count, sde.x0.size, -1)
+    chosen = times[places], states[np.arange(count) % policy.paths, places]
+    return typical, jax.vmap(jax.jacfwd(sde.a, 1))(*chosen).reshape(count, size, -1)
 
 
 def _surveyed(sde: SDE, tamed: bool, steps: int) -> _Survey:
-    pilot = tuned(_along_paths, "tamed", "steps")
-    rate, jacobians = beside(pilot, unseen(sde), tamed, steps).result()
+    pilot = tuned_jit(_along_paths, "tamed", "steps")
+    rate, jacobians = in_background(pilot, sde, tamed, steps).result()
     finite = np.nan_to_num(np.asarray(jacobians, float), posinf=0, neginf=0)
     return _Survey(float(np.nan_to_num(rate)), np.linalg.eigvals(finite))
 
 
 def _survey(sde: SDE, tamed: bool) -> _Survey:
     """If the pilot's own steps prove too long for its paths to be typical, it takes finer ones."""
-    known = _surveys.setdefault(sde, {})
+    known, policy = _surveys.setdefault(sde, {}), POLICY.stiffness
     if tamed not in known:
-        found = _surveyed(sde, tamed, _STEPS)
+        found = _surveyed(sde, tamed, policy.steps)
         fastest = max(found.rate, np.abs(found.eigenvalues).max())
-        evaluations = stable.drift_evaluations("tamed" if tamed else "implicit", sde)
-        is_quick = evaluations * structure_of(sde.drift).work <= _MOST_OPERATIONS
-        if fastest * sde.t1 > _STEPS / 2 and is_quick and not stable.is_linear(sde):
-            found = _surveyed(sde, tamed, _FINER_STEPS)
+        evaluations = (Tamed() if tamed else Implicit()).traits(sde).drift_evaluations
+        is_quick = evaluations * structure_of(sde.drift).work <= policy.quick_operations
+        if fastest * sde.t1 > policy.steps / 2 and is_quick and not sde.has_a_linear_drift:
+            found = _surveyed(sde, tamed, policy.finer_steps)
         known[tamed] = found
     return known[tamed]
 
 
 def fastest_rate(sde: SDE, scheme: str) -> float:
     """One over the longest step on which the corrections of this scheme show its error."""
-    rate, eigenvalues = _survey(sde, scheme == "tamed")
+    policy, (rate, eigenvalues) = POLICY.stiffness, _survey(sde, scheme == "tamed")
     if scheme == "tamed":
         return rate
     horizon, damping, speed = float(sde.t1), -eigenvalues.real, np.abs(eigenvalues)
-    matters = (damping * horizon < _FORGOTTEN) | (np.abs(eigenvalues.imag) > _RINGING * damping)
-    if (
-        scheme == "implicit"
-    ):  # it adds a damping of h speed^2 / 2, which must not swamp the true one
+    rings = np.abs(eigenvalues.imag) > policy.ringing * damping
+    matters = rings | (damping * horizon < policy.forgotten)
+    if scheme == "implicit":
+        # It adds a damping of h speed^2 / 2, which must not swamp the true one.
         modes = matters * speed**2 / np.maximum(np.abs(damping), 1 / horizon)
-    else:  # a stiff mode flips its sign at each step, and fades only once steps^2 > speed t1
+    else:
+        # A stiff mode flips its sign at each step, and fades only once steps^2 > speed t1.
         modes = np.maximum(matters * speed, 2 * np.sqrt(speed / horizon))
-        rate *= not stable.is_linear(sde)
-    return max(rate, float(np.quantile(modes.max(axis=1), _TYPICAL)))
+        rate *= not sde.has_a_linear_drift
+    return max(rate, float(np.quantile(modes.max(axis=1), policy.typical)))

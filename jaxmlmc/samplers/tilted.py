@@ -1,36 +1,35 @@
-"""Importance sampling for a rare payoff."""
+"""Importance sampling for a rare payoff: the pilot that finds the drifts, and the sampler."""
 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jaxmlmc.payoffs.fold import Fold
+from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._support import checks
+from jaxmlmc._support.progress import Progress, with_progress
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import ArrayLike
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise.sources import Inflated, Pseudorandom
+from jaxmlmc.paths import loop
+from jaxmlmc.paths.problem import Paths, traced_problem
+from jaxmlmc.paths.steps import Path
+from jaxmlmc.paths.tilting import Drifting
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers import tilting
-from jaxmlmc.samplers.arguments import traced_problem
+from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, has_pilots
+from jaxmlmc.samplers.drift_search import PATHS, Mixture, Search
 from jaxmlmc.samplers.pilot import first_level
-from jaxmlmc.samplers.protocol import Sampler
-from jaxmlmc.samplers.search import PATHS, Mixture, Search
+from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.compiling import tuned, unseen
-from jaxmlmc.support.progress import Progress, with_progress
-from jaxmlmc.support.settings import lenient
-
-# On fewer steps, the tails of a scheme are not those of its SDE.
-FEWEST_STEPS, _MOST_STEPS = 32, 2**14
-_MOST_DIMENSIONS = 128
-_TRIES = 3
-_PLAIN_SHARE, _UNSTEERED_PLAIN_SHARE = 0.1, 0.5  # of the paths, that take no drift
 
 
-def _plain_choices(sde: SDE, payoff: Fold) -> tuple[Fold, dict[str, Any]]:
-    """`auto`'s, less those that hide some of the noise from a shift."""
+def _plain_choices(sde: SDE, payoff: TracedPayoff) -> tuple[TracedPayoff, Changes]:
+    """The choices of `auto`, less those that hide some of the noise from a drift."""
     plain = payoff.unsmoothed(sde)
     payoff = plain if by_structure(sde, plain)[0]["scheme"] == "exact" else payoff
     choices, needs_pilot = by_structure(sde, payoff)
@@ -38,12 +37,23 @@ def _plain_choices(sde: SDE, payoff: Fold) -> tuple[Fold, dict[str, Any]]:
     choices |= {"sampler": "uniform", "noise": "fast"}
     if payoff.on_mesh_points().mesh_points() is not None:
         choices["mesh"] = "dates"
-    if needs_pilot and not sde.model and choices["scheme"] != "exact":
+    if needs_pilot and choices["scheme"] not in ("exact", "quadratic"):
         choices = by_pilot(sde, payoff, choices)
-    sampler = Auto.of(sde, payoff, tuple((choices | {"split": 1}).items()))
-    lacking = 1 if sampler.traits().is_exact else FEWEST_STEPS / sampler.chosen.paths.mesh.steps
+    paths = Auto.of(sde, payoff, choices | {"split": 1}).chosen.paths
+    lacking = 1 if paths.is_exact() else POLICY.tilting.fewest_steps / paths.mesh.steps
     split = max(choices.get("split", 1), 2 ** math.ceil(math.log2(lacking)))
     return payoff, choices | {"split": split}
+
+
+def _explored(
+    paths: Paths, split: Array, key: Array, shifts: Array, scale: Array
+) -> tuple[Array, Array]:
+    """The values of uncoupled paths that each have their own shifts, and their blocks' normals."""
+    path, size = Path(paths), shifts.shape[-1]
+    source = Inflated(Pseudorandom(key, paths.requests(), size), scale)
+    drifting = Drifting(source, shifts, paths.mesh.steps * split, 1)
+    ends = loop.valued(path, loop.walk(path, drifting, loop.Batch(size, split)), size)
+    return loop.samples(drifting, ends)[0].reshape(-1, size), ends.drawn[1]
 
 
 class Explorer:
@@ -51,21 +61,21 @@ class Explorer:
 
     def __init__(self, plain: Uniform, waiting: Callable[[], None] = lambda: None) -> None:
         self.plain, self.waiting, self.calls = plain, waiting, itertools.count()
-        self.motions = math.prod(plain.paths.sde.noise_shape)
-        steps = plain.paths.mesh.steps * plain.split(0)
-        self.blocks = min(steps, max(1, _MOST_DIMENSIONS // self.motions))
+        self.motions, steps = plain.paths.sde.motions, plain.paths.mesh.steps * plain.split(0)
+        self.blocks = min(steps, max(1, POLICY.tilting.dimensions // self.motions))
 
     def values(self, shifts: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
         """The payoff's entries and the blocks' normals, with a row for each path."""
         self.waiting()
-        kernel = unseen(self.plain.replace(first=np.array(self.plain.first or 0, np.int32)))
+        paths, split = self.plain.unnamed().paths, np.array(self.plain.split(0), np.int32)
         key = np.array([call := next(self.calls), 2**32 - 3], np.uint32)
         Progress.current().update(call * PATHS * self.plain.cost(0), 0, "finding the drifts")
         shifts = shifts.T.reshape(self.blocks, self.motions, PATHS).astype(float)
-        found, normals = tuned(tilting.explore)(kernel.unnamed(), key, shifts, float(scale))
+        found, normals = tuned_jit(_explored)(paths, split, key, shifts, float(scale))
         return np.asarray(found, float).T, np.asarray(normals).reshape(-1, PATHS).T
 
     def ordinary(self) -> np.ndarray:
+        """The payoff's entries on paths with no shift."""
         return self.values(np.zeros((PATHS, self.blocks * self.motions)), 1)[0]
 
     def search(self, size_of: Callable[[np.ndarray], np.ndarray], plain_share: float) -> Mixture:
@@ -77,7 +87,7 @@ class Explorer:
 
         return Search(sizes, self.blocks, self.motions, plain_share).mixture()
 
-    def tilt(self, mixture: Mixture, usual: np.ndarray, unsteered: np.ndarray) -> tuple[Any, ...]:
+    def tilt(self, mixture: Mixture, usual: np.ndarray, unsteered: np.ndarray) -> ArrayLike:
         """The fields of a `Tilt`, as plain values that a checkpoint can hold."""
         return (
             mixture.shifts.reshape(-1, self.blocks, self.motions).tolist(),
@@ -86,24 +96,28 @@ class Explorer:
         )
 
 
-def _tilt_for(plain: Uniform) -> tuple[Any, ...]:
+def _tilt_for(sampler: Sampler) -> ArrayLike:
+    plain, policy = sampler.uniform(), POLICY.tilting
+    assert plain is not None
     explorer = Explorer(plain)
     middle = np.median(ordinary := explorer.ordinary(), axis=0)
     usual = np.where(np.mean(ordinary == middle, axis=0) > 0.5, middle, 0)
     size_of = lambda values: np.abs(values - usual)
-    is_steered = plain.paths.sde.jumps is None and plain.paths.sde.start is None
-    mixture = explorer.search(size_of, _PLAIN_SHARE if is_steered else _UNSTEERED_PLAIN_SHARE)
-    unsteered = np.zeros_like(usual)
-    if not is_steered:
-        shifts = mixture.shifts[np.arange(PATHS) % len(mixture.shifts)]
-        met = np.nan_to_num(size_of(explorer.values(shifts, 1)[0]), posinf=0)
-        unsteered = met.sum(axis=0) / np.maximum(np.count_nonzero(met, axis=0), 1)
-    return explorer.tilt(mixture, usual, unsteered)
+    if plain.paths.sde.jumps is None and plain.paths.sde.start is None:
+        return explorer.tilt(
+            explorer.search(size_of, policy.plain_share), usual, np.zeros_like(usual)
+        )
+    mixture = explorer.search(size_of, policy.cautious_plain_share)
+    shifts = mixture.shifts[np.arange(PATHS) % len(mixture.shifts)]
+    met = np.nan_to_num(size_of(explorer.values(shifts, 1)[0]), posinf=0)
+    return explorer.tilt(
+        mixture, usual, met.sum(axis=0) / np.maximum(np.count_nonzero(met, axis=0), 1)
+    )
 
 
-@lenient
+@entry_point
 @with_progress
-def tilted(sde: SDE, payoff: Payoff) -> Sampler:
+def tilted(sde: SDE, payoff: Payoff, *, noise: str = "fast", branching: bool = False) -> Sampler:
     """Importance sampling for a payoff that is rarely other than zero, or another constant.
 
     The Brownian motions get a drift that makes the event common, and Girsanov's weight, which the
@@ -112,6 +126,20 @@ def tilted(sde: SDE, payoff: Payoff) -> Sampler:
 
     A drift cannot help an event that needs a path to keep still. Nor can it steer jumps or a random
     start, so with those a chance takes at least 6 / tol paths.
+
+    Args:
+        sde, payoff: the problem.
+        noise: as in `uniform`.
+        branching: whether the paths also branch, as in `samplers.branching`.
+
+    Returns:
+        A sampler.
+
+    Raises:
+        TypeError: under `jit`, `vmap` or `grad`, where no pilot can run.
+
+    Example:
+        `tilted(jm.models.abm(0, 0, 1, 1), jm.payoffs.european(lambda x: x > 6))`
     """
     sde, payoff = traced_problem(sde, payoff)
     if has_pilots() and checks.is_traced(sde, payoff):
@@ -119,14 +147,17 @@ def tilted(sde: SDE, payoff: Payoff) -> Sampler:
             "samplers.tilted runs a pilot, so it cannot be made under jit, vmap or grad. Make it "
             "outside, or use jaxmlmc.greeks for derivatives."
         )
+    family = "branching" if checks.choice("branching", branching, (False, True)) else "uniform"
     payoff, choices = _plain_choices(sde, payoff)
-    made = lambda **more: Auto.of(sde, payoff, tuple((choices | more).items()))
-    if not has_pilots():  # it is about to follow another's choices
-        return made()
-    for _ in range(_TRIES):
-        sampler = made(tilt=_tilt_for(made().chosen))
+    choices |= {"sampler": family, "noise": noise}
+    sampler = Auto.of(sde, payoff, choices)
+    for _ in range(POLICY.tilting.tries if has_pilots() else 0):
+        tilt = _tilt_for(Auto.of(sde, payoff, choices))
+        sampler = Auto.of(sde, payoff, choices | {"tilt": tilt})
         # The drift suits level 0. It suits the rest only if they are much like it.
-        if sampler.traits().is_exact or not (finer := first_level(sampler, _MOST_STEPS).result()):
+        if sampler.chosen.paths.is_exact():
+            break
+        if not (finer := first_level(sampler, POLICY.tilting.most_steps).result()):
             break
         choices["split"] *= 2**finer
     return sampler

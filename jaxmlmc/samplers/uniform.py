@@ -1,102 +1,84 @@
-"""The standard hierarchy: uniform steps, refined by a constant factor."""
-
-import math
-from typing import Any
+"""The standard hierarchy: each level splits every step of the one before by a constant factor."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.correlation import Aligned
-from jaxmlmc.mesh import MAX_STEPS
-from jaxmlmc.noise.quasirandom import Quasirandom
-from jaxmlmc.noise.sobol import Points
-from jaxmlmc.noise.sources import Pseudorandom, Source, inflated
-from jaxmlmc.noise.threefry import fold
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import ArrayLike, Index, PyTree, Words
+from jaxmlmc.equations.mesh import MAX_STEPS
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.paths import batches
+from jaxmlmc.paths.loop import Batch
+from jaxmlmc.paths.problem import checked_paths
+from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.samplers.arguments import checked_paths
-from jaxmlmc.samplers.kernel import Kernel, PathsKernel
+from jaxmlmc.samplers.paths import PathSampler, checked_noise, entry
 from jaxmlmc.samplers.protocol import Missed, Sampler, Sums, Traits
-from jaxmlmc.samplers.scan.resolution import missed_by
-from jaxmlmc.samplers.stepping import Paths
-from jaxmlmc.schemes import milstein
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.books import Contents
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.settings import lenient
+from jaxmlmc.samplers.time_resolution.levels import missed_by
+from jaxmlmc.schemes.choice import SchemeLike
+from jaxmlmc.schemes.milstein import milstein
 
-_SCRAMBLES = 32
-MAX_SOBOL_MOTIONS = 20_000
+MAX_REFINEMENT = 4096
 
 
-class Uniform(Sampler, PathsKernel):
+class Uniform(PathSampler):
     refinement: int
-    noise: str
-    book: Contents
-    # The levels to leave out at the coarse end, if a pilot chose them.
-    first: Any = None
+    # The levels to leave out at the coarse end, if a pilot chose them. In a kernel it is traced.
+    first: PyTree = None
 
     def split(self, level: int) -> int:
         """The fine steps that a level takes in each step of the mesh."""
         return self.refinement ** (level + (self.first or 0))
 
     def splits(self) -> list[int]:
-        """For any level that may be the first, the fine steps in each step of the mesh."""
-        splits = (self.refinement**level for level in range(25))
+        """The same for every level that there can be, whichever is the first."""
+        splits = (self.refinement**level for level in range(MAX_STEPS.bit_length()))
         return [split for split in splits if split * self.paths.mesh.steps <= MAX_STEPS]
 
     def sample(
-        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+        self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
-        paths, splits = _aligned(self.paths) if self.noise == "sobol" else self.paths, self.splits()
-        filler = Pseudorandom(fold(key, batch), paths.draws(), size, self.noise != "jax")
+        paths, splits = self.aligned_paths(), self.splits()
         first = 0 if self.first is None else self.first
 
-        def walk(finest: Any, refinement: int) -> tuple[Array, Array]:
-            source: Source = filler
-            if self.noise == "sobol":
-                scrambles, steps = replicates or _SCRAMBLES, [paths.mesh.steps * n for n in splits]
-                points = Points(key, batch, size // scrambles, scrambles, 0)
-                source = Quasirandom.build(filler, points, steps, finest)
-            split = splits[finest] if isinstance(finest, int) else jnp.asarray(splits)[finest]
-            return self.walk(paths, source, size, split // refinement, refinement)
+        def pairs(finest: Index, refinement: int) -> tuple[Array, Array]:
+            source = self.source(key, batch, size, replicates, splits, first, finest)
+            split = entry(splits, finest) // refinement
+            return batches.sample(paths, source, Batch(size, split, refinement))
 
-        coarsest, correction = lambda: walk(first, 1), lambda: walk(first + level, self.refinement)
+        coarsest, correction = (
+            lambda: pairs(first, 1),
+            lambda: pairs(first + level, self.refinement),
+        )
         if isinstance(level, int):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)
 
-    def walk(
-        self, paths: Paths, source: Any, lanes: int, split: Any, refinement: int
-    ) -> tuple[Array, Array]:
-        return paths.walk(inflated(source, self.inflation), lanes, split, refinement)
-
     def is_static(self) -> bool:
-        return self.paths.weak_order() == math.inf  # then only level 0 is likely to be compiled
+        return self.paths.is_exact()  # then only level 0 is likely to be compiled
 
-    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
-        """Here the first level is a number, so that the pilot's compilation serves the run."""
+    def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
+        """The first level goes in as a number, so that the pilot's compilation serves the run."""
         moving = self if self.first is None else self.replace(first=np.array(self.first, np.int32))
-        return PathsKernel.run(moving, key, level, batches, size)
+        return PathSampler.run(moving, key, level, batches, size)
 
     def traits(self) -> Traits:
-        batching, scrambles = self.paths.batching(self.shape), _SCRAMBLES * (self.noise == "sobol")
-        if scrambles:
-            batching = batching.scrambled(scrambles)
-        order, deepest = self.paths.weak_order(), len(self.splits()) - 1 - (self.first or 0)
-        return Traits(
-            self.shape, batching, self.refinement, order, deepest, scrambles, book=self.book
+        deepest, order = len(self.splits()) - 1 - (self.first or 0), self.paths.weak_order()
+        return (
+            super().traits()._replace(refinement=self.refinement, weak_order=order, deepest=deepest)
         )
+
+    def spec(self) -> Spec:
+        levels = {"refinement": self.refinement, "first": self.first or 0}
+        return super().spec() | {"kind": "uniform", **levels}
 
     def cost(self, level: int) -> float:
         twins = 2 if self.paths.antithetic and level else 1
         steps = self.paths.mesh.steps * self.split(level)
         return (steps + self.paths.sde.candidates()) * twins
-
-    def on(self, level: int) -> Kernel:
-        return self
 
     def uniform(self) -> "Uniform":
         return self
@@ -105,41 +87,36 @@ class Uniform(Sampler, PathsKernel):
         return missed_by(self.paths, self.split(level))
 
     def jump_remedy(self) -> str | None:
-        return self.paths.payoff.jump_remedy
+        return self.paths.payoff.traits().jump_remedy if self.tilt is None else None
 
 
-def _aligned(paths: Paths) -> Paths:
-    """The same paths, with Sobol's best coordinate on the monitored scalar's own noise."""
-    sde, x0 = paths.sde, jnp.asarray(paths.sde.x0)
-    if math.prod(sde.noise_shape) == 1:
-        return paths
-    exposure = sde.exposure(sde.b(jnp.zeros(()), x0), paths.payoff.parts()[0].monitor_gradient(x0))
-    return paths.replace(sde=sde.replace(correlation=Aligned.along(sde.correlation, exposure)))
-
-
-@lenient
+@entry_point
 def uniform(
     sde: SDE,
     payoff: Payoff,
     *,
-    scheme: Function | str = milstein,
+    scheme: SchemeLike = milstein,
     steps: int = 1,
     refinement: int = 2,
     antithetic: bool = False,
     noise: str = "fast",
-    mesh: Any = None,
+    mesh: ArrayLike = None,
 ) -> Sampler:
-    """Level l has `steps * refinement**l` equal steps, at most 2^24.
+    """The standard hierarchy, in which level l has `steps * refinement**l` equal steps.
 
     With `mesh` or the SDE's `breaks`, level 0 steps to each of those times, and in between takes
     equal steps of at most t1 / steps. Each further level splits every step in `refinement`.
 
     Args:
-        scheme: one of `schemes` or its name, or your own `(sde, t, x, h, dw) -> x`. Or "exact" for
-            an SDE of the form of `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not; "log"
-            for Milstein's step in the logarithm of a positive state; "quadratic" for `models.cir`
-            and `models.heston`; "tamed" for a drift that grows fast; "implicit" for a stiff one;
-            "midpoint" if it also oscillates; "harmonic" for a diffusion that jumps with the state.
+        sde, payoff: the problem.
+        scheme: one of `schemes` or its name, or your own. Or "exact" for an SDE of the form of
+            `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not; "log" for Milstein's step in
+            the logarithm of a positive state; "quadratic" for `models.cir` and `models.heston`;
+            "preferred" for the scheme that the SDE was given; "tamed" for a drift that grows fast;
+            "implicit" for a stiff one; "midpoint" if it also oscillates; "harmonic" for a diffusion
+            that jumps with the state.
+        steps: on level 0. A path has at most 2^24.
+        refinement: the ratio of the steps of two neighbouring levels.
         antithetic: average each fine path with a twin that takes the increments of every coarse
             step in reverse order (Giles and Haji-Ali, section 4). Under Milstein with
             non-commutative noise, it lifts beta from 1 to 2 for a smooth f and to 3/2 for a call.
@@ -147,13 +124,17 @@ def uniform(
             uses 32 scrambles of Sobol's sequence (Giles and Waterhouse, *Multilevel quasi-Monte
             Carlo path simulation*).
         mesh: times in [t0, t1], in any order, that level 0 steps to.
+
+    Returns:
+        A sampler, for `estimate`, `diagnose`, `expectation` or `greeks`.
+
+    Raises:
+        ValueError: if the payoff or the scheme does not suit the SDE, or an option is out of range.
+        TypeError: if JAX cannot trace one of the functions.
     """
-    refinement = checks.integer("refinement", refinement, 2, 4096)
-    checks.choice("noise", noise, ("fast", "jax", "sobol"))
+    refinement = checks.integer("refinement", refinement, 2, MAX_REFINEMENT)
     paths = checked_paths(sde, payoff, scheme, steps, antithetic, refinement=refinement, mesh=mesh)
     if (fine := paths.mesh.steps * refinement) > MAX_STEPS:
         raise ValueError(f"steps * refinement must be at most {MAX_STEPS:,}, got {fine:,}")
-    if noise == "sobol" and np.prod(sde.noise_shape) > MAX_SOBOL_MOTIONS:
-        raise ValueError(f'noise="sobol" allows at most {MAX_SOBOL_MOTIONS:,} Brownian motions')
-    shape, book = paths.outline()
-    return Uniform(shape, paths, refinement, noise, book)
+    shape, book = outline(paths)
+    return Uniform(shape, paths, checked_noise(noise, paths), book, refinement)

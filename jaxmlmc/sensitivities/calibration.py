@@ -7,10 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.drivers.estimate import estimate
-from jaxmlmc.noise.threefry import fold, to_key, to_words
-from jaxmlmc.report.greeks import Calibration
-from jaxmlmc.report.results import Result, shaped
+from jaxmlmc._backend import compiler_options
+from jaxmlmc._support import books, checks
+from jaxmlmc._support.progress import Progress
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import Function
+from jaxmlmc.estimators.estimate import estimate
+from jaxmlmc.noise.keys import fold, to_key, to_words
+from jaxmlmc.results.greeks import Calibration
+from jaxmlmc.results.result import Result, shaped
 from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.samplers.protocol import Choices, Sampler, Traits, check_sampler
 from jaxmlmc.sensitivities import optimizers
@@ -19,11 +24,6 @@ from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.methods import Chooser
 from jaxmlmc.sensitivities.optimizers import Iterate
-from jaxmlmc.support import books, checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.compiling import compiler_options
-from jaxmlmc.support.progress import Progress
-from jaxmlmc.support.settings import lenient
 
 _TOLERANCE = 2e-3  # of the targets' size: the default bias
 _AVERAGED = 16  # steps whose noise the optimiser is trusted to average
@@ -61,7 +61,7 @@ def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return array + np.zeros(shape)
 
 
-@lenient
+@entry_point
 def squared_error(
     sampler: Sampler, targets: Any, key: Any, samples: Any, *, weights: Any = 1.0
 ) -> Array:
@@ -85,7 +85,7 @@ class Reached(NamedTuple):
     method: str
 
 
-@lenient
+@entry_point
 def calibrate(
     build: Function,
     params: Any,

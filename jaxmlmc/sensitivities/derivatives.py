@@ -1,31 +1,42 @@
 """A sampler transformed by autodiff: its samples carry their own derivatives."""
 
 import functools
+import json
 import math
 from typing import Any
 
 import numpy as np
 
-from jaxmlmc.samplers import by_parts
+from jaxmlmc._support.loops import tiers_for
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import (
+    Function,
+)
+from jaxmlmc._tracing.calls import explained
+from jaxmlmc._tracing.structure import Structure
+from jaxmlmc._tracing.traced import PerLevel, Traced
+from jaxmlmc.paths.problem import Paths
+from jaxmlmc.runtime.compat import gradient_differences
+from jaxmlmc.runtime.compat.gradient_differences import GradientDifference
+from jaxmlmc.runtime.identity import settings_of
 from jaxmlmc.samplers.auto import Auto, without_pilots
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import METHODS, Missed, Sampler, Traits
-from jaxmlmc.samplers.scheme import FrozenDiffusion
-from jaxmlmc.samplers.stepping import Paths
 from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.schemes.milstein import FrozenDiffusion
+from jaxmlmc.sensitivities import malliavin
+from jaxmlmc.sensitivities.finite_differences import FiniteDifference, Pairs
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.slopes import missed_by_slopes
 from jaxmlmc.sensitivities.tangents import GROUPS, Tangents
-from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.loops import tiers_for
-from jaxmlmc.support.tree import describe
-from jaxmlmc.tracing.calls import explained
-from jaxmlmc.tracing.structure import Structure
-from jaxmlmc.tracing.traced import PerLevel, Traced
 
-PATHWISE, BY_PARTS, WINDOW, GRADIENTS = "pathwise", "by parts", "window", "window of gradients"
+PATHWISE, BY_PARTS, WINDOW, GRADIENTS = (
+    "pathwise",
+    "by parts",
+    "window",
+    gradient_differences.METHOD,
+)
 FROZEN = "frozen"
 _FEW_LANES = 512  # a smaller batch of tangents is worth doubling; a larger one leaves the cache
 
@@ -52,7 +63,7 @@ class Derivatives(Sampler):
         with without_pilots():
             sampler: Any = self.build(params).following(self.given.traits().choices)
         sampler = _frozen(sampler) if self.diffusion == FROZEN else sampler
-        return sampler if order is None else by_parts.held(sampler.uniform(), order)
+        return sampler if order is None else malliavin.with_weights(sampler.uniform(), order)
 
     def _traced(self, order: int | None, level: int) -> Traced:
         with explained("build"):
@@ -96,16 +107,16 @@ class Derivatives(Sampler):
     def is_reverse_only(self) -> bool:
         return any(f.uses("custom_vjp") for f in self.functions().values())
 
-    def _window(self) -> Window | GradientWindow | None:
+    def _window(self) -> FiniteDifference | GradientDifference | None:
         base = self.base.traits()
         if self.second == GRADIENTS:
-            return GradientWindow(self.widths, base.refinement**-0.5)
+            return GradientDifference(self.widths, base.refinement**-0.5)
         if WINDOW not in (self.first, self.second):
             return None
         # Its error falls as fast as the paths' does, or twice as fast if they have none.
         shrink = base.refinement ** (-1 / 2 if base.is_exact else -1 / 4)
         pairs = self.pairs if self.second == WINDOW else ()
-        return Window(self.widths, shrink, self.first == WINDOW, pairs)
+        return FiniteDifference(self.widths, shrink, self.first == WINDOW, pairs)
 
     def _is_fixed(self) -> bool:
         """A traced level allows forward or reverse mode, and held paths need both at once."""
@@ -152,7 +163,6 @@ class Derivatives(Sampler):
         return Tangents(
             self.traits().shape,
             self.at(level, self.order),
-            f"{describe(self.base.on(0))} in {self.layout}",
             self.params,
             self.reverse,
             base.is_exact,
@@ -162,6 +172,21 @@ class Derivatives(Sampler):
             self._window(),
             tuple(tiers_for(self.base.cost(n)) for n in levels),
         )
+
+    def spec_of(self, level: int) -> Spec:
+        """The trace of `build` tells where the parameters go."""
+        return {
+            "kind": "derivatives",
+            "of": json.dumps(settings_of(self.base.spec_of(level))),
+            "build": self.at(level, self.order),
+            "params": self.params,
+            "names": tuple(self.layout.entry_names()),
+            "reverse": self.reverse,
+            "gradient": self.first,
+            "hessian": self.second,
+            "pairs": self.pairs,
+            "widths": self.widths,
+        }
 
     def uniform(self) -> Uniform | None:
         return self.base.uniform()

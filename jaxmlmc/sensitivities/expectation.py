@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.noise.threefry import fold, to_words
+from jaxmlmc._backend.compiling import cached_jit
+from jaxmlmc._support import books, checks
+from jaxmlmc._support.loops import repeat
+from jaxmlmc._support.progress import with_progress
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc.noise.keys import fold, to_words
 from jaxmlmc.samplers.kernel import Kernel, kernel_of
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
-from jaxmlmc.support import books, checks
-from jaxmlmc.support.compiling import jitted, unseen
-from jaxmlmc.support.loops import repeat
-from jaxmlmc.support.progress import with_progress
-from jaxmlmc.support.settings import lenient
 
 _MAX_COST = 1e12  # an hour or so on a CPU core
 
 
-@lenient
+@entry_point
 @with_progress
 def expectation(
     sampler: Sampler,
@@ -68,7 +68,7 @@ def flat_expectation(
     kernels = [kernel_of(sampler, level) for level in (levels if traits.static_level else [0])]
     sizes = tuple(traits.batching.size(min(traits.batching.size(batch_size), n)) for n in counts)
     unnamed = [kernel.unnamed() for kernel in kernels]
-    return jitted(_sum_of_levels, "samples", "sizes")(unseen(unnamed), words, counts, sizes)
+    return cached_jit(_sum_of_levels, "samples", "sizes")(unnamed, words, counts, sizes)
 
 
 def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:

@@ -8,27 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc.drivers.estimate import Driver
-from jaxmlmc.drivers.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
-from jaxmlmc.drivers.restarts import with_restarts
-from jaxmlmc.drivers.tolerances import Tolerance, of_the_value
-from jaxmlmc.noise.threefry import to_words
-from jaxmlmc.report.greeks import Greeks
-from jaxmlmc.report.results import Result, presented, shaped
+from jaxmlmc._support import books, checks
+from jaxmlmc._support.progress import Progress
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import Function
+from jaxmlmc.estimators.estimate import Driver
+from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
+from jaxmlmc.estimators.restarts import with_restarts
+from jaxmlmc.estimators.tolerances import Tolerance, of_the_value
+from jaxmlmc.noise.keys import to_words
+from jaxmlmc.results.greeks import Greeks
+from jaxmlmc.results.result import Result, presented, shaped
 from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.safeguards.bump import Bump
 from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import METHODS, Choices, check_sampler
 from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
+from jaxmlmc.sensitivities.finite_differences import Pairs
 from jaxmlmc.sensitivities.methods import MAX_IN_A_WINDOW, Chooser
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tolerances import first_order, second_order
-from jaxmlmc.sensitivities.windows import Pairs
-from jaxmlmc.support import books, checks
-from jaxmlmc.support.checks import Function
-from jaxmlmc.support.progress import Progress
-from jaxmlmc.support.settings import lenient
 
 MAX_FORWARD = 12  # parameters for each entry of the payoff
 
@@ -57,7 +57,7 @@ def differentiated(
     return sampler.replace(reverse=mode == "reverse" if mode else many or sampler.is_reverse_only())
 
 
-@lenient
+@entry_point
 def greeks(
     build: Function,
     params: Any,

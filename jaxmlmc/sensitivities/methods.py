@@ -9,12 +9,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxmlmc.samplers import by_parts
-from jaxmlmc.sensitivities import smoothness
+from jaxmlmc._tracing.roughness import Roughness
+from jaxmlmc.runtime.compat import gradient_differences
+from jaxmlmc.sensitivities import malliavin, smoothness
 from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
+from jaxmlmc.sensitivities.finite_differences import REACH, Pairs
 from jaxmlmc.sensitivities.pilot import LOCAL, Fit, Pilot
-from jaxmlmc.sensitivities.windows import REACH, Pairs
-from jaxmlmc.tracing.roughness import Roughness
 
 MAX_IN_A_WINDOW = 64  # parameters
 _FEW = 12  # parameters, for which a window is cheap enough to be a precaution
@@ -41,15 +41,15 @@ class Chooser:
         return smoothness.roughness(self.sampler)
 
     @functools.cached_property
-    def _can_hold(self) -> bool:
-        return by_parts.can_hold(self.sampler.uniform())
+    def _can_weigh(self) -> bool:
+        return malliavin.can_weigh(self.sampler.uniform())
 
     @functools.cached_property
     def _is_wild(self) -> bool:
         return smoothness.has_wild_slopes(self.sampler)
 
-    def _holds(self, order: int) -> bool:
-        if not self._can_hold or self.sampler.is_reverse_only():
+    def _has_weights(self, order: int) -> bool:
+        if not self._can_weigh or self.sampler.is_reverse_only():
             return False
         smooth_enough = Roughness.KINKED if order == 1 else Roughness.SMOOTH
         return smoothness.roughness(self.sampler, order) <= smooth_enough
@@ -65,19 +65,19 @@ class Chooser:
         if windows and self.count <= MAX_IN_A_WINDOW and self._is_wild:
             return WINDOW
         likely = self._roughness == Roughness.STEPPED
-        wary = likely and (self._holds(1) or (windows and self.count <= _FEW))
+        wary = likely and (self._has_weights(1) or (windows and self.count <= _FEW))
         if not self.jumps(tolerance, wary=wary):
             return PATHWISE
         if not wary and smoothness.has_a_rough_scheme(self.sampler):
             frozen = Chooser(self.sampler.with_frozen_diffusion())
             if not frozen.jumps(tolerance, wary=False):
-                self.sampler, self.pilot, self._can_hold = frozen.sampler, frozen.pilot, False
+                self.sampler, self.pilot, self._can_weigh = frozen.sampler, frozen.pilot, False
                 return PATHWISE
         return self.for_jumps(windows=windows)
 
     def for_jumps(self, *, windows: bool = True) -> str:
         """The method of the first derivatives, if the samples jump."""
-        if self._holds(1):
+        if self._has_weights(1):
             return BY_PARTS
         if windows and self.count <= MAX_IN_A_WINDOW:
             return WINDOW
@@ -93,12 +93,16 @@ class Chooser:
         )
 
     def second(self) -> str:
-        return BY_PARTS if not self._is_wild and self._holds(2) else WINDOW
+        return BY_PARTS if not self._is_wild and self._has_weights(2) else WINDOW
 
     def with_methods(self, first: str, second: str | None, pairs: Pairs) -> Derivatives:
         sampler = self.sampler.by(first, second, pairs)
         if second == GRADIENTS:
-            return sampler.replace(widths=self._widths_of_version_1())
+            pilot = Pilot(
+                self.sampler, gradient_differences.pilot_batch_size(self.sampler.base.traits())
+            )
+            widths = self._widths(pilot, range(self.count), gradient_differences.WIDEST, LOCAL)
+            return sampler.replace(widths=widths)
         if WINDOW not in (first, second):
             return sampler
         moved = range(self.count) if first == WINDOW else {n for pair in pairs for n in pair}
@@ -118,10 +122,3 @@ class Chooser:
                 )
             widths += bump
         return widths
-
-    def _widths_of_version_1(self) -> np.ndarray:
-        """From a pilot with the batch size of that time."""
-        traits = self.sampler.base.traits()
-        size = max(64, 16384 >> (max(traits.batching.width, 4) - 1).bit_length())
-        pilot = Pilot(self.sampler, None if traits.static_level or traits.replicates else size)
-        return self._widths(pilot, range(self.count), 0.1, LOCAL)

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc.support import checks
-from jaxmlmc.support.tree import Static
+from jaxmlmc._support import checks
+from jaxmlmc._support.tree import Static
 
 _LIBRARIES = ("equinox", "flax")
 

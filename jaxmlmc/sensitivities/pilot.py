@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.noise.threefry import fold
+from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._support.loops import forward_only
+from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.noise.keys import fold
 from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.safeguards.rare_events import is_certain
 from jaxmlmc.samplers.auto import without_pilots
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sensitivities.derivatives import Derivatives
-from jaxmlmc.support.compiling import tuned, unseen
-from jaxmlmc.support.loops import forward_only
-from jaxmlmc.tracing.traced import Traced
 
 _KEY = fold(np.zeros(2, np.uint32), 2**32 - 1)  # its own, so that a resumed run decides alike
 _STEPS = 32  # enough to make a scheme's own jumps rare, as at v = 0 in Heston's model
@@ -73,7 +73,7 @@ class Pilot:
         self.sampler, self.size = sampler, traits.batching.size(size)
         deepest = 0 if traits.is_exact else min(2 if traits.static_level else 5, traits.deepest)
         level = next((n for n in range(deepest) if base.cost(n) >= _STEPS), deepest)
-        self.at, self.how = unseen(sampler.at(level)), (level, self.size, sampler.is_reverse_only())
+        self.at, self.how = sampler.at(level), (level, self.size, sampler.is_reverse_only())
         self.settled, self.sizes = _is_settled(base), sampler.layout.sizes(sampler.params)
 
         # A rare event needs more paths before any of them can be seen to jump.
@@ -91,7 +91,9 @@ class Pilot:
     def _on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
         """(value or slope, entries, paths) at params + position * direction."""
         params = self.sampler.params + position * direction
-        return np.asarray(tuned(_along, "how")(self.at, params, direction, batch, self.how), float)
+        return np.asarray(
+            tuned_jit(_along, "how")(self.at, params, direction, batch, self.how), float
+        )
 
     def _on_all(self, direction: np.ndarray, position: float) -> np.ndarray:
         batches = [self._on_batch(direction, position, n) for n in range(self.batches)]

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmlmc.samplers.scan.grid import Reading
-from jaxmlmc.samplers.scan.resolution import scan_of, steps_of
+from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.samplers.time_resolution.grid import Reading
+from jaxmlmc.samplers.time_resolution.levels import resolution_of, steps_of
 from jaxmlmc.samplers.uniform import Uniform
-from jaxmlmc.support.compiling import tuned, unseen
-from jaxmlmc.tracing.traced import Traced
 
 
 def _slope(
@@ -34,7 +34,7 @@ def missed_by_slopes(at: Traced, params: np.ndarray, plain: Uniform, level: int)
 
     `at` gives the kernel at any parameters, and `plain` has its paths at these.
     """
-    scan = scan_of(plain.paths)
+    scan = resolution_of(plain.paths)
     groups = np.arange(len(params)) % scan.directions()
     # Random signs keep the slopes within a group from adding up to a constant.
     weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(params))
@@ -42,8 +42,8 @@ def missed_by_slopes(at: Traced, params: np.ndarray, plain: Uniform, level: int)
 
     def slopes(reading: Reading, where: Any, part: int) -> Iterator[np.ndarray]:
         for direction in directions:
-            found = tuned(_slope, "reading", "part")(
-                *unseen((at, params, direction, where)), reading, part
+            found = tuned_jit(_slope, "reading", "part")(
+                at, params, direction, where, reading, part
             )
             yield np.nan_to_num(np.asarray(found, float), posinf=0, neginf=0)
 

@@ -2,21 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.payoffs.observed import Observed
-from jaxmlmc.samplers import by_parts, continuity
-from jaxmlmc.samplers.scheme import has_milsteins_term
-from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc._backend.compiling import fresh_views
+from jaxmlmc._tracing.roughness import Flow, Roughness, moving_results
+from jaxmlmc.paths.problem import Paths
+from jaxmlmc.schemes.protocol import NamedScheme
+from jaxmlmc.schemes.quadratic import Quadratic
+from jaxmlmc.sensitivities import continuity, malliavin
 from jaxmlmc.sensitivities.derivatives import Derivatives
-from jaxmlmc.steps import square_root
-from jaxmlmc.support.compiling import unseen
-from jaxmlmc.tracing.roughness import Flow, Roughness, moving_results
 
 
 def _moves(sampler: Derivatives, reading: Callable[[Paths], Array]) -> bool:
@@ -26,11 +24,11 @@ def _moves(sampler: Derivatives, reading: Callable[[Paths], Array]) -> bool:
     return bool(np.abs(slopes * sampler.layout.sizes(params)).max() > 1e-5)
 
 
-def _dates_in_mesh(part: int, paths: Any) -> Array:
-    return paths.mesh.place(paths.payoff.parts()[part].times) / paths.mesh.steps
+def _dates_in_mesh(part: int, paths: Paths) -> Array:
+    return paths.mesh.place(paths.payoff.parts()[part].traits().dates) / paths.mesh.steps
 
 
-def _gaps_to_the_mesh(paths: Any) -> Array:
+def _gaps_to_the_mesh(paths: Paths) -> Array:
     """From each date or break to the point of the mesh that stands for it."""
     mesh, t1, breaks = paths.mesh, paths.sde.t1, paths.sde.breaks
     inner = None if breaks is None else jnp.where((breaks > 0) & (breaks < t1), breaks, 0)
@@ -38,7 +36,7 @@ def _gaps_to_the_mesh(paths: Any) -> Array:
     return (mesh.time(jnp.rint(mesh.place(times)).astype(int), 1) - times) / t1
 
 
-def _rate_if_zero(paths: Any) -> Array:
+def _rate_if_zero(paths: Paths) -> Array:
     """No path jumps at a rate of zero, so no likelihood ratio can show what raising it does."""
     sde = paths.sde
     rate = sde.jumps.rate(sde.time(0.0), sde.x0) if sde.jumps.is_thinned else sde.jumps.rate
@@ -46,7 +44,7 @@ def _rate_if_zero(paths: Any) -> Array:
 
 
 def roughness(sampler: Derivatives, order: int | None = None) -> Roughness:
-    """Of the samples, which are held to an order if one is given."""
+    """The roughness of the samples, with Malliavin weights of an order if one is given."""
     if sampler.uniform() is None:
         return Roughness.UNSURE
     marked = moving_results(sampler.at(0, order)).paths  # True where the parameters reach
@@ -60,12 +58,11 @@ def roughness(sampler: Derivatives, order: int | None = None) -> Roughness:
     has_points = marked.sde.breaks is not None or _paths(sampler).payoff.mesh_points() is not None
     if has_points and continuity.any_moves(marked.mesh) and _moves(sampler, _gaps_to_the_mesh):
         return Roughness.BROKEN
-    if by_parts.is_held(marked):
-        return by_parts.roughness(marked)
-    for n, part in enumerate(marked.payoff.parts()):
+    if marked.weights is not None:
+        return malliavin.roughness(marked)
+    for n, traits in enumerate(part.traits() for part in marked.payoff.parts()):
         # A Brownian path has no derivative in time, so dates must keep their place in the mesh.
-        interpolated = isinstance(part, Observed) and part.mesh_points() is None
-        moving = interpolated and continuity.any_moves((part.times, marked.mesh))
+        moving = traits.interpolates and continuity.any_moves((traits.dates, marked.mesh))
         if moving and _moves(sampler, functools.partial(_dates_in_mesh, n)):
             return Roughness.BROKEN
     return continuity.roughness(_paths(sampler), marked)
@@ -73,18 +70,18 @@ def roughness(sampler: Derivatives, order: int | None = None) -> Roughness:
 
 def has_wild_slopes(sampler: Derivatives) -> bool:
     """Whether pathwise derivatives, though right, have no variance on fine levels."""
-    if sampler.uniform() is None or not (sde := _paths(sampler).sde).model:
+    if sampler.uniform() is None or not isinstance((sde := _paths(sampler).sde).scheme, Quadratic):
         return False
-    return square_root.has_wild_slopes(unseen(sde)) and _moves(
-        sampler, lambda paths: square_root.terms(paths.sde)
-    )
+    terms = lambda paths: paths.sde.scheme.terms(paths.sde)
+    return sde.scheme.has_wild_slopes(fresh_views(sde)) and _moves(sampler, terms)
 
 
 def has_a_rough_scheme(sampler: Derivatives) -> bool:
     """Whether Milstein's term may jump, because the diffusion has a kink or may have one."""
-    if sampler.uniform() is None or not has_milsteins_term(_paths(sampler).scheme):
+    if sampler.uniform() is None or not isinstance((paths := _paths(sampler)).scheme, NamedScheme):
         return False
-    return bool(Flow(_paths(sampler).sde.diffusion, [False, True]).roughness)  # type: ignore[arg-type]
+    reads_slope = paths.scheme.traits(paths.sde).reads_slope
+    return reads_slope and bool(Flow(paths.sde.diffusion, [False, True]).roughness)
 
 
 def _paths(sampler: Derivatives) -> Paths:

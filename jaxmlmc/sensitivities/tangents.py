@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.noise.threefry import fold
+from jaxmlmc._support.loops import forward_only, reversible
+from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.noise.keys import fold
+from jaxmlmc.runtime.compat.gradient_differences import GradientDifference
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sums
-from jaxmlmc.sensitivities.windows import GradientWindow, Pairs, Window
-from jaxmlmc.support.loops import forward_only, reversible
-from jaxmlmc.tracing.traced import Traced
+from jaxmlmc.sensitivities.finite_differences import FiniteDifference, Pairs
 
 GROUPS = 32  # in a batch, under reverse mode
 
@@ -32,14 +33,13 @@ class Tangents(Kernel):
     """Its arrays are (fine or coarse, entries, columns, samples)."""
 
     at: Traced  # parameters -> kernel
-    settings: str  # of that kernel, by which checkpoints know it
     params: Any  # (P,)
     reverse: bool
     exact: bool  # whether the paths of level 0 serve every level
     is_fixed: bool  # whether the level must be a Python int
     pairs: Pairs  # of the second derivatives
     twice: Traced | None  # parameters -> a kernel that may be differentiated twice
-    window: Window | GradientWindow | None
+    window: FiniteDifference | GradientDifference | None
     tiers: tuple[int, ...] = ()  # of reverse mode's loops, for each level
 
     def is_static(self) -> bool:
@@ -73,7 +73,7 @@ class Tangents(Kernel):
 
     def _columns(self, batch: Batch) -> Array:
         values, window = functools.partial(self._values, self.at, batch), self.window
-        if isinstance(window, GradientWindow):
+        if isinstance(window, GradientDifference):
             return jnp.concatenate(
                 window(functools.partial(_forward, values), self.params, batch.level), 2
             )

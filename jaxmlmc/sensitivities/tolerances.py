@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmlmc.drivers.tolerances import checked_tolerance, for_each_entry
+from jaxmlmc.estimators.tolerances import checked_tolerance, for_each_entry
 from jaxmlmc.samplers.protocol import Traits
+from jaxmlmc.sensitivities.finite_differences import Pairs
 from jaxmlmc.sensitivities.parameters import Layout
-from jaxmlmc.sensitivities.windows import Pairs
 
 MAX_PAIRS = 144
 _ANY = 1e100  # for a second derivative that only another entry of the payoff needs

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import jaxmlmc as jm
 from experiments import closed_forms
-from jaxmlmc.distributions.brackets import _from_order, _to_order
+from jaxmlmc.estimators.distributions.brackets import _from_order, _to_order
 from tests.helpers import BROWNIAN, GBM, KEY
 
 P, slow = jm.payoffs, pytest.mark.slow
@@ -107,7 +107,7 @@ def test_floats_are_counted_in_order(x):
     assert _from_order(_to_order(x)) == x and _from_order(_to_order(x) - 1) < x
 
 
-class Own(P.Payoff):
+class UserPayoff(P.Payoff):
     def finish(self, sde, state, x):
         return x
 
@@ -123,7 +123,7 @@ class Own(P.Payoff):
         (FINAL, 0.5, {"max_time": 0}, "max_time must be positive"),
         (P.european(lambda s: s * np.ones(2)), 0.5, {}, "one value on each path, not an array"),
         (P.book({"a": FINAL}), 0.5, {}, "not a book"),
-        (Own(), 0.5, {}, "your own Payoff"),
+        (UserPayoff(), 0.5, {}, "your own Payoff"),
     ],
 )
 def test_bad_input(payoff, q, options, words):

@@ -15,10 +15,12 @@ import pytest
 
 import jaxmlmc as jm
 from jaxmlmc.runtime import checkpoint
+from jaxmlmc.runtime.compat import adaptive_pilots, version2
 from jaxmlmc.runtime.identity import Identity
 from jaxmlmc.statistics.moments import Moments
 from tests.fixtures.calls import CALLS, LATER_CALLS, STOPPED
 from tests.fixtures.calls import call as stored_call
+from tests.fixtures.samplers import SAMPLERS
 from tests.helpers import CALL, GBM, KEY, ROOT, assert_identical, call
 
 uniform, european = jm.samplers.uniform, jm.payoffs.european
@@ -73,7 +75,7 @@ def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path, uninterrup
     path, sampler = tmp_path / "run.json", jm.problems.PROBLEMS["call"].sampler()
     script = f"""
 import signal, time, jax, jaxmlmc as jm
-from jaxmlmc.drivers import estimate
+from jaxmlmc.estimators import estimate
 from jaxmlmc.runtime import checkpoint
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 # Saving slowly and often makes the run outlast any wait for the signal.
@@ -136,7 +138,7 @@ def test_another_release_of_jax_is_checked_by_its_numbers(stored):
         (lambda text: "", "damaged"),
         (lambda text: "[]", "damaged"),
         (lambda text: text.replace('"unfinished": 0', '"unfinished": 1'), "checksum"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 3', '"version": 4', 1), "newer"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(stored, damage, words):
@@ -207,10 +209,29 @@ def test_an_adaptive_file_of_version_1_keeps_its_hierarchy(tmp_path, monkeypatch
     result = call(key=KEY, tol=tol, checkpoint=path)
     assert result.converged and result.value == pytest.approx(truth, abs=3 * tol)
     fresh = jm.samplers.adaptive(STOPPED.sde, STOPPED.payoff)
-    sampler = fresh.following(jm.load(path)._choices)
+    sampler = adaptive_pilots.continuing(fresh, jm.load(path)._choices)
     assert sampler.tolerance(0) == pytest.approx(0.46201919966609833, rel=1e-6)
     steps = [3.089904785, 7.774861293, 15.634145002, 22.526852245, 40.710000152]
     assert sampler.steps_up_to(4) == pytest.approx(steps, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_samplers_keep_the_identities_that_version_2_gave_them(name):
+    stored = json.loads((FIXTURE.parent / "v2" / "identities.json").read_text())[name]
+    found = version2.identity(SAMPLERS[name]())
+    assert (found.settings, found.parameters) == (stored["settings"], stored["parameters"])
+    assert found.functions == stored["functions"] or found.jax != stored["jax"]
+
+
+def test_a_spec_does_not_depend_on_the_names_of_classes(stored, monkeypatch):
+    for node in (CALL, CALL.paths, CALL.paths.sde, CALL.paths.payoff, CALL.paths.scheme):
+        monkeypatch.setattr(type(node), "__name__", "Renamed")
+    assert jm.estimate(CALL, key=KEY, tol=0.05, checkpoint=stored).converged
+    settings = json.loads(stored.read_text())["state"]["problem"]["settings"]
+    assert settings["scheme.kind"] == "milstein" and settings["payoff.f"] == "function"
+    assert_refused_and_untouched(
+        stored, "its mesh.steps is 1, not 2", uniform(GBM, european(call), steps=2)
+    )
 
 
 def ladder(strikes):
@@ -230,7 +251,7 @@ def test_version_1_files_tell_problems_apart_wherever_they_were_written(name, tm
     wrong, right = (ladder([120, 130]), ladder([90, 100])) if name == "ladder" else (other, CALL)
     assert_refused_and_untouched(path, "another problem", wrong)
     assert jm.estimate(right, key=KEY, tol=0.05, checkpoint=path).converged
-    assert json.loads(path.read_text())["version"] == 2
+    assert json.loads(path.read_text())["version"] == 3
     assert jm.estimate(right, key=KEY, tol=0.03, checkpoint=path).converged
 
 

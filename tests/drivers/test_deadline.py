@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxmlmc as jm
-from jaxmlmc.drivers import deadline
+from jaxmlmc._support.progress import Progress
+from jaxmlmc.estimators import deadline
 from jaxmlmc.runtime import execution, run
 from jaxmlmc.samplers import pilot
-from jaxmlmc.support.progress import Progress
 from tests.helpers import CALL, GBM, KEY
 
 
@@ -93,9 +93,9 @@ def test_a_long_call_is_given_up_when_the_time_is_up():
 
 
 def test_the_pilot_of_auto_keeps_to_its_steps_and_shows_progress(monkeypatch, capsys):
-    costs, look = [], pilot._look
+    costs, look = [], pilot.look
     monkeypatch.setattr(
-        pilot, "_look", lambda sampler, n: costs.append(sampler.cost(n)) or look(sampler, n)
+        pilot, "look", lambda sampler, n: costs.append(sampler.cost(n)) or look(sampler, n)
     )
     unstable = jm.SDE(lambda t, x: -1e5 * jnp.sin(x), lambda t, x: 1.0, np.ones(33), 1)
     with Progress(True):

@@ -12,8 +12,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxmlmc as jm
+from jaxmlmc._backend import compiling
 from jaxmlmc.statistics.moments import Moments
-from jaxmlmc.support import compiling
 from tests.helpers import GBM, KEY, assert_identical, python
 
 PAYOFF = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))

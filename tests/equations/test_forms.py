@@ -15,8 +15,8 @@ from scipy.special import ndtr
 
 import jaxmlmc as jm
 from experiments import closed_forms
-from jaxmlmc.clock import Clock
-from jaxmlmc.tracing.states import StateTree
+from jaxmlmc._tracing.states import StateTree
+from jaxmlmc.equations.clock import Clock
 from tests.helpers import KEY, assert_meets, assert_telescopes
 
 P, uniform, slow = jm.payoffs, jm.samplers.uniform, pytest.mark.slow

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmlmc as jm
-from jaxmlmc.correlation import Aligned, correlation_of
+from jaxmlmc.equations.correlation import Aligned, correlation_of
 from tests.helpers import assert_meets
 
 zero, one = lambda t, x: 0 * x, lambda t, x: 1.0

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry2x32_p
 from scipy import stats
 
+from jaxmlmc._backend import threefry
 from jaxmlmc.noise.draws import box_muller, normals, uniforms
-from jaxmlmc.noise.sources import Draw, Pseudorandom
-from jaxmlmc.noise.threefry import fold, threefry, to_key, to_words
+from jaxmlmc.noise.keys import fold, to_key, to_words
+from jaxmlmc.noise.sources import Pseudorandom, Request
 
 KEY = np.array([0, 7], np.uint32)
 word = st.integers(0, 2**32 - 1)
@@ -76,10 +77,14 @@ def test_draws_are_independent_across_paths_steps_components_batches_and_levels(
 
     @jax.jit
     def streams(level, batch, index):
-        each_step = {"brownian": Draw((2,)), "normal": Draw(), "uniform": Draw(uniform=True)}
-        wanted = each_step | {"scheme": Draw(), "payoff": Draw(once=True)}
+        each_step = {
+            "brownian": Request((2,)),
+            "normal": Request(),
+            "uniform": Request(uniform=True),
+        }
+        wanted = each_step | {"scheme": Request(), "payoff": Request(once=True)}
         source = Pseudorandom(fold(fold(KEY, level), batch), wanted, lanes, fast)
-        noise = source.draw(None, index, 2)[1]
+        noise = source.sample(None, index, 2)[1]
         return jnp.vstack([x.reshape(-1, lanes) for x in noise.values()]), source.start()[1][
             "payoff"
         ]

@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxmlmc.noise.quasirandom import Quasirandom
 from jaxmlmc.noise.sobol import Points, _joe_kuo, normal_quantile, reverse_bits
-from jaxmlmc.noise.sources import Draw, Pseudorandom
+from jaxmlmc.noise.sources import Pseudorandom, Request
 
 KEY = jnp.array([0, 7], jnp.uint32)
 
@@ -26,7 +26,7 @@ def test_scrambled_points_stay_stratified_and_differ_between_replicates():
     assert len(np.unique(u[0, :, 0])) == 4
 
 
-WANTED = {"brownian": Draw((2,)), "normal": Draw(), "payoff": Draw((2,), once=True)}
+WANTED = {"brownian": Request((2,)), "normal": Request(), "payoff": Request((2,), once=True)}
 
 
 @pytest.mark.parametrize("steps", [3, 8, 45])
@@ -39,7 +39,9 @@ def test_bridge_ordered_increments_are_independent_normals(steps):
         filler = Pseudorandom(KEY, WANTED, lanes)
         source = Quasirandom.build(filler, Points(KEY, 0, lanes // 32, 32, 0), [steps], 0)
         state, per_path = source.start()
-        noise = jax.lax.scan(lambda state, i: source.draw(state, i, 1), state, jnp.arange(steps))[1]
+        noise = jax.lax.scan(lambda state, i: source.sample(state, i, 1), state, jnp.arange(steps))[
+            1
+        ]
         return jnp.vstack(
             [noise["brownian"].reshape(-1, lanes), noise["normal"][:, 0], per_path["payoff"]]
         )
@@ -69,7 +71,7 @@ def test_a_traced_level_walks_the_same_path_as_a_table(group):
 
     def draws(which, group):
         source = Quasirandom.build(filler, points, [8, 64], which)
-        step = lambda state, i: source.draw(state, i, group)
+        step = lambda state, i: source.sample(state, i, group)
         noise = jax.lax.scan(step, source.start()[0], jnp.arange(8 // group))[1]
         return {name: x.reshape(8, -1) for name, x in noise.items()}
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmlmc as jm
-from jaxmlmc.report.display import rounded
+from jaxmlmc.results.display import rounded
 from tests.helpers import CALL, GBM, KEY
 
 LADDER = jm.samplers.uniform(

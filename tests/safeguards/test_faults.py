@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmlmc as jm
-from jaxmlmc.drivers import estimate
-from jaxmlmc.support import compiling
+from jaxmlmc._backend import compiling
+from jaxmlmc.estimators import estimate
 from tests.helpers import BROWNIAN, CALL, GBM, KEY, assert_meets, call, python
 
 P, S, M, slow = jm.payoffs, jm.samplers, jm.models, pytest.mark.slow
@@ -162,7 +162,7 @@ def test_old_compilations_are_let_go():
     alive = weakref.WeakSet()
     for _ in range(compiling.KEPT + 10):
         alive.add(setting := Setting())
-        assert compiling.jitted(constant, "setting")(setting) == 1
+        assert compiling.cached_jit(constant, "setting")(setting) == 1
     gc.collect()
     assert len(alive) <= compiling.KEPT
 

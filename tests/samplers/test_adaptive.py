@@ -8,6 +8,7 @@ from scipy import linalg
 
 import jaxmlmc as jm
 from experiments import closed_forms
+from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc.problems import PROBLEMS
 from jaxmlmc.samplers.adaptive import batches
 from jaxmlmc.samplers.adaptive.boundary import cost_to_go
@@ -15,7 +16,6 @@ from jaxmlmc.samplers.adaptive.buffers import blank
 from jaxmlmc.samplers.adaptive.duals import derivatives
 from jaxmlmc.samplers.adaptive.mesh import Steps, halved, initial
 from jaxmlmc.samplers.adaptive.refinement import DONE
-from jaxmlmc.support.compiling import unseen
 from tests.helpers import GBM, KEY, assert_meets, assert_telescopes, call
 
 european = jm.payoffs.european
@@ -169,10 +169,10 @@ def test_a_full_buffer_regrows_and_changes_nothing(deep_problem):
 def test_the_batched_form_gives_the_same_paths_and_lowers_for_accelerators(deep_problem, x64):
     problem, keys, entries = deep_problem
     batched = jax.jit(batches.side_by_side, static_argnums=(3, 4))
-    traced = batched.trace(unseen(problem), keys, len(keys), entries, 2048)
+    traced = batched.trace(fresh_views(problem), keys, len(keys), entries, 2048)
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "stablehlo.while" in text and "callback" not in text
-    (found, _), _ = batched(unseen(problem), keys, len(keys), entries, 2048)
+    (found, _), _ = batched(fresh_views(problem), keys, len(keys), entries, 2048)
     for field, expected in zip(found, batches.refined_paths(*deep_problem)[0]):
         np.testing.assert_allclose(field, expected, rtol=1e-4, atol=1e-6)
 

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 import jaxmlmc as jm
 from experiments.contracts import CONTRACTS
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.steps.linear import law_of
+from jaxmlmc.schemes.exact import linear_scheme
 from tests.helpers import (
     BROWNIAN,
     GBM,
@@ -67,7 +67,7 @@ def test_the_short_form_and_a_hand_written_model(either_precision):
     ],
 )
 def test_a_law_is_claimed_only_when_true(drift, diffusion, law):
-    assert law_of(jm.SDE(drift, diffusion, [1, 1], 1).traced()) == law
+    assert getattr(linear_scheme(jm.SDE(drift, diffusion, [1, 1], 1).traced()), "name", None) == law
 
 
 @pytest.mark.parametrize("rho", [None, 0.8])

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import jaxmlmc as jm
 from experiments import closed_forms
+from jaxmlmc.paths.trees import trees
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.samplers.branching import trees
 from tests.helpers import BROWNIAN, DISCOUNT, GBM, KEY, assert_meets, assert_telescopes, call
 
 branching, european, euler = jm.samplers.branching, jm.payoffs.european, jm.schemes.euler

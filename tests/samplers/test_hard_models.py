@@ -10,7 +10,7 @@ from scipy import integrate, linalg, stats
 
 import jaxmlmc as jm
 from experiments.closed_forms import cir_bond, heston_call
-from jaxmlmc.steps.square_root import Law
+from jaxmlmc.schemes.quadratic import Law
 from tests.helpers import GBM, KEY, assert_meets, assert_telescopes
 
 auto, uniform, P, slow = jm.samplers.auto, jm.samplers.uniform, jm.payoffs, pytest.mark.slow

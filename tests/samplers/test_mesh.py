@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxmlmc as jm
 from experiments import closed_forms
-from jaxmlmc.mesh import mesh_through
+from jaxmlmc.equations.mesh import mesh_through
 from tests.helpers import BROWNIAN, GBM, KEY, assert_meets, assert_telescopes, call
 
 uniform, P, slow = jm.samplers.uniform, jm.payoffs, pytest.mark.slow

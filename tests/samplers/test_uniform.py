@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmlmc as jm
+from jaxmlmc._backend import compiler_options, power_sums
 from jaxmlmc.problems import PROBLEMS
-from jaxmlmc.samplers.kernel import power_sums
-from jaxmlmc.support.compiling import compiler_options
 from tests.helpers import CALL, GBM, KEY, assert_meets, call
 
 uniform, european = jm.samplers.uniform, jm.payoffs.european
@@ -101,7 +100,12 @@ def test_a_changed_global_reaches_a_new_sampler():
 @pytest.mark.slow
 def test_kernels_lower_for_accelerators(platform, name, options):
     sampler = PROBLEMS[name].sampler(**options)
-    batch = jax.jit(lambda key, job: power_sums(sampler, key, job, jnp.ones((2, 1)), 256, None))
+    draw = lambda key, level: (
+        lambda n: [x[None] for x in sampler.sample(key, level.astype(int), n, 256)]
+    )
+    batch = jax.jit(
+        lambda key, job: power_sums(draw(key, job[0]), job[1], job[2], jnp.ones((2, 1)), job[0])
+    )
     exported = jax.export.export(batch, platforms=[platform])(
         np.zeros(2, np.uint32), np.zeros(3, np.uint32)
     )

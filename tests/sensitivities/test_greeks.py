@@ -6,7 +6,7 @@ import pytest
 
 import jaxmlmc as jm
 from experiments import closed_forms as exact
-from jaxmlmc.noise.threefry import fold
+from jaxmlmc.noise.keys import fold
 from jaxmlmc.sensitivities.greeks import differentiated
 from tests.helpers import DISCOUNT, KEY, call
 

@@ -8,10 +8,10 @@ import pytest
 import jaxmlmc as jm
 from experiments import closed_forms as exact
 from experiments.contracts import CONTRACTS
+from jaxmlmc._tracing.calls import of_floats
+from jaxmlmc._tracing.roughness import Flow, Roughness
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.methods import Chooser
-from jaxmlmc.tracing.calls import of_floats
-from jaxmlmc.tracing.roughness import Flow, Roughness
 from tests.helpers import DISCOUNT, GBM, KEY, assert_telescopes, call
 
 auto, uniform, P, slow = jm.samplers.auto, jm.samplers.uniform, jm.payoffs, pytest.mark.slow

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmlmc as jm
-from jaxmlmc.samplers.kernel import powers
-from jaxmlmc.samplers.protocol import Sums
+from jaxmlmc.samplers.protocol import Sums, powers
 from jaxmlmc.statistics.moments import Moments
 from jaxmlmc.statistics.student import student
 from tests.helpers import BROWNIAN, KEY

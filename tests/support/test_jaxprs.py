@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmlmc.support.jaxprs import is_piecewise_linear
+from jaxmlmc._tracing.dependence import is_piecewise_linear
 
 LINEAR = [
     lambda x: jnp.maximum(jnp.mean(x) - 1, 0),

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmlmc.support.lanes import across
-from jaxmlmc.support.loops import repeat
+from jaxmlmc._backend.mapping import map_over_paths
+from jaxmlmc._support.loops import repeat
 
 FUNCTIONS = [
     lambda x, m: jnp.where(x > 0, x, m[0]) * np.arange(len(x)),
@@ -30,7 +30,7 @@ FUNCTIONS = [
 def test_across_is_vmap_on_the_last_axis(function, size, lanes):
     rng = np.random.default_rng(0)
     x, m = rng.normal(size=(size, lanes)), rng.normal(size=(size, size, lanes))
-    found = jax.jit(lambda x, m: across(lanes, function, x, m))(x, m)
+    found = jax.jit(lambda x, m: map_over_paths(lanes, function, x, m))(x, m)
     expected = jax.jit(jax.vmap(function, -1, -1))(x, m)
     chex.assert_trees_all_equal_shapes(found, expected)
     chex.assert_trees_all_close(found, expected, atol=1e-5)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmlmc.support.native import _TRIED, natively
+from jaxmlmc._backend.xla import natively
 
 
 @pytest.mark.parametrize("shape", [(7, 7), (8, 8), (256, 4)])
@@ -22,5 +22,5 @@ def test_it_survives_ignored_arguments_and_what_it_cannot_do(last):
 
     arguments = jnp.array([1, 3, 2]), jnp.ones(2, int), jnp.ones(0, int)
     compiled = jax.jit(run).lower(*arguments)
-    assert ("small_call" in compiled.as_text()) == (last is jnp.cumsum and _TRIED)
+    assert ("small_call" in compiled.as_text()) == (last is jnp.cumsum)
     np.testing.assert_array_equal(compiled.compile()(*arguments)[0], last(arguments[0][::-1]))

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxmlmc.support import series
+from jaxmlmc._backend import series
 
 
 def test_the_logarithm_is_accurate_up_to_one():

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxmlmc.tracing.calls import call_safely, of_floats
+from jaxmlmc._tracing.calls import call_safely, of_floats
 
 ROOTS = [
     lambda v: jnp.sqrt(jnp.maximum(v, 0)),

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxmlmc.tracing.calls import of_floats
+from jaxmlmc._tracing.calls import of_floats
 
 
 def softened(k):

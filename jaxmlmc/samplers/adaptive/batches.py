@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmlmc._backend import natively
+from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._support.loops import get, put
 from jaxmlmc.samplers.adaptive.buffers import blank
 from jaxmlmc.samplers.adaptive.refinement import FULL, Problem, Refined, refined, unrefined
 from jaxmlmc.samplers.adaptive.sweep import Store, blank_store
-from jaxmlmc.support.compiling import tuned, unseen
-from jaxmlmc.support.loops import get, put
-from jaxmlmc.support.native import natively
 
 # Steps in the first buffer. A CPU has only one, and growing it means compiling again.
 _CAPACITY = {True: 2**14, False: 2**9}
@@ -52,11 +52,11 @@ def refined_paths(
     capacity = max(capacity or _CAPACITY[on_cpu], len(problem.times))
     width = 8 + problem.paths.sde.x0.size + math.prod(problem.paths.sde.noise_shape)
     size = int(np.clip(_FLOATS // (4 * entries + (0 if on_cpu else capacity * width)), 1, _PATHS))
-    compiled, parts = tuned(in_turn if on_cpu else side_by_side, "entries", "capacity"), []
+    compiled, parts = tuned_jit(in_turn if on_cpu else side_by_side, "entries", "capacity"), []
     with jax.enable_x64(True):
         for some in np.split(keys, range(size, len(keys), size)):
             padded = np.resize(some, (size, 2))
-            (found, store), _ = compiled(unseen(problem), padded, len(some), entries, capacity)
+            (found, store), _ = compiled(problem, padded, len(some), entries, capacity)
             parts.append([np.asarray(field)[: len(some)] for field in found])
     paths = Refined(*map(np.concatenate, zip(*parts)))
     if (full := paths.status == FULL).any():

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._tracing.calls import gradient
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.paths.problem import Paths
 from jaxmlmc.payoffs.boundaries import Boundary
 from jaxmlmc.payoffs.stopped import Stopped
 from jaxmlmc.samplers.adaptive.density import Field, generator, half_covariance
-from jaxmlmc.samplers.stepping import Paths
-from jaxmlmc.sde import SDE
-from jaxmlmc.tracing.calls import gradient
 
 
 class Slope(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmlmc.support.loops import anywhere
+from jaxmlmc._support.loops import anywhere, choose
 
 State = TypeVar("State")
 Buffer = TypeVar("Buffer")
@@ -16,10 +16,6 @@ Buffer = TypeVar("Buffer")
 def blank(row: Any, capacity: int) -> Any:
     """For rows like this pytree. One more, number -1, takes the writes of an idle loop."""
     return jax.tree.map(lambda x: jnp.zeros((capacity + 1, *x.shape), x.dtype), row)
-
-
-def choose(condition: Any, yes: State, no: State) -> State:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 @jax.custom_batching.custom_vmap

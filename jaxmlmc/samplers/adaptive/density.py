@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc.equations.sde import SDE
 from jaxmlmc.samplers.adaptive.duals import Duals
-from jaxmlmc.sde import SDE
 
 Field = Callable[[Array, Array], Array]
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmlmc.support.jaxprs import is_piecewise_linear
+from jaxmlmc._tracing.dependence import is_piecewise_linear
 
 # For m entries of the payoff and d components of the state: phi, (m, d); phi', (m, d, d); and
 # phi'', (m, d, d, d). Those that are left off the end are zero.

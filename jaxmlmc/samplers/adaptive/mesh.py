@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmlmc._backend import threefry
+from jaxmlmc._support.loops import choose, get, put
 from jaxmlmc.noise.draws import box_muller
-from jaxmlmc.noise.threefry import threefry
-from jaxmlmc.samplers.adaptive.buffers import choose, loop
-from jaxmlmc.support.loops import get, put
+from jaxmlmc.samplers.adaptive.buffers import loop
 
 MAX_STEPS = 2**20
 

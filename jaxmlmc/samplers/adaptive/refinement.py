@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._support.loops import get, put
+from jaxmlmc.paths.problem import Paths
 from jaxmlmc.samplers.adaptive.boundary import Slope
 from jaxmlmc.samplers.adaptive.buffers import loop
 from jaxmlmc.samplers.adaptive.mesh import Steps, halved, initial
 from jaxmlmc.samplers.adaptive.sweep import Store, sweep
-from jaxmlmc.samplers.stepping import Paths
-from jaxmlmc.support.loops import get, put
 
 GOING, DONE, STUCK, FULL = range(4)  # FULL: the mesh needs a larger buffer
 

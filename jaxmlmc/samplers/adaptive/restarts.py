@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmlmc._backend import map_over_paths
+from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc.noise.draws import normals
+from jaxmlmc.paths.problem import Paths
+from jaxmlmc.paths.steps import Path, PathState, Span, outline
 from jaxmlmc.payoffs.boundaries import Boundary, weigh
 from jaxmlmc.payoffs.stopped import Exit, Stopped
 from jaxmlmc.samplers.adaptive.boundary import Slope, boundaries, conormal, fields
 from jaxmlmc.samplers.adaptive.density import generator
-from jaxmlmc.samplers.stepping import Paths, Walker
-from jaxmlmc.support.compiling import tuned, unseen
-from jaxmlmc.support.lanes import across
 
 _RESTARTS, _STEPS = 16384, 48
 _DEPTH = 0.15  # of the restart, as a share of the domain or of the spread still to come
 
-_each = functools.partial(across, _RESTARTS)
+_each = functools.partial(map_over_paths, _RESTARTS)
 
 
 def _stopped(paths: Paths) -> Stopped:
@@ -54,7 +55,7 @@ class Restarts(NamedTuple):
 
         def advance(t: Array, x: Array, deepest: Array, z: Array) -> tuple[Array, Array, Array]:
             dw = jnp.sqrt(h) * sde.correlation.mix(z[0])
-            after, moving = self.paths.scheme.step(sde, t, x, h, dw, {}), ~payoff.outside(t, x)
+            after, moving = self.paths.scheme.step(sde, t, x, h, dw, None), ~payoff.outside(t, x)
             deepest = jnp.maximum(deepest, s(t, x))
             return jnp.where(moving, t + h, t), jnp.where(moving, after, x), deepest
 
@@ -82,22 +83,22 @@ class Restarts(NamedTuple):
         growth = jnp.log1p(8 * left / (start.depth**2 * start.precision))
         clock = lambda i: start.t + left * jnp.expm1(growth * i / _STEPS) / jnp.expm1(growth)
 
-        def begin(t: Array, x: Array) -> tuple[Walker, Array]:
-            fold = Exit(jnp.ones(()), jnp.zeros(paths.outline()[0]), jnp.zeros(()))
-            return Walker(x.reshape(sde.x0.shape), (fold,)), g(t, x)
+        def begin(t: Array, x: Array) -> tuple[PathState, Array]:
+            fold = Exit(jnp.ones(()), jnp.zeros(outline(paths)[0]), jnp.zeros(()))
+            return PathState(x.reshape(sde.x0.shape), (fold,)), g(t, x)
 
-        def onward(walker: Walker, control: Array, t0: Array, t1: Array, z: Array) -> Any:
+        def onward(state: PathState, control: Array, t0: Array, t1: Array, z: Array) -> Any:
             # The martingale part of g has mean zero, and is most of the noise.
-            kick = sde.apply(sde.b(t0, walker.x), jnp.sqrt(t1 - t0) * sde.correlation.mix(z[0]))
-            martingale = jax.jvp(lambda x: g(t0, x), (walker.x,), (kick,))[1]
-            control += weigh(walker.folds[0].alive, martingale)
-            return paths.advance(walker, t0, t1 - t0, {"brownian": z}), control
+            kick = sde.apply(sde.b(t0, state.x), jnp.sqrt(t1 - t0) * sde.correlation.mix(z[0]))
+            martingale = jax.jvp(lambda x: g(t0, x), (state.x,), (kick,))[1]
+            control += weigh(state.folds[0].alive, martingale)
+            return Path(paths).advance(state, Span(t0, t1 - t0, {"brownian": z})), control
 
         body = lambda i, ends: _each(
             onward, *ends, clock(i), clock(i + 1), self.normals(_STEPS + i)
         )
         ends = jax.lax.fori_loop(0, _STEPS, body, _each(begin, start.t, start.inside))
-        return _each(lambda walker, control: paths.value(walker).ravel() - control, *ends)
+        return _each(lambda state, control: Path(paths).value(state).ravel() - control, *ends)
 
     def quotient(self, start: Restart, gain: Array) -> Array:
         """One path's q1, from u - g = q1 s + q2 s^2 / 2 and q2 = -2 (Lg + q1 Ls) / variance."""
@@ -123,7 +124,7 @@ def level_slopes(paths: Paths, entries: int) -> tuple[Slope, ...]:
 
 
 def _fitted(paths: Paths, key: Any, side: int) -> Slope:
-    pilot = tuned(_restarts, "side")(unseen(paths), key, side)
+    pilot = tuned_jit(_restarts, "side")(paths, key, side)
     valid, t, x, quotients = (np.asarray(array).T for array in pilot)
     valid = valid & np.isfinite(quotients).all(axis=1)
     level = level_slopes(paths, quotients.shape[1])[side]

@@ -7,28 +7,39 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmlmc.noise.threefry import fold, threefry, to_words
+from jaxmlmc._backend import threefry
+from jaxmlmc._backend.compiling import in_background, tuned_jit
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Spec
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise.keys import fold, to_words
+from jaxmlmc.paths.problem import Paths, checked_paths
+from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
-from jaxmlmc.samplers.adaptive import mesh, version1
+from jaxmlmc.samplers.adaptive import mesh
 from jaxmlmc.samplers.adaptive.batches import refined_paths
 from jaxmlmc.samplers.adaptive.boundary import Slope
 from jaxmlmc.samplers.adaptive.refinement import STUCK, Criteria, Problem, Refined
 from jaxmlmc.samplers.adaptive.restarts import fit_slopes, level_slopes
 from jaxmlmc.samplers.adaptive.sweep import Store, detailed_sweep
-from jaxmlmc.samplers.arguments import checked_paths
-from jaxmlmc.samplers.kernel import NOT_PURE, powers
-from jaxmlmc.samplers.protocol import MAX_LEVEL, Choices, Level, Missed, Sampler, Sums, Traits
-from jaxmlmc.samplers.scan.grid import mesh_of
-from jaxmlmc.samplers.scan.resolution import scan_of
-from jaxmlmc.samplers.stepping import Paths
+from jaxmlmc.samplers.kernel import NOT_PURE
+from jaxmlmc.samplers.paths import batching_of
+from jaxmlmc.samplers.protocol import (
+    MAX_LEVEL,
+    Level,
+    Missed,
+    Sampler,
+    Sums,
+    Traits,
+    powers,
+)
+from jaxmlmc.samplers.time_resolution.grid import mesh_of
+from jaxmlmc.samplers.time_resolution.levels import resolution_of
 from jaxmlmc.samplers.uniform import Uniform
-from jaxmlmc.schemes import euler
-from jaxmlmc.sde import SDE
-from jaxmlmc.support import checks
-from jaxmlmc.support.compiling import beside, tuned, unseen
-from jaxmlmc.support.settings import lenient
+from jaxmlmc.schemes.euler import euler
 
 STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
 
@@ -79,9 +90,12 @@ class Adaptive(Sampler, Level):
     mean_steps: dict[int, float] | None = None
     reporting: bool = False  # append each path's error estimate and steps to its value
     graded: np.ndarray | None = None  # the initial mesh, if it is not uniform
-    choices: Choices = ()  # those of `version1`, if it continues such a checkpoint
 
-    host_only = ("pilot", "mean_steps", "graded", "choices")
+    host_only = ("pilot", "mean_steps", "graded")
+
+    def spec(self) -> Spec:
+        names = "constants", "halvings", "max_steps", "key", "tol0"
+        return self.paths.spec() | {"kind": "adaptive"} | {x: getattr(self, x) for x in names}
 
     @property
     def entries(self) -> int:
@@ -101,7 +115,7 @@ class Adaptive(Sampler, Level):
         with jax.enable_x64(True):
             share = time_tol / self.survey().spread / 2
             most = min(self.steps + _GRADED_STEPS, self.max_steps)
-            times = scan_of(self.paths).graded(self.times, share, most)
+            times = resolution_of(self.paths).graded(self.times, share, most)
         return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
     def _problem(self, slopes: tuple[Slope, ...], criteria: Criteria) -> Problem:
@@ -110,19 +124,17 @@ class Adaptive(Sampler, Level):
         limits = len(criteria.stop) - 1, self.max_steps, _MIN_STEP * float(self.paths.sde.t1)
         return Problem(self.paths, slopes, times, self.steps, padded, *limits)
 
-    def _pilot_paths(self, problem: Problem, key: Any, count: int) -> Refined:
-        if self.choices:
-            return version1.refined_paths(problem, key, count, self.entries)
+    def pilot_paths(self, problem: Problem, key: Any, count: int) -> Refined:
         return refined_paths(problem, _keys(key, range(count)), self.entries)[0]
 
     def _unrefined(self) -> tuple[tuple[Slope, ...], Refined]:
         """The slopes, and pilot paths on the initial mesh. Their code compiles side by side."""
         anything, key = Criteria(*np.c_[[np.inf, np.inf, 0, 0, np.inf]]), fold(self.key, 1)
         with jax.enable_x64(True):
-            fitted = beside(fit_slopes, self.paths, fold(self.key, 0))
-        self._pilot_paths(self._problem(level_slopes(self.paths, self.entries), anything), key, 1)
+            fitted = in_background(fit_slopes, self.paths, fold(self.key, 0))
+        self.pilot_paths(self._problem(level_slopes(self.paths, self.entries), anything), key, 1)
         slopes = fitted.result()
-        return slopes, self._pilot_paths(self._problem(slopes, anything), key, PILOT_PATHS)
+        return slopes, self.pilot_paths(self._problem(slopes, anything), key, PILOT_PATHS)
 
     def survey(self) -> Pilot:
         if self.pilot is None:
@@ -164,8 +176,8 @@ class Adaptive(Sampler, Level):
         rows = 1 + max(256, 1 << count.bit_length())
         steps = mesh.Steps(*(np.asarray(column)[:rows] for column in steps))
         with jax.enable_x64(True):
-            given = unseen((self.paths, self.survey().slopes, steps))
-            return jax.device_get(tuned(detailed_sweep, "entries")(*given, count, self.entries))
+            given = self.paths, self.survey().slopes, steps
+            return jax.device_get(tuned_jit(detailed_sweep, "entries")(*given, count, self.entries))
 
     def steps_up_to(self, level: int) -> list[float]:
         """The mean step counts of (33). Each is fixed once, by a pilot run, and never changes."""
@@ -174,25 +186,25 @@ class Adaptive(Sampler, Level):
         for n in range(len(self.mean_steps), level + 1):
             known = [self.mean_steps[below] for below in range(n)]
             guess = STEP_GROWTH * known[-1] if known else float(self.steps)
-            paths = self._pilot_paths(self.problem([*known, guess]), fold(self.key, 2 + n), 64)
+            paths = self.pilot_paths(self.problem([*known, guess]), fold(self.key, 2 + n), 64)
             # The count grows like the root of the guess, so this is near its fixed point.
             measured = max(1.0, paths.fine[:, -1].mean())
             self.mean_steps[n] = float(np.clip(measured**2 / guess, measured / 2, 2 * measured))
         return [self.mean_steps[n] for n in range(level + 1)]
 
     def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
-        numbers = range(batches.start * size, batches.stop * size)
-        if self.choices and batches == range(1):  # the batch that a checkpoint's probe repeats
-            paths = self._pilot_paths(self.problem(self.steps_up_to(level)), fold(key, 0), size)
-        else:
-            paths, _ = self.refined(key, level, numbers)
+        paths, _ = self.refined(key, level, range(batches.start * size, batches.stop * size))
+        return self.sums_of(paths, size)
+
+    def sums_of(self, paths: Refined, size: int) -> Sums:
+        """The power sums of some whole batches of paths."""
         fine, coarse = (x[:, : math.prod(self.traits().shape)] for x in (paths.fine, paths.coarse))
         values = np.array([fine - coarse, fine]).transpose(0, 2, 1)
         with np.errstate(invalid="ignore", over="ignore"):
             pivot = np.median(values[..., :3], axis=-1)
             sums = powers(values - pivot[..., None]).reshape(4, *pivot.shape, -1, size).sum(axis=-2)
         counts = (int(x.sum()) for x in (paths.cost, paths.status == STUCK, paths.grazed))
-        return Sums(pivot, sums, len(batches), len(numbers), *counts)
+        return Sums(pivot, sums, len(fine) // size, len(fine), *counts)
 
     def cost(self, level: int) -> float:
         """An estimate. Results count the steps really taken."""
@@ -200,32 +212,26 @@ class Adaptive(Sampler, Level):
 
     def traits(self) -> Traits:
         shape = (2 * self.entries + 1,) if self.reporting else self.shape
-        batching = self.paths.batching(shape)
+        batching = batching_of(self.paths, shape)
         batching = batching._replace(
             usual=_BATCH,
             largest=min(batching.largest, _LARGEST_BATCH),
             work=_STEPS_PER_CALL / (self.entries * self.paths.sde.x0.size**2 * batching.slowness),
             overhead=self.steps,
         )
-        return Traits(shape, batching, choices=self.choices, always_x64=True)
+        return Traits(shape, batching, always_x64=True)
 
     def on(self, level: int) -> Level:
         return self
 
-    def following(self, choices: Choices) -> "Adaptive":
-        if not choices or choices == self.choices:
-            return self
-        own = choices if choices == version1.CHOICES else ()
-        return self.replace(choices=own, pilot=None, mean_steps=None)
-
     def uniform(self) -> Uniform:
-        return Uniform(self.shape, self.paths, 2, "fast", ())
+        return Uniform(self.shape, self.paths, "fast", (), 2)
 
     def missed(self, level: int) -> Missed:
         """The hitting errors already refine around exits, so those are left out."""
         times = functools.cache(lambda: self._typical_mesh(level))
         with jax.enable_x64(True):
-            return scan_of(self.paths).missed(lambda t: mesh_of(times())(t), exits=False)
+            return resolution_of(self.paths).missed(lambda t: mesh_of(times())(t), exits=False)
 
     def _typical_mesh(self, level: int) -> np.ndarray:
         """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
@@ -246,7 +252,7 @@ def _keys(key: Any, numbers: range) -> np.ndarray:
     return np.stack(threefry(key, high.astype(np.uint32), low.astype(np.uint32)), axis=1)
 
 
-@lenient
+@entry_point
 def adaptive(
     sde: SDE,
     payoff: Payoff,
@@ -278,9 +284,18 @@ def adaptive(
         max_steps: in one mesh, at most 2^20. A run in which a mesh needs more has not converged.
         pilot_key: for the pilot runs, which shape the meshes but add no samples. The default is
             `jax.random.key(0)`, so that one sampler always means one hierarchy.
+
+    Returns:
+        A sampler, for `estimate` and `diagnose`.
+
+    Raises:
+        ValueError: for another payoff, jumps, a random start, or duals that would be too large.
+        TypeError: under `jit`, `vmap` or `grad`.
     """
     paths = checked_paths(sde, payoff, euler, steps, False)
-    if not isinstance(payoff, European | Stopped):
+    if (f := paths.payoff.final_function()) is not None:
+        paths = paths.replace(payoff=European(f))
+    elif not isinstance(payoff, Stopped):
         raise ValueError(
             "adaptive stepping needs payoffs.european or payoffs.stopped: the duals are "
             "derivatives of a function of the final or the stopped state. Use samplers.uniform "
@@ -292,7 +307,7 @@ def adaptive(
         )
     if checks.is_traced(paths):
         raise TypeError(NOT_PURE)
-    shape = paths.outline()[0]
+    shape = outline(paths)[0]
     if (floats := math.prod(shape) * paths.sde.x0.size**3) > _MAX_DUAL_FLOATS:
         raise ValueError(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "

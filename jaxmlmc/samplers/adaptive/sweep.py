@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._support.loops import choose, get, put
+from jaxmlmc.paths.problem import Paths
+from jaxmlmc.paths.steps import Path
 from jaxmlmc.payoffs.boundaries import exit_probabilities, survive, weigh
 from jaxmlmc.payoffs.protocol import Step
 from jaxmlmc.payoffs.stopped import Stopped, before
 from jaxmlmc.samplers.adaptive.boundary import Slope, boundaries, cost_to_go
-from jaxmlmc.samplers.adaptive.buffers import blank, choose, loop
+from jaxmlmc.samplers.adaptive.buffers import blank, loop
 from jaxmlmc.samplers.adaptive.density import error_density
 from jaxmlmc.samplers.adaptive.duals import Duals, derivatives, order_of, padded, step_back
 from jaxmlmc.samplers.adaptive.mesh import Steps
-from jaxmlmc.samplers.stepping import Paths
-from jaxmlmc.support.loops import get, put
 
 
 class Walk(NamedTuple):
@@ -62,7 +63,7 @@ def blank_store(paths: Paths, entries: int, capacity: int, detailed: bool = Fals
 
 
 def _step(paths: Paths, x: Array, step: Steps) -> Step:
-    return paths.steps(step.t, x, step.dt, paths.sde.correlation.mix(step.dw), {})[0]
+    return Path(paths).steps(step.t, x, step.dt, paths.sde.correlation.mix(step.dw))[0]
 
 
 def _is_outside(paths: Paths, t: Array, x: Array) -> Array:

@@ -1,0 +1,27 @@
+"""Threefry-2x32 with 20 rounds (Salmon et al., *Parallel random numbers: as easy as 1, 2, 3*).
+
+It is JAX's own generator, with the rounds written out so that the compiler can fuse and vectorise
+them. In this form it also runs in NumPy.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxmlmc._support.types import Numbers, Words
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: Words, left: Numbers, right: Numbers) -> tuple[Array, Array]:
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    first, second = left + schedule[0], right + schedule[1]
+    for turn in range(20):
+        bits = _ROTATIONS[turn % 8]
+        first = first + second
+        second = first ^ (second << np.uint32(bits) | second >> np.uint32(32 - bits))
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            first = first + schedule[injection % 3]
+            second = second + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return first, second

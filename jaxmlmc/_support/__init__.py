@@ -1,0 +1,1 @@
+"""Plumbing with no numerical analysis in it: pytrees, types, checks and loops."""

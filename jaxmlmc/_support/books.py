@@ -1,0 +1,88 @@
+"""The values of a book of payoffs: a dict for the user, and one vector inside."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc._support.checks import is_traced
+
+# Each part's keys, from the outermost book in, and its shape. It is empty if there is no book.
+Contents = tuple[tuple[tuple[str, ...], tuple[int, ...]], ...]
+_COMPLEX = (".real",), (".imag",)  # the keys of a complex answer, which inside is a book of two
+
+
+def complex_contents(shape: tuple[int, ...]) -> Contents:
+    return tuple((keys, shape) for keys in _COMPLEX)
+
+
+def flattened(values: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """In the book's order, which JAX's own flattening would lose."""
+    if not isinstance(values, Mapping):
+        yield keys, values
+        return
+    for key, value in values.items():
+        yield from flattened(value, (*keys, key))
+
+
+def unpacked(contents: Contents, array: Any, each: Callable[[Any], Any] = lambda part: part) -> Any:
+    """The dict of `each` part, cut from the first axis."""
+    if not contents:
+        return each(array)
+    found: dict[str, Any] = {}
+    start = 0
+    for keys, shape in contents:
+        inner, end = found, start + math.prod(shape)
+        for key in keys[:-1]:
+            inner = inner.setdefault(key, {})
+        inner[keys[-1]], start = each(array[start:end].reshape(shape + array.shape[1:])), end
+    if tuple(keys for keys, _ in contents) == _COMPLEX:
+        return jax.tree.map(lambda real, imaginary: real + 1j * imaginary, *found.values())
+    return found
+
+
+def packed(
+    contents: Contents, name: str, given: Any, each: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """`each(name, value, shape)` of every part, end to end. One value may stand for a dict."""
+    pieces = []
+    for keys, shape in contents:
+        value, label = given, name
+        for depth, key in enumerate(keys):
+            if isinstance(value, Mapping):
+                _check_keys(
+                    label, value, [k[depth] for k, _ in contents if k[:depth] == keys[:depth]]
+                )
+                value, label = value[key], f"{label}[{key!r}]"
+        piece = each(label, value, shape)
+        pieces.append(piece.reshape(-1, *piece.shape[len(shape) :]))
+    return (jnp if is_traced(pieces) else np).concatenate(pieces)
+
+
+def _check_keys(name: str, given: Mapping[str, Any], wanted: list[str]) -> None:
+    faults = [f"has {key!r}" for key in given if key not in wanted]
+    faults += [f"lacks {key!r}" for key in dict.fromkeys(wanted) if key not in given]
+    if faults:
+        raise ValueError(f"{name} must have the book's keys, but it {' and '.join(faults)}")
+
+
+def joined(values: Any) -> np.ndarray:
+    """The inverse of `unpacked`. An array stays as it is."""
+    if np.iscomplexobj(values):
+        return np.append(np.real(values), np.imag(values))
+    if not isinstance(values, Mapping):
+        return np.asarray(values)
+    return np.concatenate([np.ravel(value) for _, value in flattened(values)])
+
+
+def labels(contents: Contents, shape: tuple[int, ...]) -> list[str]:
+    """Of every entry. A lone number has an empty one."""
+    parts = contents or (((), shape),)
+    return [
+        ".".join(keys) + (str(list(index)) if own else "")
+        for keys, own in parts
+        for index in np.ndindex(own)
+    ]

@@ -1,0 +1,154 @@
+"""Loops that suit the compiler and every mode of differentiation."""
+
+import contextlib
+import contextvars
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmlmc._support.reversal import bounded_loop
+from jaxmlmc._support.settings import setting
+from jaxmlmc._support.types import Scalar
+
+Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
+
+# Reverse mode stores one carry per iteration up to this length, and 2 sqrt(n) of them beyond.
+_STORED = 64
+UNROLLED = 4
+
+_TURNS = 16
+MAX_TURNS = _TURNS**2
+
+_tiers = contextvars.ContextVar("tiers", default=0)
+_forward = contextvars.ContextVar("forward", default=False)
+
+
+def tiers_for(count: float) -> int:
+    """Of nested loops, that reverse mode needs for a traced count up to this one."""
+    return max(1, math.ceil(math.log2(count) / math.log2(_STORED)))
+
+
+def reversible(tiers: int) -> contextlib.AbstractContextManager[None]:
+    """Inside, a traced count allows reverse mode instead of forward mode, if `tiers` is not 0."""
+    return setting(_tiers, tiers)
+
+
+def forward_only() -> contextlib.AbstractContextManager[None]:
+    """Inside, `until_idle` has no limit and is faster, but has no reverse mode."""
+    return setting(_forward, True)
+
+
+def _tiered(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry, tiers: int) -> Carry:
+    if tiers == 1:
+        return bounded_loop(count, _STORED, body, carry)
+    span = _STORED ** (tiers - 1)
+
+    def block(outer: Any, carry: Carry) -> Carry:
+        inner = lambda i, carry: body(outer * span + i, carry)
+        return _tiered(jnp.minimum(span, count - outer * span), inner, carry, tiers - 1)
+
+    return bounded_loop((count + span - 1) // span, _STORED, block, carry)
+
+
+def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """`carry = body(i, carry)` for i in range(count).
+
+    A traced count serves every level with one compilation and allows forward mode. A Python
+    int allows reverse mode too, which then recomputes the body instead of storing its parts.
+    """
+    if not isinstance(count, int):
+        tiers = _tiers.get()
+        return _tiered(count, body, carry, tiers) if tiers else lax.fori_loop(0, count, body, carry)
+    if count == 1:
+        return body(0, carry)
+    body = jax.checkpoint(body, prevent_cse=False)
+    if count <= _STORED:
+        return lax.fori_loop(0, count, body, carry)
+    inner = next(n for n in range(math.isqrt(count), 0, -1) if count % n == 0)
+    if inner * inner * 16 < count:  # no useful divisor: pad the last block with idle iterations
+        inner, step = math.isqrt(count), body
+        body = lambda i, carry: lax.cond(i < count, step, lambda _, same: same, i, carry)
+
+    def block(outer: Any, carry: Carry) -> Carry:
+        return lax.fori_loop(0, inner, lambda i, carry: body(outer * inner + i, carry), carry)
+
+    return lax.fori_loop(0, -(-count // inner), jax.checkpoint(block, prevent_cse=False), carry)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Any) -> Any:
+    """`jnp.any`, even over the user's `vmap`, under which a condition would take both branches."""
+    return jnp.any(flags)
+
+
+anywhere.def_vmap(lambda _, __, flags: (anywhere(flags), False))
+
+
+def until_idle(body: Callable[[Carry], tuple[Any, Carry]], carry: Carry) -> Carry:
+    """`busy, carry = body(carry)`, until it is not busy. A further turn must change nothing.
+
+    Reverse mode needs a bound, so when it is differentiated it stops after `MAX_TURNS`.
+    """
+    traced, tree = jax.make_jaxpr(body)(carry), jax.tree.structure(carry)
+
+    def turn(constants: Any, state: Any) -> Any:
+        busy, *leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *state[1])
+        return busy, leaves
+
+    def unbounded(constants: Any, state: Any) -> Any:
+        return lax.while_loop(lambda state: state[0], partial(turn, constants), state)
+
+    def bounded(constants: Any, state: Any) -> Any:
+        def often(step: Any) -> Any:
+            once = jax.checkpoint(lambda s: lax.cond(s[0], step, lambda s: s, s), prevent_cse=False)
+            return lambda state: lax.fori_loop(0, _TURNS, lambda _, s: once(s), state)
+
+        return often(often(partial(turn, constants)))(state)
+
+    loop: Any = unbounded
+    if not _forward.get():
+        loop = jax.custom_jvp(unbounded)
+        loop.defjvp(partial(jax.jvp, bounded))
+    _, leaves = loop(list(traced.consts), (jnp.array(True), jax.tree.leaves(carry)))
+    return jax.tree.unflatten(tree, leaves)
+
+
+def unrolled(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """`repeat` for the fine steps of one coarse step, written out when they are few."""
+    if count > UNROLLED:
+        return lax.fori_loop(0, count, body, carry)
+    for i in range(count):
+        carry = body(i, carry)
+    return carry
+
+
+def scanned(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any) -> Any:
+    """`lax.scan`, likewise. What reads a row of the result then reads the body's own array."""
+    if (count := len(jax.tree.leaves(rows)[0])) > UNROLLED:
+        return lax.scan(body, carry, rows)
+    found = []
+    for i in range(count):
+        carry, result = body(carry, get(rows, i))
+        found.append(result)
+    return carry, jax.tree.map(lambda *results: jnp.stack(results), *found)
+
+
+def choose(condition: Scalar, yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` for two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def get(tree: Tree, n: Any) -> Tree:
+    """Row n of each leaf, or the last if n is too large."""
+    take = lambda x: lax.dynamic_index_in_dim(x, n, 0, False, allow_negative_indices=False)
+    return jax.tree.map(take, tree)
+
+
+def put(tree: Tree, n: Any, new: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, n, 0), tree, new)

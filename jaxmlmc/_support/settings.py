@@ -1,0 +1,78 @@
+"""JAX's settings. Each belongs to a thread, so ours and the workers must be handed the caller's."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_CARRIED = (
+    "enable_x64",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "debug_nans",
+    "debug_infs",
+    "log_compiles",
+)
+# These only forbid things. They are the user's rules for the user's code.
+_LENIENT = {"numpy_dtype_promotion": "standard", "numpy_rank_promotion": "allow"}
+
+
+def x64_enabled() -> bool:
+    return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+def default_device() -> Any:
+    """The device that the caller chose, if any."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+@contextlib.contextmanager
+def _holding(values: Any) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in values:
+            stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+@contextlib.contextmanager
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+class Settings(NamedTuple):
+    values: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def current(cls, names: tuple[str, ...] = _CARRIED) -> "Settings":
+        return cls(tuple((name, getattr(jax.config, f"jax_{name}")) for name in names))
+
+    @classmethod
+    def of_a_trace(cls) -> "Settings":
+        """Those that a jaxpr has built in."""
+        return cls.current(_CARRIED[:2])
+
+    def held(self) -> contextlib.AbstractContextManager[None]:
+        return _holding(self.values)
+
+
+def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """For public functions: our own code promotes types and ranks, and reads arrays on the host."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        with _holding(_LENIENT.items()), jax.transfer_guard("allow"):
+            return function(*arguments, **options)
+
+    return wrapped

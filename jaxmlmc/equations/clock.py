@@ -1,0 +1,29 @@
+"""The user's time, for a core that counts from zero.
+
+Counting from zero keeps short steps exact however far t0 is from it.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmlmc._support.tree import Node
+
+
+class Clock(Node):
+    t0: Any
+    t1: Any
+    span: Any
+
+    def __call__(self, elapsed: Any) -> Any:
+        """Rounding neither takes an earlier instant to t1, nor the end anywhere else."""
+        t = self.t0 + jnp.asarray(elapsed, float)
+        end = lax.stop_gradient(jnp.asarray(self.t1, float))
+        short = end - jnp.finfo(t.dtype).eps * (jnp.abs(end) + self.span)
+        exact = jnp.where(elapsed >= self.span, end, jnp.minimum(t, short))
+        return lax.stop_gradient(exact) + (t - lax.stop_gradient(t))
+
+
+def on(clock: Clock | None, elapsed: Any) -> Any:
+    return elapsed if clock is None else clock(elapsed)

@@ -1,0 +1,303 @@
+"""The stochastic differential equation, and the products of its coefficients that schemes need."""
+
+import math
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.tree import Node, Spec
+from jaxmlmc._support.types import Function, PyTree
+from jaxmlmc._tracing.calls import call_safely, structure_of
+from jaxmlmc._tracing.program import true_derivatives
+from jaxmlmc._tracing.states import Shape, States, StateTree, checked_state
+from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.equations import clock, coefficients
+from jaxmlmc.equations.clock import Clock
+from jaxmlmc.equations.correlation import Correlation, correlation_of, product
+from jaxmlmc.equations.jumps import MAX_JUMPS, Jumps
+from jaxmlmc.equations.mesh import checked_times
+from jaxmlmc.noise.sources import Request, Requests
+
+_ROUNDING = 4  # units in the last place, by which a user's test of t may differ from a break
+
+
+class SDE(Node):
+    """The equation dX = drift(t, X) dt + diffusion(t, X) dW + jumps on [t0, t1], with X(t0) = x0.
+
+    Args:
+        drift: returns an array shaped like `x0`, or a scalar for every component.
+        diffusion: returns a (d,) vector, for which Brownian motion i drives component i; a
+            scalar, which stands for d equal entries; or a (d, k) matrix. For a pytree, each leaf
+            has its shape in the state, or they all have a last axis of k more.
+        x0: a scalar or a (d,) vector; a dict, NamedTuple or module of arrays; or a function of a
+            key that returns one of those. Every function then sees that structure.
+        t1: the final time.
+        correlation: of the Brownian motions; one number for all pairs, or a matrix.
+        t0: the first time.
+        breaks: times at which a coefficient jumps. Every mesh holds them, and a step that starts
+            at one uses the coefficients from just after it.
+        calculus: "ito" or "stratonovich".
+        jumps: a `Jumps`.
+        scheme: the scheme that suits this equation best, which `auto` and `simulate` then take. It
+            is whatever `samplers.uniform` accepts.
+
+    Raises:
+        ValueError: if a function cannot be traced on the state or returns the wrong shape, or if
+            the times or the correlation are impossible.
+
+    Example:
+        `jm.SDE(lambda t, x: x - x**3, lambda t, x: 0.5, x0=1.0, t1=10.0)` is a double well.
+
+    The functions may be any callables, such as Equinox and Flax modules. A sampler traces them
+    when it is made, and new values of their numbers compile nothing.
+    """
+
+    drift: Function
+    diffusion: Function
+    x0: Any
+    t1: Any
+    correlation: Correlation
+    breaks: Any  # a vector, or None
+    noise_shape: Shape  # of one Brownian increment: () or (k,)
+    structure: str  # of the diffusion: "elementwise" (entry i sees only x[i]), "diagonal", "matrix"
+    # The rest are set only where they differ from these defaults.
+    t0: Any = 0.0
+    calculus: str = "ito"
+    jumps: Jumps | None = None
+    driven: coefficients.Runs | None = None  # the components that have a Brownian motion
+    scheme: PyTree = None  # the one that it prefers. A sampler makes a `Scheme` of it.
+    # What `traced` has taken out of the fields above.
+    clock: Clock | None = None
+    start: Traced | None = None  # a key's words -> x0
+    tree: StateTree | None = None
+
+    host_only = ("tree",)
+
+    @entry_point
+    def __init__(
+        self,
+        drift: Function,
+        diffusion: Function,
+        x0: Any,
+        t1: Any,
+        *,
+        correlation: Any = None,
+        t0: Any = 0.0,
+        breaks: Any = (),
+        calculus: str = "ito",
+        jumps: Jumps | None = None,
+        scheme: PyTree = None,
+    ) -> None:
+        self.scheme = scheme
+        self.drift = checks.function("drift", drift)
+        self.diffusion = checks.function("diffusion", diffusion)
+        self.x0 = checks.function("x0", x0) if callable(x0) else checked_state("x0", x0)
+        self._set_times(checks.floats("t0", t0, 0), checks.floats("t1", t1, 0), breaks)
+        if checks.choice("calculus", calculus, ("ito", "stratonovich")) != "ito":
+            self.calculus = calculus
+        if jumps is not None:
+            checks.instance("jumps", jumps, Jumps, "jaxmlmc.Jumps")
+            self.jumps = jumps
+            self._check_jumps()
+        self._set_noise(correlation)
+
+    def _set_times(self, t0: Any, t1: Any, breaks: Any) -> None:
+        self.t1 = t1
+        if checks.is_traced(t0) or t0:
+            self.t0 = t0
+        if not checks.is_traced(t0, t1) and t1 <= t0:
+            wanted = "later than" if t0 else "positive, so as to be later than"
+            raise ValueError(f"t1 must be {wanted} t0 = {t0:g}, got {t1:g}")
+        empty = breaks is None or not sum(map(np.size, jax.tree.leaves(breaks)))
+        self.breaks = None if empty else checked_times("breaks", breaks, self.t0, t1)
+
+    def _check_jumps(self) -> None:
+        if (count := self.candidates()) > MAX_JUMPS:
+            raise ValueError(
+                f"rate or max_rate gives each path about {count:.3g} jumps, and the most is "
+                f"{MAX_JUMPS:,}"
+            )
+
+    def _set_noise(self, correlation: Any) -> None:
+        flat, driven = self._flat()
+        self.noise_shape, self.structure = flat.noise_shape, flat.structure
+        self.correlation = correlation_of(correlation, flat.noise_shape, driven)
+        if driven is not None:
+            self.noise_shape, self.driven = (int(driven.sum()),), coefficients.runs_of(driven)
+
+    def _flat(self) -> tuple["SDE", np.ndarray | None]:
+        """The SDE with a vector state and traced functions, and its noisy components unless all are."""
+        start = coefficients.flat_start(self.x0)
+        sde = self.replace(x0=start.x0, tree=start.tree)
+        sde = sde if start.draw is None else sde.replace(start=start.draw)
+        sde = sde if self.jumps is None else sde.replace(jumps=self.jumps.traced(sde.state()))
+        drift = coefficients.coefficient("drift", self.drift, sde.state())
+        diffusion = coefficients.coefficient("diffusion", self.diffusion, sde.state())
+        shape, structure = coefficients.noise_of(sde.x0.shape, drift, diffusion)
+        driven = np.ones(1, bool)
+        # A plain vector keeps every motion, since a user's scheme may count on the shape of dw.
+        if structure != "matrix" and (start.tree or start.draw):
+            driven = coefficients.driven_components(diffusion, shape)
+            if start.tree and coefficients.leaves_are_apart(self.diffusion, start.tree, driven):
+                structure = "elementwise"
+        sde = sde.replace(drift=drift, diffusion=diffusion, noise_shape=shape, structure=structure)
+        return sde, None if driven.all() else driven
+
+    def traced(self) -> "SDE":
+        """The SDE as samplers hold it: an Itô equation of a vector, from time 0, and traced.
+
+        A random start is in `start`, and `x0` is then just one draw of it.
+        """
+        if isinstance(self.drift, Traced):
+            return self
+        sde, driven = self._flat()
+        if self.driven is not None and driven is not None:
+            same = coefficients.runs_of(driven) == self.driven
+        else:
+            same = self.driven is None and sde.noise_shape == self.noise_shape
+        if not same and not checks.is_traced(sde.diffusion):
+            raise ValueError("diffusion has changed its shape or its zeros since the SDE was made")
+        sde = sde.replace(noise_shape=self.noise_shape)
+        if self.calculus != "ito":
+            drift = partial(SDE.a, sde.replace(breaks=None))
+            sde = sde.replace(
+                drift=coefficients.coefficient("drift", drift, sde.x0.shape), calculus="ito"
+            )
+        return sde._from_zero() if "t0" in vars(self) else sde
+
+    def _from_zero(self) -> "SDE":
+        span = self.t1 - self.t0
+        sde = self.replace(t0=0.0, t1=span, clock=Clock(self.t0, self.t1, span))
+        return (
+            sde if self.breaks is None else sde.replace(breaks=sde.elapsed("breaks", self.breaks))
+        )
+
+    def on_its_clock(self) -> "SDE":
+        """A traced SDE with the user's times again, for the user's own scheme or payoff."""
+        if self.clock is None:
+            return self
+        breaks = None if self.breaks is None else self.clock.t0 + self.breaks
+        return self.replace(t0=self.clock.t0, t1=self.clock.t1, breaks=breaks, clock=None)
+
+    def elapsed(self, name: str, times: Any) -> Any:
+        """The user's times, checked, as a traced SDE counts them."""
+        given = self.on_its_clock()
+        times = checked_times(name, times, given.t0, given.t1)
+        if self.clock is None:
+            return times
+        if checks.is_traced(times, self.clock):
+            return times - given.t0
+        return np.clip(times - given.t0, 0, self.t1)
+
+    def spec(self) -> Spec:
+        names = "x0", "start", "t1", "drift", "diffusion", "correlation", "breaks", "jumps"
+        return {name: getattr(self, name) for name in names} | {"t0": self.clock and self.clock.t0}
+
+    @property
+    def motions(self) -> int:
+        """The number of Brownian motions."""
+        return math.prod(self.noise_shape)
+
+    @property
+    def is_autonomous(self) -> bool:
+        """True proves that the drift and the diffusion of a traced SDE ignore the time."""
+        return not any(structure_of(f).reads(0) for f in (self.drift, self.diffusion))
+
+    @property
+    def has_a_linear_drift(self) -> bool:
+        """True proves that a traced SDE's drift has the same Jacobian in every state."""
+        return structure_of(self.drift).is_affine(1)
+
+    def state(self, *front: int) -> Shape | States:
+        """How a user's function takes the state, or so many of them."""
+        return (*front, *self.x0.shape) if self.tree is None else States(self.tree, front)
+
+    def one_start(self, key: Array) -> Array:
+        """The start of one pilot path."""
+        return jnp.asarray(self.x0) if self.start is None else self.start(jax.random.key_data(key))
+
+    def candidates(self) -> float:
+        """The mean number of times at which a path may jump, or 0 if tracers hide it."""
+        count = 0.0 if self.jumps is None else self.jumps.candidates * (self.t1 - self.t0)
+        return 0.0 if checks.is_traced(count) else float(count)
+
+    def requests(self) -> Requests:
+        """The random numbers that a path needs. The fine and the coarse path share the keys."""
+        keys = {"start": self.start, "jumps": self.jumps}
+        key = Request((2,), once=True, bits=True)
+        return {"brownian": Request(self.noise_shape)} | {
+            f"{name} key": key for name, user in keys.items() if user is not None
+        }
+
+    def nudged(self, t: Any, times: int = 1) -> Any:
+        """A slightly later time, so that `t < break` and `t <= break` give the same step after it."""
+        if self.breaks is None:
+            return t
+        size = jnp.abs(t) + jnp.abs((self.clock or self).t0)
+        return t + size * (times * _ROUNDING * jnp.finfo(jnp.result_type(float)).eps)
+
+    def time(self, t: Any) -> Any:
+        """The time as the user's functions get it."""
+        return clock.on(self.clock, self.nudged(t))
+
+    def a(self, t: Any, x: Array) -> Array:
+        """Itô's drift, shaped like x and safe to differentiate."""
+        drift = jnp.broadcast_to(call_safely(self.drift, self.time(t), x), x.shape)
+        if self.calculus == "ito":
+            return drift
+        with true_derivatives():
+            return drift + self.self_variation(t, x) / 2
+
+    def b(self, t: Any, x: Array) -> Array:
+        """The diffusion, shaped like x or (d, k), and safe to differentiate."""
+        b = call_safely(self.diffusion, self.time(t), x)
+        return b if self.structure == "matrix" else jnp.broadcast_to(b, x.shape)
+
+    def drift_slope(self, t: Any, x: Array, direction: Array) -> Array:
+        """The derivative of the drift along a move of the state."""
+        return jax.jvp(lambda x: self.a(t, x), (x,), (direction,))[1]
+
+    def slope(self, t: Any, x: Array, direction: Array) -> Array:
+        """The derivative of the diffusion along a move of the state."""
+        return jax.jvp(lambda x: self.b(t, x), (x,), (direction,))[1]
+
+    def self_variation(self, t: Any, x: Array) -> Array:
+        """sum_jk C_jk (b_j . grad) b_k: the covariation of the diffusion with its own noise."""
+        b = self.b(t, x)
+        if self.structure == "elementwise":
+            return self.slope(t, x, b)
+        term = lambda e: self.apply(self.slope(t, x, self.apply(b, self.correlation.times(e))), e)
+        units = jnp.eye(self.noise_shape[0])
+        return (
+            reduce(jnp.add, map(term, units)) if len(units) <= 3 else jax.vmap(term)(units).sum(0)
+        )
+
+    def apply(self, b: Array, dw: Array) -> Array:
+        """b dW: the move of the state that a Brownian increment causes."""
+        if self.structure == "matrix":
+            return product(b, dw)
+        if self.driven is None or len(dw) == 1:
+            return b * dw
+        pieces, used, done = [], 0, 0
+        for start, stop in self.driven:
+            pieces += [jnp.zeros(start - done), dw[used : used + stop - start]]
+            used, done = used + stop - start, stop
+        return b * jnp.concatenate([*pieces, jnp.zeros(len(b) - done)])
+
+    def exposure(self, b: Array, gradient: Array) -> Array:
+        """b^T gradient: how a scalar function of the state responds to each Brownian motion."""
+        if self.structure == "matrix":
+            return product(b.T, gradient)
+        if self.driven is None:
+            return b * gradient
+        return jnp.concatenate([(b * gradient)[start:stop] for start, stop in self.driven])
+
+    def covary(self, b: Array, vector: Array) -> Array:
+        """b C b^T vector: the covariance of the state per unit time, applied to a vector."""
+        return self.apply(b, self.correlation.times(self.exposure(b, vector)))

@@ -1,0 +1,222 @@
+"""Closing in on quantiles. Each stage estimates the distribution function on a grid in a bracket.
+
+The error bar is the range of values whose chance cannot be told from q, so it assumes no density.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmlmc.estimators.distributions.family import Contract, Family
+from jaxmlmc.estimators.distributions.stages import LOOSE, Answer, Stages
+from jaxmlmc.results.status import Status, Verdict
+
+_GRID = 12  # points in a bracket. Two of them are the neighbours around a possible atom.
+_SURE = 4.0  # standard errors
+_WIDE = 2.0  # standard errors, at which the error bar is measured
+_SHRINKING = 4.0  # of the tolerance, from one stage to the next
+_MARGIN = 0.8  # of the tolerance, that the last stage aims at
+_FEW_BITS = 8  # units in the last place
+_STALLED = 5  # stages that do not narrow a bracket
+
+
+def _in_the_tail(numbers: Any, value: Any) -> Any:
+    """The smaller of the two chances has the smaller rounding and, under a weight, variance."""
+    grid, is_upper = numbers
+    return 1.0 * ((value > grid) == (is_upper > 0))
+
+
+def _to_order(x: Any) -> np.ndarray:
+    """The place of a float among all those of the paths' precision. XLA takes denormals for 0."""
+    kind = np.finfo(jnp.result_type(float))
+    bits = np.abs(np.asarray(x, kind.dtype)).view(f"i{kind.bits // 8}").astype(np.int64)
+    return np.sign(x).astype(np.int64) * np.maximum(bits - (1 << kind.nmant) + 1, 0)
+
+
+def _from_order(order: np.ndarray) -> np.ndarray:
+    kind = np.finfo(jnp.result_type(float))
+    bits = (np.abs(order) + (1 << kind.nmant) - 1).astype(f"i{kind.bits // 8}")
+    return np.sign(order) * bits.view(kind.dtype).astype(float)
+
+
+def _crossing(grid: np.ndarray, chances: np.ndarray, q: float, *, last: bool = False) -> float:
+    """Where the line through noisy chances first or last rises to q. It may be beyond the grid."""
+    if last:
+        return -_crossing(-grid[::-1], -chances[::-1], -q)
+    if not (reached := chances >= q).any() or reached[0]:
+        return -np.inf if reached[0] else np.inf
+    n = int(np.argmax(reached))
+    return float(np.interp(q, chances[n - 1 : n + 1], grid[n - 1 : n + 1]))
+
+
+def _may_be_atoms(grid: np.ndarray) -> np.ndarray:
+    """A bracket's ends, and the points that are next to another but for a few bits."""
+    is_close = np.diff(_to_order(grid).astype(float), prepend=np.inf, append=-np.inf) <= _FEW_BITS
+    return is_close[:, :-1] | is_close[:, 1:]
+
+
+class Curve(NamedTuple):
+    """One stage's distribution function near one quantile."""
+
+    q: float
+    grid: np.ndarray
+    chances: Answer
+    tol: float  # of the chances
+
+    def ends(self, margin: Any) -> np.ndarray:
+        """Of the values whose chance is within `margin` of q."""
+        grid, chances = self.grid, self.chances.value
+        low = _crossing(grid, chances + margin, self.q)
+        return np.array([low, _crossing(grid, chances - margin, self.q, last=True)])
+
+    def margin(self, errors: float) -> np.ndarray:
+        return errors * self.chances.std_error + self.chances.bias
+
+    def atom(self) -> float | None:
+        rises = np.diff(self.chances.value) * (np.diff(_to_order(self.grid)) == 1)
+        return self.grid[1 + rises.argmax()] if rises.max() > self.tol / 4 else None
+
+    def next_bracket(self, least_width: float) -> tuple[float, float]:
+        """It ends on grid points, and leaves room for the next stage's own errors."""
+        grid, (low, high) = self.grid, self.ends(self.margin(_SURE) + _WIDE * self.tol)
+        is_lost = low == np.inf or high == -np.inf
+        step = max(8 * np.ptp(grid), least_width) if is_lost else np.ptp(grid)
+        # A time near zero would need very short steps, so zero is approached by stages.
+        below = grid[0] / 3 if 0 < np.ptp(grid) / 2 < grid[0] < 1.5 * step else grid[0] - step
+        low = grid[grid <= low].max(initial=below)
+        high = grid[grid >= high].min(initial=grid[-1] + step)
+        return min(low, high), max(low, high)
+
+
+class Finding(NamedTuple):
+    """What a stage tells of one quantile, or of each."""
+
+    value: Any
+    std_error: Any
+    bias: Any
+    reach: Any  # the error that the stage's own tolerance allows
+    slip: Any  # about the integral of |chance - q| from the value to the quantile
+    is_rough: Any  # whether the chance jumps nearby
+    is_near_an_atom: Any  # of a known place
+
+    @classmethod
+    def of(cls, curve: Curve) -> "Finding":
+        grid, atom, (low, high) = curve.grid, curve.atom(), curve.ends(curve.margin(_SURE))
+        if atom is not None and grid[grid < atom][-1] <= low and high <= atom:
+            return cls(atom, 0, 0, 0, 0, True, False)
+        value = np.clip(curve.ends(0), grid[0], grid[-1]).mean()
+        if atom is not None and low <= atom <= grid[grid >= min(high, grid[-1])][0]:
+            value = atom
+        radius = lambda margin: np.abs(curve.ends(margin) - value).max()
+        if (wide := radius(curve.margin(_WIDE))) == np.inf:
+            return cls(value, np.inf, np.inf, np.inf, np.inf, atom is not None, False)
+        # Among atoms, nothing is known of the shape between grid points.
+        cell = np.clip(grid.searchsorted(value) - 1, 0, _GRID - 2)
+        rise = np.diff(curve.chances.value)[cell]
+        is_rough = atom is not None or rise > 3 * _SURE * curve.tol
+        unknown, noise = is_rough * np.diff(grid)[cell], radius(_WIDE * curve.chances.std_error)
+        reach = np.abs(curve.ends(_WIDE * curve.tol) - value).mean() / _WIDE + unknown
+        slip = (wide + unknown) * (curve.margin(_WIDE).max() + is_rough * rise) / 2
+        return cls(
+            value, noise / _WIDE, wide - noise + unknown, reach, slip, is_rough, atom is not None
+        )
+
+
+class Brackets:
+    """One for each q. `narrow` runs a stage."""
+
+    def __init__(self, contract: Contract, q: np.ndarray, stages: Stages) -> None:
+        self.q, self.stages, self.tail = q, stages, np.minimum(q, 1 - q)
+        self.family = Family(
+            contract, _in_the_tail, self._numbers(np.zeros((len(q), _GRID))), stages.options.choices
+        )
+        self.samples = np.clip(32 / self.tail.min(), 4096, 2**22)
+        self.low, self.high = self._first_brackets()
+        self.tol, self.stalls = self.tail / 16, np.zeros(len(q), int)
+        self.min_level = 0
+        self.found = Finding(*np.zeros((len(Finding._fields), len(q))))
+
+    def _numbers(self, grid: np.ndarray) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(grid, 1.0 * (self.q > 0.5)[:, None]))
+
+    def _below(self, tails: np.ndarray) -> np.ndarray:
+        return np.where(self.q[:, None] > 0.5, 1 - tails, tails)
+
+    def _pilot(self, grid: np.ndarray) -> np.ndarray:
+        return self._below(self.family.pilot(self._numbers(grid), self.samples))
+
+    def _sampled(self, q: Any, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The pilot's own quantiles in (low, high], to the last bit."""
+        low, high, rows = _to_order(low), _to_order(high), np.arange(len(low))
+        while np.any(high - 1 > low):
+            step = np.maximum(high // (_GRID + 1) - low // (_GRID + 1), 1)
+            grid = np.minimum(low[:, None] + step[:, None] * np.arange(1, _GRID + 1), high[:, None])
+            short = (self._pilot(_from_order(grid)) < q[:, None]) & (grid < high[:, None])
+            edges, count = np.column_stack([low, grid, high]), short.cumprod(axis=1).sum(axis=1)
+            low, high = edges[rows, count], edges[rows, count + 1]
+        return _from_order(high)
+
+    def _first_brackets(self) -> tuple[np.ndarray, np.ndarray]:
+        far = np.full(len(self.q), np.finfo(jnp.result_type(float)).max / 16)
+        ends = lambda: [self._sampled(self.q + side * self.tail / 2, -far, far) for side in (-1, 1)]
+        low, high = ends()
+        if self.family.regrade(self._numbers(np.linspace(low, high, _GRID, axis=1))):
+            low, high = ends()
+        return _from_order(_to_order(low) - 1), high
+
+    def _grid(self) -> np.ndarray:
+        """An atom that has most of a bracket's mass is the pilot's median there."""
+        even = np.linspace(self.low, self.high, _GRID - 2, axis=1)
+        ends = self._pilot(np.column_stack([even, self.low, self.high]))[:, -2:]
+        atom = _to_order(self._sampled(ends.mean(axis=1), self.low, self.high))
+        return _from_order(np.sort(np.column_stack([_to_order(even), atom - 1, atom]), axis=1))
+
+    @property
+    def answer(self) -> Answer:
+        return Answer(*self.found[:3])
+
+    def narrow(self, wanted: np.ndarray, *, minds_gaps: bool = True) -> None:
+        """The others keep what they have, and so does one that a cut or spare stage left worse."""
+        grid, tol, old = self._grid(), np.where(wanted, self.tol, LOOSE), self.found
+        tails = self.stages.run(
+            self.family, self._numbers(grid), tol[:, None], self.min_level, _may_be_atoms(grid)
+        )
+        chances = (Answer(*row) for row in zip(self._below(tails.value), *tails[1:]))
+        curves = list(map(Curve, self.q, grid, chances, self.tol))
+        found = Finding(*np.transpose([*map(Finding.of, curves)]))
+        # An atom may move with the level, and a narrow grid shows nothing of one that is outside.
+        if np.any(found.is_rough * wanted) and len(levels := self.stages.last.levels.samples) > 4:
+            self.min_level = len(levels) - 2
+        if self.stages.count > 1:
+            is_spare = (old.reach <= self.stages.allowed(self.answer)) & minds_gaps
+            is_worse = found.std_error + found.bias > old.std_error + old.bias
+            wanted = wanted & ~(is_worse & (is_spare | self.stages.has_failed))
+        self.found = Finding(*np.where(wanted, found, old))
+        self.stages.require_precision(self.answer)
+        nearest = np.abs(grid.T - self.found.value).argmin(axis=0)
+        self.entries = _GRID * np.arange(len(grid)) + nearest
+        self._close_in(curves, wanted, minds_gaps)
+
+    def _close_in(self, curves: list[Curve], wanted: np.ndarray, minds_gaps: bool) -> None:
+        widths, allowed = self.high - self.low, self.stages.allowed(self.answer)
+        brackets = np.transpose([*map(Curve.next_bracket, curves, allowed)])
+        self.low, self.high = np.where(wanted, brackets, [self.low, self.high])
+        self.narrowed = (self.high - self.low) / np.where(widths > 0, widths, np.inf)
+        self.stalls = (self.stalls + 1) * (wanted & (np.abs(self.narrowed - 1) < 0.25))
+        if minds_gaps and self.stalls.max() >= _STALLED and not self.stages.has_failed:
+            n = self.stalls.argmax()
+            self.stages.failure = Verdict(
+                Status.UNSETTLED,
+                f"The distribution has almost no mass between {self.low[n]:.6g} and "
+                f"{self.high[n]:.6g}, where its chance is q = {self.q[n]:g}.",
+            )
+
+    def aim(self, allowed: np.ndarray) -> None:
+        """Set the next tolerances, in even strides towards those that give these errors."""
+        reach = np.where(np.isfinite(self.found.reach), self.found.reach, 0)
+        excess = np.maximum(reach / (_MARGIN * allowed), 1)
+        strides = np.maximum(np.ceil(np.log(excess) / np.log(_SHRINKING)), 1)
+        tighter = self.tol / np.maximum(excess / _SHRINKING ** (strides - 1), np.minimum(excess, 2))
+        # Around a jump, a bracket narrows without more samples.
+        self.tol = np.where((self.found.is_rough > 0) & (self.narrowed < 0.5), self.tol, tighter)

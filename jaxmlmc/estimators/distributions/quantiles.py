@@ -1,0 +1,156 @@
+"""Quantiles, and the means beyond them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc._support import checks
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.estimators.distributions.brackets import Brackets
+from jaxmlmc.estimators.distributions.family import Contract, Family
+from jaxmlmc.estimators.distributions.stages import Answer, Stages, checked_points, in_stages
+from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
+from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.results.result import Result, Subject
+
+_LEAST_TAIL = 1e-6
+_EXTRA_STAGES = 3  # that may go to finding an atom, once the tolerance is met
+_QUANTILE_SHARE = 0.2  # of a shortfall's tolerance
+
+
+def _checked_chances(q: Any) -> np.ndarray:
+    q = checked_points("q", q)
+    if not np.all((q > 0) & (q < 1)):
+        raise ValueError(f"q must lie strictly between 0 and 1, as 0.99 does for 99%; got {q}")
+    if np.minimum(q, 1 - q).min() < 0.99 * _LEAST_TAIL:
+        raise ValueError(
+            f"q must be at least {_LEAST_TAIL:g} from 0 and 1, got {q}. Further out, estimate the "
+            "chances of a few levels with samplers.tilted."
+        )
+    return q
+
+
+@entry_point
+def quantile(
+    sde: SDE,
+    payoff: Payoff,
+    q: Any,
+    *,
+    key: Any,
+    tol: Any = None,
+    rtol: Any = None,
+    max_time: float | None = None,
+    max_level: int = DEFAULT_MAX_LEVEL,
+    max_cost: float = DEFAULT_MAX_COST,
+    progress: bool | None = None,
+    executor: Any = None,
+    safeguards: bool = True,
+) -> Result:
+    """The least x with P[value <= x] >= q, for the payoff's value on a path.
+
+    `q` is a number or an array. `tol` is in the value's units, and the other arguments are those
+    of `estimate`. A knocked-out path has the value 0. An atom at the quantile gives the atom.
+    """
+    q = _checked_chances(q)
+
+    def solve(stages: Stages) -> Result:
+        brackets = Brackets(Contract(sde, payoff), q.ravel(), stages)
+        wanted, extra = np.ones(q.size, bool), np.zeros(q.size, int)
+        while True:
+            brackets.narrow(wanted)
+            found, allowed = brackets.found, stages.allowed(brackets.answer)
+            extra += (met := found.reach <= allowed)
+            wanted = ~met | ((found.is_near_an_atom > 0) & (extra <= _EXTRA_STAGES))
+            if not wanted.any() or not stages.goes_on(brackets.answer, found.std_error * wanted):
+                return stages.result(brackets.answer, brackets.entries)
+            brackets.aim(allowed)
+
+    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    return in_stages(
+        solve,
+        Subject("quantile", "q", q),
+        key,
+        tol,
+        rtol,
+        progress,
+        executor=executor,
+        safeguards=safeguards,
+        **limits,
+    )
+
+
+def _beyond(numbers: Any, value: Any) -> Any:
+    """Rockafellar and Uryasev's function, whose mean is flat in the level at the quantile."""
+    level, scale = numbers
+    excess = (value - level) * scale
+    return (excess + abs(excess)) / 2
+
+
+@entry_point
+def shortfall(
+    sde: SDE,
+    payoff: Payoff,
+    q: Any,
+    *,
+    key: Any,
+    tol: Any = None,
+    rtol: Any = None,
+    side: str = "above",
+    max_time: float | None = None,
+    max_level: int = DEFAULT_MAX_LEVEL,
+    max_cost: float = DEFAULT_MAX_COST,
+    progress: bool | None = None,
+    executor: Any = None,
+    safeguards: bool = True,
+) -> Result:
+    """The mean of the payoff's value above its q-quantile, or below it if `side="below"`.
+
+    That is the mean over the highest 1 - q of the paths, or over the lowest q, so an atom at the
+    quantile counts in part. The other arguments are those of `quantile`.
+    """
+    sign = 1 if checks.choice("side", side, ("above", "below")) == "above" else -1
+    q = _checked_chances(q)
+    share = (1 - q if sign > 0 else q).ravel()
+
+    def solve(stages: Stages) -> Result:
+        brackets = Brackets(contract := Contract(sde, payoff), q.ravel(), stages)
+        brackets.narrow(np.ones(q.size, bool))
+        family, best = Family(contract, _beyond, np.ones((2, q.size)), stages.options.choices), None
+        tol = np.maximum(brackets.high - brackets.low, stages.allowed(brackets.answer))
+        while True:
+            level, slip = brackets.found.value, brackets.found.slip / share
+            means = stages.run(family, np.stack([level, sign / share]), tol)
+            answer = Answer(level + sign * means.value, means.std_error, means.bias + slip)
+            worse = best is not None and answer.std_error + answer.bias > best.std_error + best.bias
+            best = answer if best is None or not stages.has_failed else best.where(worse, answer)
+            allowed = stages.allowed(best)
+            if np.all(np.hypot(tol, slip) <= allowed) or not stages.goes_on(best, best.std_error):
+                return stages.result(best, np.arange(q.size))
+            # Under a deadline, each stage must leave a better answer.
+            tol = np.maximum(0.97 * allowed, 0 if max_time is None else means.std_error / 3)
+            tol = np.maximum(tol, (allowed > stages.tolerance.absolute) * means.std_error / 4)
+            _locate(brackets, _QUANTILE_SHARE * tol * share)
+
+    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    return in_stages(
+        solve,
+        Subject("shortfall", "q", q),
+        key,
+        tol,
+        rtol,
+        progress,
+        executor=executor,
+        safeguards=safeguards,
+        **limits,
+    )
+
+
+def _locate(brackets: Brackets, slip: np.ndarray) -> None:
+    while (wanted := brackets.found.slip > slip).any():
+        if not brackets.stages.goes_on(brackets.answer, 0 * slip):
+            return
+        brackets.aim(
+            brackets.found.reach * np.sqrt(slip / np.maximum(brackets.found.slip, slip)) + 1e-300
+        )
+        brackets.narrow(wanted, minds_gaps=False)

@@ -1,0 +1,182 @@
+"""A sequence of multilevel runs under one key, one cost and one deadline."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmlmc._support import checks
+from jaxmlmc._support.progress import Progress
+from jaxmlmc._support.settings import x64_enabled
+from jaxmlmc.estimators import advice
+from jaxmlmc.estimators.distributions.family import Family
+from jaxmlmc.estimators.estimate import Driver
+from jaxmlmc.estimators.options import Options
+from jaxmlmc.estimators.restarts import StartAgain, with_restarts
+from jaxmlmc.estimators.tolerances import Tolerance, checked_tolerance
+from jaxmlmc.noise.keys import fold
+from jaxmlmc.results.levels import Levels
+from jaxmlmc.results.result import Result, Subject, shaped
+from jaxmlmc.results.status import CONVERGED, Status, Verdict
+from jaxmlmc.runtime.run import concrete_key
+from jaxmlmc.statistics.rates import fit_rates
+
+MAX_POINTS = 256
+LOOSE = 1e30  # the tolerance of an entry that is only looked at
+MOST_STAGES = 40
+_TELLING = 1e7  # steps, from which on a stage's cost says what a tighter one will need
+
+
+class Answer(NamedTuple):
+    """For each point."""
+
+    value: np.ndarray
+    std_error: np.ndarray
+    bias: np.ndarray
+
+    def where(self, condition: Any, other: "Answer") -> "Answer":
+        return Answer(*np.where(condition, self, other))
+
+
+def checked_points(name: str, points: Any) -> np.ndarray:
+    if checks.is_traced(points):
+        raise TypeError(f"{name} must be concrete: this driver cannot run under jit, vmap or grad")
+    if (points := checks.floats(name, points)).size > MAX_POINTS:
+        raise ValueError(f"{name} may hold at most {MAX_POINTS} numbers, got {points.size:,}")
+    return points
+
+
+class Stages:
+    def __init__(
+        self, subject: Subject, key: Any, tol: Any, rtol: Any, options: Options, bar: Progress
+    ) -> None:
+        given = {"tol": tol, "rtol": rtol}.items()
+        shape = subject.points.shape
+        each = (np.zeros(shape) if x is None else checked_tolerance(n, x, shape) for n, x in given)
+        self.tolerance = Tolerance(*map(np.ravel, each)).checked()
+        self.subject, self.key, self.bar, self.asked = subject, key, bar, self.tolerance.asked()
+        self.options = options._replace(asked=self.asked)
+        self.count, self.cost, self.failure = 0, 0.0, CONVERGED
+
+    @property
+    def has_failed(self) -> bool:
+        return self.failure != CONVERGED
+
+    def allowed(self, answer: Answer) -> np.ndarray:
+        """The error, for a value that is about this one."""
+        error = np.where(np.isfinite(answer.std_error), answer.std_error, np.abs(answer.value) / 2)
+        size = np.maximum(np.abs(answer.value) - error, error / 100)
+        return np.maximum(self.tolerance.absolute, self.tolerance.relative * size)
+
+    def run(
+        self,
+        family: Family,
+        numbers: np.ndarray,
+        tol: np.ndarray,
+        min_level: int = 0,
+        edges: Any = False,
+    ) -> Answer:
+        """The family's means, each to its tolerance. A failure is left in `failure`.
+
+        `edges` marks the means that turn on the last bit of a value on purpose.
+        """
+        sampler, shape = family.sampler(numbers), numbers.shape[1:]
+        key = fold(concrete_key(sampler, self.key), self.count)
+        tol = np.broadcast_to(tol, shape).ravel()
+        # A stage that is under way may always take its first samples.
+        left = max(self.options.max_cost - self.cost, self.options.max_cost / 10)
+        self.options.deadline.restart()
+        options = self.options._replace(
+            max_cost=left, min_level=max(min_level, self.options.min_level)
+        )
+        driver = Driver(sampler, key, Tolerance(tol, 0 * tol), options)
+        driver.looks.on_a_knife_edge = np.ravel(edges)
+        self.last = driver.solve(self.bar)
+        # The stages share their paths' law, so what one look has found holds for the rest.
+        needed = max(self.options.min_level, driver.looks.needed)
+        self.options = self.options._replace(min_level=needed, free_looks=0)
+        self.count = self.count + 1
+        self.cost = self.cost + self.last.cost
+        self.choices = family.choices
+        self.failure = (
+            CONVERGED if self.last.converged else Verdict(self.last.status, self.last.message)
+        )
+        if self.last.status not in (Status.CONVERGED, Status.MAX_TIME):
+            opening = f"Stage {self.count} failed to find the means behind it."
+            self.failure = Verdict(self.last.status, opening).adding(self.last.message)
+        found = (
+            np.reshape(x, shape) for x in (self.last.value, self.last.std_error, self.last.bias)
+        )
+        means = Answer(*found)
+        return means._replace(value=means.value + family.offset(numbers))
+
+    def require_precision(self, answer: Answer) -> None:
+        """In float32 every value is an atom, so a tolerance must span a few of them."""
+        spacing = np.spacing(np.abs(answer.value).astype(np.float32))
+        if (
+            not x64_enabled()
+            and "x64" in self.options.changeable
+            and np.any(self.allowed(answer) < 4 * spacing)
+        ):
+            raise StartAgain((), {"x64": True})
+
+    def goes_on(self, answer: Answer, error: np.ndarray) -> bool:
+        """Whether another stage is worth starting, given the errors of the unfinished points."""
+        allowed, options = self.allowed(answer), self.options
+        power = 4 / 3 if self.last._replicates else 2
+        foreseen = (
+            self.last.cost * np.max(error / allowed, initial=0, where=np.isfinite(error)) ** power
+        )
+        unlimited = options.deadline.seconds == np.inf
+        if self.has_failed:
+            return False
+        if options.deadline.left <= 0:
+            self.failure = options.deadline.verdict(self.asked)
+        elif (
+            unlimited and self.last.cost > _TELLING and foreseen > options.max_cost
+        ) or self.cost > options.max_cost:
+            self.failure = advice.too_costly(self.asked, foreseen, options.max_cost, self.cost)
+        elif self.count >= MOST_STAGES:
+            message = f"The {self.subject.name} had not settled after {self.count} stages."
+            self.failure = Verdict(Status.UNSETTLED, message)
+        return not self.has_failed
+
+    def result(self, answer: Answer, entries: np.ndarray) -> Result:
+        """With the last stage's levels, for the given one of its entries at each point."""
+        shape, message, tol = self.subject.points.shape, self.failure.message, self.allowed(answer)
+        near_zero = (self.tolerance.absolute == 0) & (np.abs(answer.value) < 3 * answer.std_error)
+        if message:
+            message += f" {advice.near_zero(f'the {self.subject.name}')}" * bool(near_zero.any())
+            checks.warn(f"The {self.subject.name} did not converge. {message}")
+        table = self.last._run.table().of_entries(entries)
+        return dataclasses.replace(
+            self.last,
+            **{name: shaped(x, shape) for name, x in answer._asdict().items()},
+            converged=not message,
+            cost=self.cost,
+            levels=Levels.of(table, shape),
+            rates=fit_rates(table, 2),
+            tol=tol[0].item() if np.all(tol == tol[0]) else tol.reshape(shape),
+            message=message,
+            _reason=self.failure.status,
+            _run=None,
+            _choices=self.choices,
+            _subject=self.subject,
+        )
+
+
+def in_stages(
+    solve: Callable[[Stages], Result],
+    subject: Subject,
+    key: Any,
+    tol: Any,
+    rtol: Any,
+    progress: bool | None,
+    **arguments: Any,
+) -> Result:
+    """`solve(stages)`, and again if a safeguard asks for it. `arguments` make the `Options`."""
+    # The functions change from stage to stage, so no one drift would suit them all.
+    options = Options.checked(**arguments)._replace(changeable=("x64", "split"))
+    with Progress(progress, options.deadline.end) as bar:
+        return with_restarts(options, lambda now: solve(Stages(subject, key, tol, rtol, now, bar)))

@@ -1,0 +1,233 @@
+"""What to sample next: section 4.1 of Primožič, and the answers to the safeguards' objections.
+
+The plan is a function of the run alone, so a restarted run repeats it exactly.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmlmc.estimators import advice
+from jaxmlmc.results.status import CONVERGED, Status, Verdict
+from jaxmlmc.runtime.run import Run
+from jaxmlmc.safeguards import EARLY, LATE, LOOKS
+from jaxmlmc.safeguards.choices import rare_blow_ups
+from jaxmlmc.safeguards.looks import Looks
+from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
+from jaxmlmc.safeguards.time_resolution import levels_lacking
+from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.statistics.allocation import (
+    HEADROOM,
+    doubled_samples,
+    guarded_samples,
+    least_cost,
+    price_of_next_level,
+)
+from jaxmlmc.statistics.bias import Bias
+from jaxmlmc.statistics.variance import guarded_error_variance
+
+# Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
+VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4
+_EXACT_VARIANCE_SHARE = 0.8  # when there is no bias
+PILOT_SAMPLES = 128
+
+_MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
+_MAX_BATCHES = 2**32 - 1
+_WORRYING = 2.0  # times the bias that is allowed, in the one that would be reported
+_LOOK_AHEAD_SHARES = 0.15, 0.75  # of the run, for each level: as a rule, and if that is so
+_LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
+_DEAR = 2.2  # the growth of variance times cost over two levels
+_STALLED_STEPS = 2**15  # for each step of level 0
+
+
+class Limits(NamedTuple):
+    max_level: int
+    max_cost: float
+    min_level: int = 0
+
+
+class Guards(NamedTuple):
+    """What the safeguards have to work with. `Evidence` describes the first two."""
+
+    looks: Looks | None = None
+    changeable: tuple[str, ...] = ()
+    more: tuple[Safeguard, ...] = ()  # the driver's own, which come last
+
+
+class Plan(NamedTuple):
+    """More batches; or else a verdict, and perhaps other choices with which to start again."""
+
+    targets: list[int] | None
+    verdict: Verdict = CONVERGED
+    foreseen: float = 0.0  # the run's total cost, as far as one can tell now
+    changes: dict[str, Any] | None = None
+
+
+def pilot_levels(sampler: Sampler, limits: Limits) -> int:
+    """Enough for the bias test's three corrections, or two when levels are far apart."""
+    if sampler.traits().is_exact:
+        return 1
+    return 1 + min(
+        max(3 if sampler.traits().refinement == 2 else 2, limits.min_level), limits.max_level
+    )
+
+
+def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = None) -> Plan:
+    """The first of these steps that has something to say decides the next round."""
+    done, first = [level.batches for level in run.levels], pilot_levels(sampler, limits)
+    if len(done) < first:
+        return Plan(done + [run.batches_for(PILOT_SAMPLES)] * (first - len(done)))
+    planner = Planner(run, sampler, limits, guards := guards or Guards())
+    found = (
+        planner.answer(EARLY)
+        or planner.meet_variance()
+        or planner.meet_bias()
+        or planner.look_ahead()
+        or planner.answer((*LATE, *LOOKS, *guards.more))
+        or Plan(None)
+    )
+    # What no sample has met may lie on a finer level, or where the noise can be steered. And the
+    # variance may be huge only because the method does not suit the problem.
+    if found.verdict.status not in (Status.RARE_EVENT, Status.MAX_COST):
+        return found
+    looks = LOOKS if found.verdict.status == Status.RARE_EVENT else ()
+    other = planner.answer((rare_blow_ups, *looks, *guards.more))
+    return other if other and (other.targets or other.changes) else found
+
+
+class Planner:
+    """The steps of `plan`. Each returns None if the run already meets its demand."""
+
+    def __init__(self, run: Run, sampler: Sampler, limits: Limits, guards: Guards) -> None:
+        self.run, self.sampler, self.limits = run, sampler, limits
+        self.done, self.finest = [level.batches for level in run.levels], len(run.levels) - 1
+        share = _EXACT_VARIANCE_SHARE if run.traits.is_exact else VARIANCE_SHARE
+        self.budget, self.allowed = share * run.tol**2, BIAS_SHARE**0.5 * run.tol
+        self.evidence = Evidence(
+            run,
+            sampler,
+            self.budget,
+            self.allowed,
+            limits.max_cost,
+            guards.looks,
+            guards.changeable,
+        )
+        self.table, self._cost = self.evidence.table, self.evidence.cost_of
+
+    @functools.cached_property
+    def bias(self) -> Bias:
+        return self.run.bias(self.table)
+
+    def answer(self, safeguards: tuple[Safeguard, ...]) -> Plan | None:
+        """The remedy for the first objection, or its verdict if there is none within the limits."""
+        if (objection := first_objection(safeguards, self.evidence)) is None:
+            return None
+        if objection.changes:
+            return Plan(None, objection.verdict, changes=objection.changes)
+        if objection.level and self.finest >= self.limits.max_level:
+            return Plan(None, objection.verdict.adding(advice.last_level(self.run)))
+        if objection.level:
+            found = self._order(self._deeper(self.done, objection.level - self.finest))
+            return found if found.targets else Plan(None, found.verdict.adding(objection.message))
+        if objection.batches and self._cost(objection.batches) <= self.limits.max_cost:
+            return self._order(objection.batches)
+        return Plan(None, objection.verdict)
+
+    def meet_variance(self) -> Plan | None:
+        """Equation (9). Meanwhile, only a bias that noise cannot explain adds levels."""
+        variance = guarded_error_variance(self.table)
+        if np.all(variance.sum(axis=0) <= self.budget):
+            return None
+        if self.run.traits.replicates:
+            samples = doubled_samples(self.table, variance, self.budget)
+        else:
+            samples = guarded_samples(self.table, self.budget / HEADROOM)
+        foreseen = float(samples @ self.table.cost[:, 0])
+        if not foreseen <= self.limits.max_cost:
+            return self._too_costly(foreseen)
+        if samples.max() > _MAX_BATCHES * self.run.batch_size:
+            return Plan(None, advice.too_many_batches(self.run.asked, foreseen))
+        wanted = zip(map(self.run.batches_for, samples), self.done)
+        targets = [min(batches, _MAX_GROWTH * now) for batches, now in wanted]
+        # Early corrections are noisy, and where levels hardly couple a needless one costs dearly.
+        if np.any(self.bias.certain > self.allowed) and not self._is_dear():
+            targets = self._deeper(targets, self._levels_for_bias())
+        return self._order(targets, foreseen)
+
+    def meet_bias(self) -> Plan | None:
+        """Test (10), as `statistics.bias` extends it."""
+        excess = self.bias.estimate / self.allowed
+        if excess.max() <= 1:
+            return None
+        worst = int(np.argmax(excess))
+        name, size = self.sampler.name_entry(worst), self.bias.estimate[worst]
+        if self._has_stalled(worst):
+            return Plan(None, advice.stalled(self.run, name, size))
+        if self.finest >= self.limits.max_level:
+            return Plan(None, advice.too_biased(self.run, name, size))
+        deeper = self._deeper(self.done, self._levels_for_bias())
+        return self._order(self._second_look(worst) or deeper)
+
+    def look_ahead(self) -> Plan | None:
+        """The bias passes. While levels are cheap, go on until it cannot be hiding in the noise."""
+        if self.finest >= self.limits.max_level or not self.bias.at_most.any():
+            return None
+        targets = self._deeper(self.done, 1)
+        batch = self._cost(targets) - self.run.cost
+        price = max(batch, price_of_next_level(self.table, self.budget))
+        paths = self.run.batch_size * self.run.batches_for(PILOT_SAMPLES)
+        low, high = np.multiply(_LOOK_AHEAD_STEPS, paths * self.run.traits.unit)
+        # The less a look costs, the less suspicion it takes.
+        if np.all(self.bias.at_most <= self.allowed * np.clip(price / low, 1 / 2, 1)):
+            return None
+        cheap = np.clip(least_cost(self.table, self.budget), low, high)
+        is_worrying = np.any(self.bias.reported > _WORRYING * self.allowed)
+        if price > max(cheap, _LOOK_AHEAD_SHARES[bool(is_worrying)] * self.run.cost):
+            return None
+        # A precaution must not be what takes a run over its limit.
+        return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
+
+    def _is_dear(self) -> bool:
+        """Whether levels hardly couple, so that each costs more than the one before."""
+        work = (self.table.variance * self.table.cost)[1:][-3:] @ (1 / self.budget)
+        return bool(len(work) > 2 and work[-1] > _DEAR * work[0])
+
+    def _second_look(self, entry: int) -> list[int] | None:
+        """A dear level is no less noisy than the last, so first make sure that it is needed."""
+        if not (self.bias.unsure[entry] and self._is_dear()):
+            return None
+        targets = self.done[:-3] + [2 * batches for batches in self.done[-3:]]
+        most = 2 * (
+            least_cost(self.table, self.budget) + price_of_next_level(self.table, self.budget)
+        )
+        return targets if self._cost(targets) <= most else None
+
+    def _has_stalled(self, entry: int) -> bool:
+        """Whether levels so fine that no early transient can be to blame still gain nothing.
+
+        Detail in time makes corrections erratic on any level, so then there is no telling.
+        """
+        deep = self.run.traits.refinement**self.finest >= _STALLED_STEPS
+        deep &= not self.run.missed_bias(self.table)[entry]
+        return deep and bool(self.bias.stalled[entry])
+
+    def _levels_for_bias(self) -> int:
+        if self.bias.unsure.any():  # noise may be all that makes the order look low
+            return 1
+        excess = np.max(self.bias.certain / self.allowed)
+        return levels_lacking(self.evidence, excess, self.run.traits.weak_order)
+
+    def _deeper(self, targets: list[int], levels: int) -> list[int]:
+        room = max(0, self.limits.max_level - self.finest)
+        return targets + [self.run.batches_for(PILOT_SAMPLES)] * min(levels, room)
+
+    def _order(self, targets: list[int], foreseen: float = 0.0) -> Plan:
+        cost = self._cost(targets)
+        if cost > self.limits.max_cost:
+            return self._too_costly(max(cost, foreseen))
+        return Plan(targets, foreseen=max(cost, foreseen))
+
+    def _too_costly(self, foreseen: float) -> Plan:
+        verdict = advice.too_costly(self.run.asked, foreseen, self.limits.max_cost, self.run.cost)
+        return Plan(None, verdict.adding(advice.rarity(self.table, self.sampler)))

@@ -1,0 +1,48 @@
+"""Starting again, with other choices or in float64, when a safeguard asks for it."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxmlmc.estimators.options import Options
+from jaxmlmc.samplers.protocol import METHODS, Choices
+
+Answer = TypeVar("Answer")
+
+_MOST_RESTARTS = 6
+
+
+class StartAgain(Exception):
+    """The samples so far are to be given up. `choices` are those that they followed."""
+
+    def __init__(self, choices: Choices, changes: dict[str, Any]) -> None:
+        self.choices, self.changes = choices, changes
+
+    def applied_to(self, options: Options) -> Options:
+        options.deadline.restart()
+        if "x64" in self.changes:  # the choices so far rest on float32 pilots
+            return options._replace(earlier=None, choices=(), promoted=True)
+        # Methods of derivatives are chosen afresh, unless a safeguard has ruled one out.
+        kept = {name: x for name, x in self.choices if name not in METHODS}
+        kept |= {name: x for name, x in options.choices if name in METHODS and not options.earlier}
+        return options._replace(earlier=None, choices=tuple((kept | self.changes).items()))
+
+
+def with_restarts(options: Options, solve: Callable[[Options], Answer]) -> Answer:
+    """`solve(options)`, which must make its sampler from them, as often as it takes."""
+    if jax.default_backend() not in ("cpu", "gpu"):  # the others have no fast float64
+        options = options._replace(changeable=tuple(set(options.changeable) - {"x64"}))
+    for restarts in range(_MOST_RESTARTS + 1):
+        options = options._replace(changeable=()) if restarts == _MOST_RESTARTS else options
+        try:
+            with jax.enable_x64(True) if options.promoted else contextlib.nullcontext():
+                return solve(options)
+        except StartAgain as again:
+            options = again.applied_to(options)
+        except KeyboardInterrupt as interrupt:
+            if not hasattr(interrupt, "result"):  # it came before any new samples did
+                interrupt.result = options.earlier and options.earlier.result()  # type: ignore[attr-defined]
+            raise
+    raise AssertionError("a run that may change nothing has asked to start again")

@@ -1,0 +1,171 @@
+"""Simulating paths, to look at them rather than to average them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc._backend.compiling import cached_jit, in_background
+from jaxmlmc._support import checks
+from jaxmlmc._support.progress import Progress, with_progress
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import (
+    Function,
+    PyTree,
+)
+from jaxmlmc._tracing.calls import structure_of
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.estimators.simulate_check import needed_split, states_at_the_dates
+from jaxmlmc.noise.keys import fold, to_words
+from jaxmlmc.paths.loop import Batch
+from jaxmlmc.paths.problem import Paths, checked_paths, traced_equation
+from jaxmlmc.payoffs.observed import observed
+from jaxmlmc.policy import POLICY
+from jaxmlmc.samplers.auto import best_scheme, has_one_level
+from jaxmlmc.samplers.paths import batching_of
+from jaxmlmc.schemes.choice import SchemeLike, scheme_of
+
+_MAX_FLOATS = 2**31
+
+
+@entry_point
+@with_progress
+def simulate(
+    sde: SDE,
+    times: Any,
+    *,
+    key: Any,
+    paths: int,
+    steps: int | None = None,
+    scheme: SchemeLike | None = None,
+) -> Any:
+    """Simulate paths of an SDE.
+
+    It is pure, so `jit`, `vmap` and `grad` apply. It has no error bar. Derivatives are pathwise, so
+    those in anything that changes the rate of jumps are refused.
+
+    With the default `steps`, a few paths are also taken on steps 8 times finer. If that moves the
+    mean or the spread of a component by 3% of its spread, the steps are refined until it does not.
+    States that are not finite get a warning. **Under `jit`, `vmap` or `grad` neither check is
+    made**, so there find the `steps` that you need first, and give them.
+
+    Args:
+        sde: the equation.
+        times: in [t0, t1], in any order. Every path steps to each.
+        key: a JAX key.
+        paths: how many.
+        steps: no step is longer than (t1 - t0) / steps. By default it is at least 512, or 1 if
+            steps are exact.
+        scheme: as in `samplers.uniform`. By default, the exact or the model's own step if there is
+            one, and otherwise Milstein's, tamed if the drift may grow fast.
+
+    Returns:
+        The states at `times`, of shape (paths, len(times), ...), or a pytree of such arrays.
+
+    Raises:
+        ValueError: if the result would have more than 2^31 numbers.
+        MemoryError: if it does not fit in memory.
+
+    Example:
+        `jm.simulate(sde, jnp.linspace(0, 1, 101), key=key, paths=20)`
+    """
+    words, count, sde = to_words(key), checks.integer("paths", paths, 1), traced_equation(sde)
+    states: PyTree = observed(lambda xs: 0.0, times)
+    states = states.on_mesh_points()
+    if (floats := count * len(states.times) * sde.x0.size) > _MAX_FLOATS:
+        raise ValueError(f"paths x times x components may be at most 2^31, got {floats:,}")
+    exact = has_one_level(sde, states)
+    scheme = best_scheme(sde, exact) if scheme is None else scheme
+    is_checked = steps is None and not (exact and scheme == "exact")
+    if steps is None:
+        # Between traced times, every gap gets all the steps.
+        gaps = len(states.times) if checks.is_traced(times, sde.t1, sde.breaks) else 1
+        steps = -(-POLICY.simulate.steps // gaps) if is_checked else 1
+    walk = checked_paths(sde, states, scheme, steps, False)
+    if is_checked and not checks.is_traced(walk, words) and not checks.is_under_jit():
+        found = _with_checked_steps(walk, words, count, scheme)
+    else:
+        found = _simulated(walk, words, count)
+    if not checks.is_traced(found) and not np.isfinite(_total(found)):
+        checks.warn(
+            "Some simulated states are NaN or infinite. Either the SDE explodes, a function met a "
+            "state outside its domain, or the steps are too long for it."
+        )
+    return found if sde.tree is None else sde.tree.unflatten(found)
+
+
+@jax.jit
+def _total(states: Array) -> Array:
+    return jnp.sum(0 * states)
+
+
+def _with_checked_steps(paths: Paths, key: Array, count: int, scheme: SchemeLike) -> Array:
+    # The check compiles while the usual steps, which nearly always do, are taken.
+    pilot = paths.replace(scheme=scheme_of(scheme, paths.sde, POLICY.simulate.finer))
+    check = in_background(needed_split, pilot, Progress.current())
+    found = _simulated(paths, key, count)
+    split, is_enough = check.result()
+    if not is_enough:
+        checks.warn(
+            f"The paths had not settled on {split * paths.mesh.steps:,} steps, which is as many as "
+            "the check tries, so these states may be wrong. Give more with steps=."
+        )
+    return found if split == 1 else _simulated(paths, key, count, split)
+
+
+def _simulated(paths: Paths, key: Array, count: int, split: int = 1) -> Array:
+    size = min(count, batching_of(paths, ()).size())
+    run = lambda paths: cached_jit(_states, "count", "size", "split")(
+        paths, key, count, size, split
+    )
+    try:
+        found = jax.block_until_ready(run(paths))
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "ut of memory" not in str(error):
+            raise
+        dates = len(paths.payoff.traits().dates)
+        size = count * dates * paths.sde.x0.size * jnp.result_type(float).itemsize
+        raise MemoryError(
+            f"{count:,} paths at {dates:,} times take {size / 1e9:.2g} GB, and there is not enough "
+            "memory for that. Simulate fewer paths at a time, each lot with its own key."
+        ) from None
+    return found if paths.sde.jumps is None else _guarded(found, paths, run)
+
+
+def _states(paths: Paths, key: Array, count: int, size: int, split: int) -> Array:
+    def batch(number: Array) -> Array:
+        return jnp.moveaxis(
+            states_at_the_dates(paths, fold(key, number), Batch(size, split))[0], -1, 0
+        )
+
+    found = jax.lax.map(batch, jnp.arange(-(-count // size)))
+    return found.reshape(-1, *found.shape[2:])[:count]
+
+
+@jax.custom_jvp
+def _held(value: Any) -> Any:
+    return value
+
+
+@_held.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "the rate of jumps depends on what is being differentiated, and paths cannot show the "
+        "effect of that. Use jaxmlmc.expectation or greeks, or hold it with lax.stop_gradient."
+    )
+
+
+def _guarded(states: Array, paths: Paths, run: Function) -> Array:
+    """With jumps: an error for a forbidden rate, or for a derivative that would miss the rate."""
+    sde = paths.sde
+    assert sde.jumps is not None
+    if not checks.is_traced(states):
+        fails = lambda states: bool(np.isnan(states).any())
+        if fails(states):
+            paths.blame(lambda paths: fails(run(paths)))
+        return states
+    states = _held((jax.tree.leaves(sde.jumps.rate), sde.t1, 0.0))[-1] + states
+    reads_the_state = sde.jumps.is_thinned and structure_of(sde.jumps.rate).reads(1)
+    return _held(states) if reads_the_state else states

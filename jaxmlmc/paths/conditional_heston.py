@@ -1,0 +1,141 @@
+"""A European payoff under Heston's model, given the variance's path.
+
+The price is then log-normal (Romano and Touzi, *Contingent claims and market completeness in a
+stochastic volatility model*). So paths need one Brownian motion, and the price's own noise is added
+once, at the end. That couples levels more closely, and gives a call a finite variance.
+"""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmlmc._support import checks
+from jaxmlmc._support.roots import safe_sqrt
+from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import Function
+from jaxmlmc._tracing.calls import Call
+from jaxmlmc._tracing.roughness import reads_only_the_first_entry
+from jaxmlmc.equations.correlation import Correlation
+from jaxmlmc.equations.jumps import Jumps
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise.sobol import normal_quantile
+from jaxmlmc.paths.malliavin import weighted
+from jaxmlmc.payoffs.combined import Combined
+from jaxmlmc.payoffs.european import European
+from jaxmlmc.payoffs.protocol import Needs
+from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.policy import POLICY
+from jaxmlmc.schemes.quadratic import ConditionalHeston, Heston, correlation_of
+
+_STRATA = 4  # samples of the price's own noise on each path, which cost little beside its steps
+_LARGEST_EXPONENT = 30  # far beyond any growth that counts, and far within float32's range
+
+
+def _drift(sde: SDE, t: Array, x: Array) -> Array:
+    return jnp.append(sde.a(t, x[:2]), (1 - correlation_of(sde) ** 2) * jnp.maximum(x[1], 0))
+
+
+def _diffusion(sde: SDE, t: Array, x: Array) -> Array:
+    price, variance = sde.b(t, x[:2])
+    return jnp.stack([correlation_of(sde) * price, variance, 0])[:, None]
+
+
+def _size(jumps: Jumps, key: Array, t: Array, x: Array) -> Array:
+    return jnp.append(jumps.size(jax.random.key_data(key), t, x[:2]), 0)
+
+
+class Conditional(European):
+    """`f` on the state (the price's conditional mean, the variance, the log-price's own variance)."""
+
+    def needs(self, sde: SDE) -> Needs:
+        return Needs(per_path=())
+
+    def init(self, sde: SDE, normal: Array) -> Array:
+        """The state of the fold is the price's own normals, one from each stratum."""
+        middles = (2 * np.arange(_STRATA) + 1) / _STRATA - 1
+        spread = middles + lax.erf(normal / 2**0.5) / _STRATA
+        return normal_quantile(jnp.clip(spread, 2**-24 - 1, 1 - 2**-24))
+
+    def finish(self, sde: SDE, normals: Array, x: Array) -> Array:
+        """Each normal serves twice, once shifted to where the price's mean comes from."""
+        spread, total = safe_sqrt(x[2]), jnp.zeros(())
+        for normal, side in itertools.product(normals, (-1, 1)):
+            growth = jnp.exp(jnp.minimum(spread * normal + side * x[2] / 2, _LARGEST_EXPONENT))
+            total += self.share(sde, x, growth)
+        return total / _STRATA
+
+    def share(self, sde: SDE, x: Array, growth: Array) -> Array:
+        """The payoff at one price, weighted against the mixture of the two shifts."""
+        return self.f(jnp.stack([x[0] * growth, x[1]])) / (1 + growth)
+
+    def calls(self, sde: SDE) -> list[Call]:
+        return []
+
+    def final_function(self) -> None:  # type: ignore[override]
+        return None
+
+    def spec(self) -> Spec:
+        return super().spec() | {"kind": "conditional european"}
+
+
+class _HeldPrice(Conditional):
+    """The prices stay put, and their density carries the derivatives, as in `paths.malliavin`."""
+
+    def share(self, sde: SDE, x: Array, growth: Array) -> Array:
+        growth, state = lax.stop_gradient((growth, jnp.stack([x[0] * growth, x[1]])))
+        log_mean, free = jnp.log(jnp.maximum(x[0], 1e-15)), x[2]
+        gap = jnp.log(growth) - (log_mean - lax.stop_gradient(log_mean)) + free / 2
+        log_density = -(gap**2 / free + jnp.log(free)) / 2
+        return weighted(self.f(state), self.f(jnp.asarray(sde.x0)[:2]), log_density) / (1 + growth)
+
+
+def suits(sde: SDE, payoff: TracedPayoff) -> bool:
+    """Whether this is Heston's model, and the payoff a function of its final state."""
+    is_final = lambda part: part.final_function() is not None or part.traits().reads == "last step"
+    return isinstance(sde.scheme, Heston) and all(map(is_final, payoff.parts()))
+
+
+def is_conditioned(sde: SDE) -> bool:
+    """Whether `given_the_variance` made this SDE."""
+    return isinstance(sde.scheme, ConditionalHeston)
+
+
+def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayoff]:
+    """A traced problem with the same expectation."""
+    reduced = sde.replace(
+        drift=partial(_drift, sde),
+        diffusion=partial(_diffusion, sde),
+        x0=(jnp if checks.is_traced(sde.x0) else np).append(sde.x0, 0),
+        correlation=Correlation(),
+        noise_shape=(1,),
+        # Jumps multiply the price, and so its conditional mean.
+        jumps=sde.jumps and sde.jumps.replace(size=partial(_size, sde.jumps)),
+        scheme=ConditionalHeston(),
+    )
+    conditional = lambda part: Conditional(part.final_function())
+    return reduced.traced(), _each_part(payoff.unsmoothed(sde), conditional)
+
+
+def can_hold_the_price(reduced: SDE, payoff: TracedPayoff) -> bool:
+    """Whether the payoff reads only the price, a fair share of whose noise is its own throughout."""
+    if not all(
+        isinstance(x, Conditional) and reads_only_the_first_entry(x.f) for x in payoff.parts()
+    ):
+        return False
+    own_share = reduced.a(0.0, jnp.ones(3))[2]  # 1 - rho^2
+    return bool(reduced.x0[1] > 0 and own_share > POLICY.greeks.least_own_variance)
+
+
+def holding_the_price(payoff: TracedPayoff) -> TracedPayoff:
+    """A conditional payoff with Malliavin weights."""
+    return _each_part(payoff, lambda part: _HeldPrice(part.f))
+
+
+def _each_part(payoff: TracedPayoff, change: Function) -> TracedPayoff:
+    if isinstance(payoff, Combined):
+        return payoff.mapped(lambda member: _each_part(member, change))
+    return change(payoff)

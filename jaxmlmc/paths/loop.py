@@ -1,0 +1,67 @@
+"""The path loop: a batch of coupled paths from time 0 to t1, and their values."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmlmc._backend import map_over_paths
+from jaxmlmc._support.loops import repeat
+from jaxmlmc._support.types import Index, PyTree
+from jaxmlmc.noise.sources import Source
+from jaxmlmc.paths.coupling import Coupling, Pair
+from jaxmlmc.paths.jumps import JumpAdapted, reweighted
+from jaxmlmc.paths.steps import Path
+
+
+class Batch(NamedTuple):
+    """How many pairs there are, and how they step."""
+
+    size: int
+    split: Index = 1  # coarse steps in each step of the mesh
+    refinement: int = 1  # fine steps in each of those. At 1 there is no coarse path.
+
+
+class Ends(NamedTuple):
+    """A batch at t1."""
+
+    pair: Pair  # of the paths' states, or of their values
+    ratios: tuple[Array, ...]  # of likelihoods, for each path, if jumps have made any
+    drawn: PyTree  # the state of the source of noise
+
+
+def coupling_of(path: Path, batch_size: int) -> Coupling | JumpAdapted:
+    """The coupling that suits the SDE."""
+    plain = Coupling(path, batch_size)
+    return plain if path.paths.sde.jumps is None else JumpAdapted(plain)
+
+
+def walk(path: Path, source: Source, batch: Batch) -> Ends:
+    """Take a batch through all its steps."""
+    mesh, coupling, refinement = path.paths.mesh, coupling_of(path, batch.size), batch.refinement
+    fine_split = batch.split * refinement
+    length = mesh.lengths(fine_split)
+
+    def coarse_step(i: Index, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        drawn, draws = source.sample(carry[0], i, refinement)
+        times = lambda j: mesh.time(i * refinement + j, fine_split)
+        return drawn, coupling.stride(carry[1], times, length(i * refinement), draws)
+
+    drawn, once = source.start()
+    first = drawn, coupling.begin(once, refinement)
+    drawn, state = repeat(mesh.steps * batch.split, coarse_step, first)
+    return Ends(*coupling.end(state), drawn)
+
+
+def valued(path: Path, ends: Ends, batch_size: int) -> Ends:
+    """The same batch, with each path's value in place of its state."""
+    values = map_over_paths(batch_size, lambda pair: pair.mapped(path.value), ends.pair)
+    return ends._replace(pair=values)
+
+
+def samples(source: Source, ends: Ends) -> tuple[Array, Array]:
+    """The fine and the coarse samples of a valued batch, with every weight applied."""
+    values = reweighted(ends.pair, ends.ratios)
+    mean = lambda twins: source.weigh(ends.drawn, sum(twins[1:], twins[0]) / len(twins))
+    fine = mean(values.fine)
+    return fine, mean(values.coarse) if values.coarse else jnp.zeros_like(fine)

@@ -1,0 +1,58 @@
+"""Pilot paths: single uncoupled paths that show which states an SDE visits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmlmc._support.types import Numbers, Scalar
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise.keys import to_key
+from jaxmlmc.schemes.protocol import Scheme
+
+
+def pilot_paths(
+    sde: SDE,
+    scheme: Scheme,
+    times: Numbers,
+    normals: Numbers,
+    lengths: Scalar | None = None,
+    drift: Scalar = 0.0,
+) -> Array:
+    """The states of some paths at the start of each step, and at the end of the last.
+
+    A step has at most one jump, at its end. Jumps and random starts are the same on every call.
+
+    Args:
+        scheme: one that needs no noise of its own.
+        times: (steps,), at which each step reads the coefficients.
+        normals: (paths, steps, ...), behind the Brownian increments.
+        lengths: of the steps. By default they share [0, t1] equally.
+        drift: per unit time, that is added to the Brownian motions.
+
+    Returns:
+        An array of shape (paths, steps + 1, ...).
+    """
+    lengths = jnp.broadcast_to(sde.t1 / len(times) if lengths is None else lengths, len(times))
+
+    def advance(x: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        t, h, z, key = step
+        after = scheme.step(sde, t, x, h, jnp.sqrt(h) * sde.correlation.mix(z) + h * drift, None)
+        if (jumps := sde.jumps) is not None:
+            first, second = jax.random.split(key)
+            rate = jumps.rate(sde.time(t), x) if jumps.is_thinned else jumps.rate
+            size = jumps.size(jax.random.key_data(first), sde.time(t), after)
+            after += jnp.where(jax.random.uniform(second) < rate * h, size, 0)
+        return after, x
+
+    def path(normals: Array, key: Array) -> Array:
+        keys = None if sde.jumps is None else jax.random.split(key, len(times) + 1)[1:]
+        end, states = jax.lax.scan(advance, sde.one_start(key), (times, lengths, normals, keys))
+        return jnp.concatenate([states, end[None]])
+
+    return jax.vmap(path)(normals, to_key(pilot_words(len(normals))))
+
+
+def pilot_words(count: int) -> np.ndarray:
+    """So many fixed keys, as an array of shape (count, 2)."""
+    return np.random.default_rng(2).integers(2**32, size=(count, 2), dtype=np.uint32)

@@ -1,0 +1,119 @@
+"""The results of `greeks` and `calibrate`."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.results.display import Block, Displayed, Grid, abridged, plain, rounded
+from jaxmlmc.results.result import NO_ESTIMATE, PROMOTED, Result, chosen, outcome
+from jaxmlmc.results.status import Status
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Greeks(Displayed):
+    """A value and its derivatives, each with a standard error and an estimated bias.
+
+    Attributes:
+        value: as in `Result`, like `std_error`, `bias`, `converged`, `status`, `message` and
+            `cost`.
+        grad: the first derivatives, nested as those of `jax.jacobian` are. `grad_std_error` and
+            `grad_bias` nest likewise.
+        hessian: the second derivatives, nested as those of `jax.hessian` are, like
+            `hessian_std_error` and `hessian_bias`. All three are None without `hessian_tol`. A
+            block that was not asked for is None, and such an entry of a block is NaN.
+        samples: on each level.
+        method: of the first derivatives: "pathwise", "by parts" or "window".
+        hessian_method: the same for the second, or None.
+    """
+
+    value: Any
+    std_error: Any
+    bias: Any
+    grad: Any
+    grad_std_error: Any
+    grad_bias: Any
+    hessian: Any
+    hessian_std_error: Any
+    hessian_bias: Any
+    converged: bool
+    message: str
+    cost: float
+    samples: np.ndarray
+    method: str
+    hessian_method: str | None
+    _result: Result
+    _pairs: tuple[tuple[int, int], ...]  # of parameters, for the second derivatives
+    _names: tuple[str, ...]  # of the parameters
+    _entries: tuple[str, ...]  # of the payoff
+
+    _leading = 2
+
+    @property
+    def status(self) -> Status:
+        return self._result.status
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python values. A module becomes a dict of its leaves' paths."""
+        return plain(self._fields() | {"status": self.status.value})
+
+    def _blocks(self) -> list[Block]:
+        names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]
+        labels = ["value", *(f"d / d {name}" for name in names)]
+        labels += [f"d2 / d {names[i]} d {names[j]}" for i, j in self._pairs]
+        labels = [f"{entry} {label}".strip() for entry in self._entries for label in labels]
+        flat = self._result
+        numbers = np.broadcast_arrays(flat.value, flat.std_error, flat.bias, flat.tol)
+        rows = [
+            [label, rounded(value, error), f"{error:.2g}", f"{bias:.2g}", f"{tol:.3g}"]
+            for label, value, error, bias, tol in zip(labels, *numbers)
+        ]
+        grid = Grid(["", "estimate", "std error", "bias", "tol"], rows)
+        levels = f"levels 0-{len(self.samples) - 1}: "
+        return [
+            NO_ESTIMATE if flat._unstable else abridged(grid),
+            levels + outcome(self.converged, self.message, self.cost),
+            f"first derivatives: {self.method}"
+            + f"; second: {self.hessian_method}" * bool(self._pairs),
+            *chosen(flat._choices),
+            PROMOTED * flat._promoted,
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration(Displayed):
+    """The end of a fit.
+
+    Attributes:
+        params: after the last step. They are the ones to evaluate, if the optimiser trains others.
+        losses: the mean squared residual before each step, sampling noise included.
+        state: the optimiser's. `resume=` continues from it.
+    """
+
+    params: Any
+    losses: np.ndarray
+    state: Any = None
+    _progress: Any = None
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [jax.tree_util.keystr(path, simple=True, separator=".") or "params", _summary(leaf)]
+            for path, leaf in jax.tree.leaves_with_path(self.params)
+            if isinstance(leaf, float | np.ndarray)
+        ]
+        progress = f"loss {self.losses[0]:.3g} to {self.losses[-1]:.3g} in {len(self.losses)} steps"
+        return [abridged(Grid(["parameter", "value"], rows)), progress]
+
+
+def _summary(leaf: Any) -> str:
+    """On one line."""
+    values = np.ravel(leaf)
+    if len(values) > 6:
+        return f"shape {leaf.shape}, from {values.min():.4g} to {values.max():.4g}"
+    listed = ", ".join(f"{value:.6g}" for value in values)
+    return f"[{listed}]" if np.ndim(leaf) else listed

@@ -1,0 +1,60 @@
+"""From the `scheme=` that a user gives to the `Scheme` that takes the steps."""
+
+import math
+
+from jaxmlmc._support import checks
+from jaxmlmc._support.types import Function
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.schemes.euler import Euler, euler
+from jaxmlmc.schemes.exact import SOLVABLE, linear_scheme
+from jaxmlmc.schemes.harmonic import Harmonic
+from jaxmlmc.schemes.implicit import Implicit, Midpoint
+from jaxmlmc.schemes.logarithmic import Logarithmic
+from jaxmlmc.schemes.milstein import Milstein, milstein
+from jaxmlmc.schemes.protocol import NamedScheme, Scheme
+from jaxmlmc.schemes.quadratic import Quadratic
+from jaxmlmc.schemes.tamed import Tamed
+from jaxmlmc.schemes.user import UserScheme
+
+SchemeLike = Scheme | Function | str
+
+_GENERAL = {
+    kind.name: kind for kind in (Euler, Milstein, Logarithmic, Harmonic, Tamed, Implicit, Midpoint)
+}
+
+
+def scheme_of(given: SchemeLike, sde: SDE, refinement: int = 2) -> Scheme:
+    """The scheme for a traced SDE, whose coarse steps each span `refinement` fine ones."""
+    if given is euler or given is milstein:
+        given = given.__name__
+    if isinstance(given, str):
+        given = _by_name(given, sde)
+    if isinstance(given, NamedScheme):
+        return given.init(sde)
+    if not isinstance(given, UserScheme):
+        return UserScheme.of(given, sde, refinement)
+    # The SDE's own has been traced already, but its `coarsen` only for two fine steps.
+    return given if refinement == 2 else UserScheme.of(given.given, sde, refinement)
+
+
+def exact_scheme(sde: SDE) -> Scheme | None:
+    """What "exact" means for a traced SDE: its own scheme if that is exact, or a linear one."""
+    is_exact = sde.scheme is not None and sde.scheme.weak_order(sde) == math.inf
+    return sde.scheme if is_exact else linear_scheme(sde)
+
+
+def _by_name(name: str, sde: SDE) -> Scheme:
+    checks.choice("scheme", name, (*_GENERAL, "exact", "quadratic", "preferred"))
+    if name in _GENERAL:
+        return _GENERAL[name]()
+    found, needs = {
+        "exact": (exact_scheme(sde), SOLVABLE),
+        "quadratic": (
+            isinstance(sde.scheme, Quadratic) and sde.scheme,
+            "models.cir or models.heston",
+        ),
+        "preferred": (sde.scheme, "an SDE that was given a scheme"),
+    }[name]
+    if not isinstance(found, Scheme):
+        raise ValueError(f'scheme="{name}" needs {needs}')
+    return found

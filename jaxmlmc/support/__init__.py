@@ -1,1 +1,0 @@
-"""Plumbing with no numerical analysis in it: pytrees, checks, loops and jaxpr rewriting."""
