@@ -5,11 +5,11 @@ import json
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from jaxmlmc._support import checks
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.problems import PROBLEMS
 from jaxmlmc.results.display import Grid, between, rounded
@@ -48,7 +48,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def _record(name: str, result: Result, seconds: float) -> dict[str, Any]:
+def _record(name: str, result: Result, seconds: float) -> dict[str, PyTree]:
     fields = result.to_dict()
     return {
         "problem": name,
@@ -59,7 +59,7 @@ def _record(name: str, result: Result, seconds: float) -> dict[str, Any]:
     }
 
 
-def _summary(records: list[dict[str, Any]]) -> str:
+def _summary(records: list[dict[str, PyTree]]) -> str:
     header = ["problem", "tol", "value", "95% interval", "reference", "levels", "steps", "seconds"]
     rows = [
         [

@@ -4,8 +4,6 @@ Except in `heston` and the models with jumps, `x0` and the coefficients are scal
 one entry per component. Square roots and powers act on the positive part of the state.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import ArrayLike, Numbers, Scalar
 from jaxmlmc.equations.jumps import Jumps
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.draws import box_muller, unit_interval
@@ -33,7 +32,7 @@ __all__ = [
 ]
 
 
-def _components(**parameters: Any) -> list[Any]:
+def _components(**parameters: ArrayLike) -> list[Numbers]:
     """The parameters as arrays, with the first, the start, broadcast to the common length."""
     arrays = {name: checks.floats(name, value, 1) for name, value in parameters.items()}
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
@@ -44,7 +43,7 @@ def _components(**parameters: Any) -> list[Any]:
     return [start + np.zeros(tuple(set(lengths.values()))), *rest]
 
 
-def _check_not_negative(**parameters: Any) -> None:
+def _check_not_negative(**parameters: ArrayLike) -> None:
     for name, value in parameters.items():
         if not checks.is_traced(value) and np.any(value < 0):
             raise ValueError(f"{name} must not be negative, got {value}")
@@ -71,14 +70,18 @@ def _power(sigma: Array, gamma: Array, t: Array, x: Array) -> Array:
 
 
 @entry_point
-def abm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+def abm(
+    x0: ArrayLike, mu: ArrayLike, sigma: ArrayLike, t1: ArrayLike, *, correlation: ArrayLike = None
+) -> SDE:
     """Arithmetic Brownian motion, dX = mu dt + sigma dW."""
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
     return SDE(Partial(_constant, mu), Partial(_constant, sigma), x0, t1, correlation=correlation)
 
 
 @entry_point
-def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+def gbm(
+    x0: ArrayLike, mu: ArrayLike, sigma: ArrayLike, t1: ArrayLike, *, correlation: ArrayLike = None
+) -> SDE:
     """Geometric Brownian motion, dX = mu X dt + sigma X dW."""
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
     drift, diffusion = Partial(_proportional, mu), Partial(_proportional, sigma)
@@ -87,7 +90,13 @@ def gbm(x0: Any, mu: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SD
 
 @entry_point
 def ornstein_uhlenbeck(
-    x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None
+    x0: ArrayLike,
+    kappa: ArrayLike,
+    theta: ArrayLike,
+    sigma: ArrayLike,
+    t1: ArrayLike,
+    *,
+    correlation: ArrayLike = None,
 ) -> SDE:
     """dX = kappa (theta - X) dt + sigma dW."""
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
@@ -96,7 +105,15 @@ def ornstein_uhlenbeck(
 
 
 @entry_point
-def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+def cev(
+    x0: ArrayLike,
+    mu: ArrayLike,
+    sigma: ArrayLike,
+    gamma: ArrayLike,
+    t1: ArrayLike,
+    *,
+    correlation: ArrayLike = None,
+) -> SDE:
     """Constant elasticity of variance, dX = mu X dt + sigma X^gamma dW."""
     x0, mu, sigma, gamma = _components(x0=x0, mu=mu, sigma=sigma, gamma=gamma)
     _check_not_negative(x0=x0, gamma=gamma)
@@ -105,7 +122,15 @@ def cev(x0: Any, mu: Any, sigma: Any, gamma: Any, t1: Any, *, correlation: Any =
 
 
 @entry_point
-def cir(x0: Any, kappa: Any, theta: Any, sigma: Any, t1: Any, *, correlation: Any = None) -> SDE:
+def cir(
+    x0: ArrayLike,
+    kappa: ArrayLike,
+    theta: ArrayLike,
+    sigma: ArrayLike,
+    t1: ArrayLike,
+    *,
+    correlation: ArrayLike = None,
+) -> SDE:
     """Cox-Ingersoll-Ross, dX = kappa (theta - X) dt + sigma sqrt(X) dW."""
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
     _check_not_negative(x0=x0, theta=theta)
@@ -122,7 +147,16 @@ def _heston_diffusion(xi: Array, t: Array, x: Array) -> Array:
 
 
 @entry_point
-def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any, t1: Any) -> SDE:
+def heston(
+    s0: ArrayLike,
+    v0: ArrayLike,
+    mu: ArrayLike,
+    kappa: ArrayLike,
+    theta: ArrayLike,
+    xi: ArrayLike,
+    rho: ArrayLike,
+    t1: ArrayLike,
+) -> SDE:
     """dS = mu S dt + sqrt(v) S dW_1, dv = kappa (theta - v) dt + xi sqrt(v) dW_2; state (S, v).
 
     `rho` is the correlation of W_1 and W_2. A discrete v below zero counts as zero in every
@@ -138,7 +172,7 @@ def heston(s0: Any, v0: Any, mu: Any, kappa: Any, theta: Any, xi: Any, rho: Any,
     return SDE(drift, diffusion, [s0, v0], t1, correlation=rho, scheme=Heston())
 
 
-def _scalars(**parameters: Any) -> list[Any]:
+def _scalars(**parameters: ArrayLike) -> list[Numbers]:
     return [checks.floats(*item, 0) for item in parameters.items()]
 
 
@@ -162,7 +196,7 @@ def _double_exponential_jump(
     return x * jnp.expm1(tail(bits, 1 - p) / down - tail(~bits, p) / up)
 
 
-def _exp(x: Any) -> Any:
+def _exp(x: Scalar) -> Scalar:
     return (jnp if checks.is_traced(x) else np).exp(x)
 
 
@@ -171,7 +205,15 @@ def _jumping(sde: SDE, jumps: Jumps) -> SDE:
 
 
 @entry_point
-def merton(x0: Any, mu: Any, sigma: Any, rate: Any, mean: Any, spread: Any, t1: Any) -> SDE:
+def merton(
+    x0: ArrayLike,
+    mu: ArrayLike,
+    sigma: ArrayLike,
+    rate: ArrayLike,
+    mean: ArrayLike,
+    spread: ArrayLike,
+    t1: ArrayLike,
+) -> SDE:
     """Geometric Brownian motion with jumps whose logarithms are normal, with `mean` and `spread`.
 
     The drift is compensated, so that E[S(t)] = x0 exp(mu t).
@@ -185,7 +227,16 @@ def merton(x0: Any, mu: Any, sigma: Any, rate: Any, mean: Any, spread: Any, t1: 
 
 
 @entry_point
-def kou(x0: Any, mu: Any, sigma: Any, rate: Any, p: Any, up: Any, down: Any, t1: Any) -> SDE:
+def kou(
+    x0: ArrayLike,
+    mu: ArrayLike,
+    sigma: ArrayLike,
+    rate: ArrayLike,
+    p: ArrayLike,
+    up: ArrayLike,
+    down: ArrayLike,
+    t1: ArrayLike,
+) -> SDE:
     """As `merton`, but the logarithm of a jump is exponential: upwards with chance `p` and rate
     `up`, and otherwise downwards with rate `down`.
     """
@@ -204,17 +255,17 @@ def kou(x0: Any, mu: Any, sigma: Any, rate: Any, p: Any, up: Any, down: Any, t1:
 
 @entry_point
 def bates(
-    s0: Any,
-    v0: Any,
-    mu: Any,
-    kappa: Any,
-    theta: Any,
-    xi: Any,
-    rho: Any,
-    rate: Any,
-    mean: Any,
-    spread: Any,
-    t1: Any,
+    s0: ArrayLike,
+    v0: ArrayLike,
+    mu: ArrayLike,
+    kappa: ArrayLike,
+    theta: ArrayLike,
+    xi: ArrayLike,
+    rho: ArrayLike,
+    rate: ArrayLike,
+    mean: ArrayLike,
+    spread: ArrayLike,
+    t1: ArrayLike,
 ) -> SDE:
     """`heston`, with the jumps of `merton` in its price."""
     mu, rate, mean, spread = _scalars(mu=mu, rate=rate, mean=mean, spread=spread)
@@ -229,7 +280,7 @@ def _clark_cameron_diffusion(t: Array, x: Array) -> Array:
 
 
 @entry_point
-def clark_cameron(x0: Any = (0.0, 0.0), t1: Any = 1.0) -> SDE:
+def clark_cameron(x0: ArrayLike = (0.0, 0.0), t1: ArrayLike = 1.0) -> SDE:
     """dX_1 = dW_1, dX_2 = X_1 dW_2: the simplest SDE whose noise does not commute."""
     if checks.floats("x0", x0).shape != (2,):
         raise ValueError(f"x0 must have two entries, got {x0!r}")

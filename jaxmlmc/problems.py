@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc import models, payoffs, samplers
+from jaxmlmc._support.types import Function
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.samplers.protocol import Sampler
 
@@ -41,10 +42,14 @@ def _call(s: Array) -> Array:
 
 
 def _options(
-    prefix: str, assets: str, sde: SDE, underlying: Any, references: list[tuple[float, float]]
+    prefix: str,
+    assets: str,
+    sde: SDE,
+    underlying: Function | None,
+    references: list[tuple[float, float]],
 ) -> dict[str, Problem]:
     """Section 2.2 of Giles, Debrabant and Rößler: strike 100, rate 0.05, one year."""
-    on = {"underlying": underlying}
+    on: dict[str, Any] = {"underlying": underlying}
     contracts = {
         "call": ("European call", payoffs.european(lambda x: _call(jnp.mean(x)))),
         "asian": ("Asian call", payoffs.asian(lambda mean, s: _call(mean), **on)),

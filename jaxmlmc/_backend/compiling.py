@@ -70,7 +70,10 @@ def _for_one_structure(
 
 
 def tuned_jit(function: Function, *static: str) -> Function:
-    """`cached_jit` with our options for the default back end. JAX allows them only at the top level."""
+    """`cached_jit` with our options for the default back end.
+
+    JAX allows them only at the top level.
+    """
     return cached_jit(function, *static, tune=True)
 
 

@@ -7,14 +7,14 @@ them. In this form it also runs in NumPy.
 import numpy as np
 from jax import Array
 
-from jaxmlmc._support.types import Numbers, Words
+from jaxmlmc._support.types import Index, PyTree, Words
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: Words, left: Numbers, right: Numbers) -> tuple[Array, Array]:
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+def threefry(key: Words, left: Index, right: Index) -> tuple[Array, Array]:
+    schedule: PyTree = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     first, second = left + schedule[0], right + schedule[1]
     for turn in range(20):
         bits = _ROTATIONS[turn % 8]

@@ -1,8 +1,8 @@
 """`vmap` over the last axis, for code that must vectorise across paths on a CPU.
 
 `jax.vmap` moves the mapped axis to the front whenever operands differ in shape, so the
-compiler ends up vectorising over a handful of assets. Here the paths, one to each SIMD lane, stay on
-the last axis through the common primitives, and short reductions are written out. Any other
+compiler ends up vectorising over a handful of assets. Here the paths, one to each SIMD lane, stay
+on the last axis through the common primitives, and short reductions are written out. Any other
 primitive goes through `jax.vmap`.
 """
 
@@ -244,7 +244,7 @@ def _by_rows(lanes: int, equation: JaxprEqn, operands: list[Operand]) -> list[Op
     if is_a(name, Is.ELEMENTWISE) and shapes[-1] == (max(sizes),):
         rows = ([_entry(x, n) for x in operands] for n in range(max(sizes)))
         return [_Rows([_on_entries(lanes, equation, row) for row in rows])]
-    if name == "slice" and params["strides"] in (None, (1,)) and math.prod(shapes[-1]):
+    if name == "slice" and params["strides"] in (None, (1,)) and all(shapes[-1]):
         return [_Rows(operands[0].entries[params["start_indices"][0] : params["limit_indices"][0]])]
     if name in ("squeeze", "unstack"):
         return operands[0].entries

@@ -61,7 +61,7 @@ def behind_barrier(anchor: Numbers, function: Function, *operands: PyTree) -> Py
     return function(*operands)
 
 
-def threefry(key: Words, left: Numbers, right: Numbers) -> tuple[Array, Array]:
+def threefry(key: Words, left: Index, right: Index) -> tuple[Array, Array]:
     """Two words of random bits for each counter (left, right), by the generator of `jax.random`."""
     if not is_traced(key, left, right):  # on the host, where nothing need be compiled
         return generator.threefry(key, left, right)
@@ -114,7 +114,8 @@ def power_sums(
 
     shape = jax.eval_shape(draw, first)[0].shape
     nothing = jnp.zeros((2, shape[0])), jnp.zeros((4, 2, *shape))
-    return *jax.lax.fori_loop(first, first + count, add, nothing), 1
+    pivot, sums = jax.lax.fori_loop(first, first + count, add, nothing)
+    return pivot, sums, 1
 
 
 def natively(function: Callable[[], PyTree], longest: float = math.inf) -> tuple[PyTree, PyTree]:

@@ -88,7 +88,7 @@ def natively(function: Callable[[], PyTree], longest: float = math.inf) -> tuple
     fixed = [x if jnp.size(x) else np.zeros(x.shape, x.dtype) for x in traced.consts]
     arguments = {n: x for n, x in enumerate(fixed) if is_traced(x)}
 
-    def evaluated(arguments: dict[int, jax.Array]) -> PyTree:
+    def evaluated(arguments: dict[int, PyTree]) -> PyTree:
         leaves = jax.core.eval_jaxpr(traced.jaxpr, replaced(fixed, arguments, arguments.values()))
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 

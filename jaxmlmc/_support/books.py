@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc._support.checks import is_traced
+from jaxmlmc._support.types import ArrayLike, Function, PyTree
 
 # Each part's keys, from the outermost book in, and its shape. It is empty if there is no book.
 Contents = tuple[tuple[tuple[str, ...], tuple[int, ...]], ...]
@@ -19,7 +19,9 @@ def complex_contents(shape: tuple[int, ...]) -> Contents:
     return tuple((keys, shape) for keys in _COMPLEX)
 
 
-def flattened(values: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+def flattened(
+    values: PyTree, keys: tuple[str, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], ArrayLike]]:
     """In the book's order, which JAX's own flattening would lose."""
     if not isinstance(values, Mapping):
         yield keys, values
@@ -28,11 +30,11 @@ def flattened(values: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[s
         yield from flattened(value, (*keys, key))
 
 
-def unpacked(contents: Contents, array: Any, each: Callable[[Any], Any] = lambda part: part) -> Any:
+def unpacked(contents: Contents, array: ArrayLike, each: Function = lambda part: part) -> PyTree:
     """The dict of `each` part, cut from the first axis."""
     if not contents:
         return each(array)
-    found: dict[str, Any] = {}
+    found: dict[str, PyTree] = {}
     start = 0
     for keys, shape in contents:
         inner, end = found, start + math.prod(shape)
@@ -45,7 +47,7 @@ def unpacked(contents: Contents, array: Any, each: Callable[[Any], Any] = lambda
 
 
 def packed(
-    contents: Contents, name: str, given: Any, each: Callable[..., np.ndarray]
+    contents: Contents, name: str, given: PyTree, each: Callable[..., np.ndarray]
 ) -> np.ndarray:
     """`each(name, value, shape)` of every part, end to end. One value may stand for a dict."""
     pieces = []
@@ -62,14 +64,14 @@ def packed(
     return (jnp if is_traced(pieces) else np).concatenate(pieces)
 
 
-def _check_keys(name: str, given: Mapping[str, Any], wanted: list[str]) -> None:
+def _check_keys(name: str, given: Mapping[str, PyTree], wanted: list[str]) -> None:
     faults = [f"has {key!r}" for key in given if key not in wanted]
     faults += [f"lacks {key!r}" for key in dict.fromkeys(wanted) if key not in given]
     if faults:
         raise ValueError(f"{name} must have the book's keys, but it {' and '.join(faults)}")
 
 
-def joined(values: Any) -> np.ndarray:
+def joined(values: PyTree) -> np.ndarray:
     """The inverse of `unpacked`. An array stays as it is."""
     if np.iscomplexobj(values):
         return np.append(np.real(values), np.imag(values))

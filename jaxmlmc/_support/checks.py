@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: PyTree) -> bool:
     """Whether any leaf is a tracer. Checks on values are skipped for those."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
@@ -30,9 +30,9 @@ def is_under_jit() -> bool:
     return is_traced(jax.lax.iota(np.int32, 1))
 
 
-def floats(name: str, value: Any, max_ndim: int | None = None) -> Any:
+def floats(name: str, value: ArrayLike, max_ndim: int | None = None) -> Numbers:
     """`value` as a finite float array; concrete values stay on the host, in float64."""
-    array: Any
+    array: ArrayLike
     if is_traced(value):
         array = jnp.asarray(value, dtype=float)
     else:
@@ -53,7 +53,7 @@ def floats(name: str, value: Any, max_ndim: int | None = None) -> Any:
     return array
 
 
-def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+def positive(name: str, value: ArrayLike, *, allow_infinite: bool = False) -> float:
     """A concrete positive number."""
     if allow_infinite and isinstance(value, float) and value == math.inf:
         return value
@@ -65,7 +65,7 @@ def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
     return number
 
 
-def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def integer(name: str, value: ArrayLike, low: int, high: float = math.inf) -> int:
     """A concrete integer in [low, high]. Whole floats such as 1e6 pass."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
@@ -78,18 +78,18 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return whole
 
 
-def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
+def choice(name: str, value: ArrayLike, options: Sequence[Any]) -> Any:
     if not isinstance(value, Hashable) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return options[options.index(value)]
 
 
-def instance(name: str, value: Any, kind: type, source: str) -> None:
+def instance(name: str, value: ArrayLike, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must come from {source}, got {type(value).__name__}")
 
 
-def function(name: str, value: Any) -> Function:
+def function(name: str, value: ArrayLike) -> Function:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {value!r}")
     try:
@@ -99,7 +99,7 @@ def function(name: str, value: Any) -> Function:
     return value
 
 
-def optional_function(name: str, value: Any) -> Function | None:
+def optional_function(name: str, value: ArrayLike) -> Function | None:
     return None if value is None else function(name, value)
 
 

@@ -5,7 +5,7 @@ import contextvars
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxmlmc._support.reversal import bounded_loop
 from jaxmlmc._support.settings import setting
-from jaxmlmc._support.types import Scalar
+from jaxmlmc._support.types import ArrayLike, Function, Index, Numbers, PyTree, Scalar
 
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
@@ -44,19 +44,19 @@ def forward_only() -> contextlib.AbstractContextManager[None]:
     return setting(_forward, True)
 
 
-def _tiered(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry, tiers: int) -> Carry:
+def _tiered(count: Index, body: Callable[[Index, Carry], Carry], carry: Carry, tiers: int) -> Carry:
     if tiers == 1:
         return bounded_loop(count, _STORED, body, carry)
     span = _STORED ** (tiers - 1)
 
-    def block(outer: Any, carry: Carry) -> Carry:
+    def block(outer: Index, carry: Carry) -> Carry:
         inner = lambda i, carry: body(outer * span + i, carry)
         return _tiered(jnp.minimum(span, count - outer * span), inner, carry, tiers - 1)
 
     return bounded_loop((count + span - 1) // span, _STORED, block, carry)
 
 
-def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+def repeat(count: Index, body: Callable[[Index, Carry], Carry], carry: Carry) -> Carry:
     """`carry = body(i, carry)` for i in range(count).
 
     A traced count serves every level with one compilation and allows forward mode. A Python
@@ -75,14 +75,14 @@ def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Car
         inner, step = math.isqrt(count), body
         body = lambda i, carry: lax.cond(i < count, step, lambda _, same: same, i, carry)
 
-    def block(outer: Any, carry: Carry) -> Carry:
+    def block(outer: Index, carry: Carry) -> Carry:
         return lax.fori_loop(0, inner, lambda i, carry: body(outer * inner + i, carry), carry)
 
     return lax.fori_loop(0, -(-count // inner), jax.checkpoint(block, prevent_cse=False), carry)
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flags: Any) -> Any:
+def anywhere(flags: Numbers) -> ArrayLike:
     """`jnp.any`, even over the user's `vmap`, under which a condition would take both branches."""
     return jnp.any(flags)
 
@@ -90,28 +90,28 @@ def anywhere(flags: Any) -> Any:
 anywhere.def_vmap(lambda _, __, flags: (anywhere(flags), False))
 
 
-def until_idle(body: Callable[[Carry], tuple[Any, Carry]], carry: Carry) -> Carry:
+def until_idle(body: Callable[[Carry], tuple[jax.Array, Carry]], carry: Carry) -> Carry:
     """`busy, carry = body(carry)`, until it is not busy. A further turn must change nothing.
 
     Reverse mode needs a bound, so when it is differentiated it stops after `MAX_TURNS`.
     """
     traced, tree = jax.make_jaxpr(body)(carry), jax.tree.structure(carry)
 
-    def turn(constants: Any, state: Any) -> Any:
+    def turn(constants: PyTree, state: PyTree) -> PyTree:
         busy, *leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *state[1])
         return busy, leaves
 
-    def unbounded(constants: Any, state: Any) -> Any:
+    def unbounded(constants: PyTree, state: PyTree) -> PyTree:
         return lax.while_loop(lambda state: state[0], partial(turn, constants), state)
 
-    def bounded(constants: Any, state: Any) -> Any:
-        def often(step: Any) -> Any:
+    def bounded(constants: PyTree, state: PyTree) -> PyTree:
+        def often(step: Function) -> PyTree:
             once = jax.checkpoint(lambda s: lax.cond(s[0], step, lambda s: s, s), prevent_cse=False)
             return lambda state: lax.fori_loop(0, _TURNS, lambda _, s: once(s), state)
 
         return often(often(partial(turn, constants)))(state)
 
-    loop: Any = unbounded
+    loop: Function = unbounded
     if not _forward.get():
         loop = jax.custom_jvp(unbounded)
         loop.defjvp(partial(jax.jvp, bounded))
@@ -119,7 +119,7 @@ def until_idle(body: Callable[[Carry], tuple[Any, Carry]], carry: Carry) -> Carr
     return jax.tree.unflatten(tree, leaves)
 
 
-def unrolled(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+def unrolled(count: int, body: Callable[[Index, Carry], Carry], carry: Carry) -> Carry:
     """`repeat` for the fine steps of one coarse step, written out when they are few."""
     if count > UNROLLED:
         return lax.fori_loop(0, count, body, carry)
@@ -128,7 +128,9 @@ def unrolled(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> C
     return carry
 
 
-def scanned(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any) -> Any:
+def scanned(
+    body: Callable[[Carry, PyTree], tuple[Carry, PyTree]], carry: Carry, rows: PyTree
+) -> PyTree:
     """`lax.scan`, likewise. What reads a row of the result then reads the body's own array."""
     if (count := len(jax.tree.leaves(rows)[0])) > UNROLLED:
         return lax.scan(body, carry, rows)
@@ -144,11 +146,11 @@ def choose(condition: Scalar, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def get(tree: Tree, n: Any) -> Tree:
+def get(tree: Tree, n: Index) -> Tree:
     """Row n of each leaf, or the last if n is too large."""
     take = lambda x: lax.dynamic_index_in_dim(x, n, 0, False, allow_negative_indices=False)
     return jax.tree.map(take, tree)
 
 
-def put(tree: Tree, n: Any, new: Tree) -> Tree:
+def put(tree: Tree, n: Index, new: Tree) -> Tree:
     return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, n, 0), tree, new)

@@ -68,7 +68,7 @@ class Progress:
             self._timer.start()
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         _current.reset(self._token)
         self._end = -math.inf
         self.close()

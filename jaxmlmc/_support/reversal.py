@@ -10,11 +10,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmlmc._support.jaxprs import replaced
+from jaxmlmc._support.types import Index, PyTree
 
 Step = Callable[[list[Any], Any, list[Array]], list[Array]]  # (constants, i, carry) -> carry
 
 
-def bounded_loop(count: Any, most: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+def bounded_loop(
+    count: Index, most: int, body: Callable[[PyTree, PyTree], PyTree], carry: PyTree
+) -> PyTree:
     """`lax.fori_loop(0, count, body, carry)` for count <= most. It has no forward mode.
 
     Reverse mode stores `most` carries, and recomputes the body.
@@ -27,7 +30,7 @@ def bounded_loop(count: Any, most: int, body: Callable[[Any, Any], Any], carry: 
     step = lambda constants, i, leaves: jax.core.eval_jaxpr(jaxpr, constants, i, *leaves)
 
     @jax.custom_vjp
-    def loop(count: Any, constants: list[Any], leaves: list[Array]) -> list[Array]:
+    def loop(count: Index, constants: list[PyTree], leaves: list[Array]) -> list[Array]:
         return lax.fori_loop(0, count, lambda i, leaves: step(constants, i, leaves), leaves)
 
     forward = lambda count, constants, leaves: _forward(step, most, count, constants, leaves)
@@ -35,11 +38,11 @@ def bounded_loop(count: Any, most: int, body: Callable[[Any, Any], Any], carry: 
     return jax.tree.unflatten(tree, loop(count, list(closed.consts), leaves))
 
 
-def _forward(step: Step, most: int, *arguments: Any) -> tuple[list[Array], Any]:
+def _forward(step: Step, most: int, *arguments: PyTree) -> tuple[list[Array], PyTree]:
     moving = {n: x.value for n, x in enumerate(arguments[1]) if x.perturbed and _is_float(x.value)}
     count, constants, leaves = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
 
-    def store(i: Any, carry: tuple[list[Array], list[Array]]) -> Any:
+    def store(i: Index, carry: tuple[list[Array], list[Array]]) -> PyTree:
         kept = [lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(carry[1], carry[0])]
         return step(constants, i, carry[0]), kept
 
@@ -48,10 +51,12 @@ def _forward(step: Step, most: int, *arguments: Any) -> tuple[list[Array], Any]:
     return leaves, (count, constants, moving, stored)
 
 
-def _backward(step: Step, saved: Any, pulls: list[Any]) -> tuple[None, list[Any], list[Any]]:
+def _backward(
+    step: Step, saved: PyTree, pulls: list[PyTree]
+) -> tuple[None, list[PyTree], list[PyTree]]:
     count, constants, moving, stored = saved
 
-    def undo(turn: Any, carry: tuple[dict[int, Array], dict[int, Array]]) -> Any:
+    def undo(turn: Index, carry: tuple[dict[int, Array], dict[int, Array]]) -> PyTree:
         i = count - 1 - turn
         before = [lax.dynamic_index_in_dim(x, i, keepdims=False) for x in stored]
         again = lambda given, now: _floats(step(_with(constants, given), i, _with(before, now)))
@@ -64,7 +69,7 @@ def _backward(step: Step, saved: Any, pulls: list[Any]) -> tuple[None, list[Any]
     return None, _with([None] * len(constants), totals), _with([None] * len(stored), first)
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: PyTree) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.inexact))
 
 
@@ -72,5 +77,5 @@ def _floats(values: list[Array]) -> dict[int, Array]:
     return {n: x for n, x in enumerate(values) if _is_float(x)}
 
 
-def _with(values: list[Any], new: dict[int, Any]) -> list[Any]:
+def _with(values: list[PyTree], new: dict[int, PyTree]) -> list[PyTree]:
     return replaced(values, new, new.values())

@@ -4,25 +4,25 @@ Autodiff turns `sqrt(maximum(v, 0))` at v <= 0, and a norm at the origin, into `
 values are unchanged and those derivatives are zero.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmlmc._support.types import ArrayLike, Numbers, PyTree, Scalar
+
 
 @jax.custom_jvp
-def safe_sqrt(x: Any) -> Any:
+def safe_sqrt(x: Numbers) -> ArrayLike:
     return jnp.sqrt(x)
 
 
 @safe_sqrt.defjvp
-def _safe_sqrt_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _safe_sqrt_jvp(primals: PyTree, tangents: PyTree) -> tuple[ArrayLike, ArrayLike]:
     root = safe_sqrt(primals[0])
     return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
 
 
-def safe_power(base: Any, exponent: Any) -> Any:
+def safe_power(base: Scalar, exponent: Scalar) -> ArrayLike:
     singular = (base <= 0) & (exponent % 1 != 0)
     frozen = lax.pow(*lax.stop_gradient((base, exponent)))
     return jnp.where(singular, frozen, jnp.where(singular, 1, base) ** exponent)

@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+
+from jaxmlmc._support.types import Device
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -28,14 +30,14 @@ def x64_enabled() -> bool:
     return bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
-def default_device() -> Any:
+def default_device() -> Device:
     """The device that the caller chose, if any."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
 @contextlib.contextmanager
-def _holding(values: Any) -> Iterator[None]:
+def _holding(values: Iterable[tuple[str, object]]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in values:
             stack.enter_context(getattr(jax, name)(value))
@@ -52,7 +54,7 @@ def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 class Settings(NamedTuple):
-    values: tuple[tuple[str, Any], ...]
+    values: tuple[tuple[str, object], ...]
 
     @classmethod
     def current(cls, names: tuple[str, ...] = _CARRIED) -> "Settings":

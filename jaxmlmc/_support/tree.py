@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from jaxmlmc._support.types import PyTree
 
-# What a checkpoint knows a `Node` by: its settings, numbers, traced functions and other nodes, under
-# names that never change. A value of None is the same as no entry.
+# What a checkpoint knows a `Node` by: its settings, numbers, traced functions and other nodes,
+# under names that never change. A value of None is the same as no entry.
 Spec = dict[str, object]
 
 

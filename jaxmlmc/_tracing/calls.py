@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import Function, PyTree
 from jaxmlmc._tracing.states import Mismatch, States, is_array, is_tree
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import Traced
@@ -34,7 +34,7 @@ def explained(name: str, context: str = "", advice: str = "") -> Iterator[None]:
         raise ValueError(f"{name} failed{context}: {cause}.{advice}") from error
 
 
-def _as_floats(function: Function, *arguments: Any) -> jax.Array:
+def _as_floats(function: Function, *arguments: PyTree) -> jax.Array:
     result = jnp.asarray(function(*arguments))
     return result if jnp.iscomplexobj(result) else result.astype(float)
 
@@ -43,7 +43,7 @@ def _bound(function: Function) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def _traced_on(function: Function, blanks: Any) -> Traced:
+def _traced_on(function: Function, blanks: PyTree) -> Traced:
     return Traced(Partial(_as_floats, _bound(function)), *blanks)
 
 
@@ -56,7 +56,7 @@ def _blank(kind: Any) -> np.ndarray:
     return np.zeros(2, np.uint32) if kind == KEY else np.zeros(getattr(kind, "shape", kind))
 
 
-def _as_given(kind: Any, argument: Any) -> Any:
+def _as_given(kind: Any, argument: PyTree) -> PyTree:
     if kind == KEY:
         return jax.random.wrap_key_data(argument, impl="threefry2x32")
     return kind.tree.unflatten(argument) if isinstance(kind, States) else argument
@@ -83,7 +83,7 @@ class Call(NamedTuple):
         if self.returns is None and all(type(kind) is tuple for kind in self.shapes):
             return self.function
 
-        def adapted(function: Function, *arguments: Any) -> Any:
+        def adapted(function: Function, *arguments: PyTree) -> PyTree:
             result = function(*map(_as_given, self.shapes, arguments))
             return result if self.returns is None else self.returns(result)
 
@@ -100,7 +100,7 @@ class Call(NamedTuple):
         return traced
 
 
-def call_safely(function: Function, *arguments: Any) -> jax.Array:
+def call_safely(function: Function, *arguments: PyTree) -> jax.Array:
     """`function(*arguments)` as a float array, with finite derivatives at the zeros of roots.
 
     Inside a sampler it has been traced already.

@@ -10,8 +10,18 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmlmc._support.digests import without_addresses
 from jaxmlmc._support.jaxprs import bind, replaced, scan_layout, shapes_of
+from jaxmlmc._support.types import Function
 from jaxmlmc._tracing import program
-from jaxmlmc._tracing.program import Atom, Constant, Equation, Number, Operation, Program, Type
+from jaxmlmc._tracing.program import (
+    Atom,
+    Constant,
+    Equation,
+    Number,
+    Operation,
+    Program,
+    Type,
+    Value,
+)
 
 _CALLS = frozenset(["jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"])
 _CHEAP_EXPONENTS = (0.5, 2, 3)  # as constants, XLA computes these ten times faster
@@ -21,7 +31,7 @@ _RULE_DEPTH = 3  # rules call their own function, so they nest without end. Dual
 class Known:
     """A value that the jaxpr holds. Where it is used decides whether it is a number."""
 
-    def __init__(self, value: Any, aval: Any) -> None:
+    def __init__(self, value: Value, aval: Any) -> None:
         self.type, self.value = Type(aval.shape, aval.dtype), value
         if not isinstance(value, jax.Array):
             self.value = np.array(value, aval.dtype)  # a copy, since the user's may change
@@ -59,7 +69,7 @@ class Lifter:
         outputs = tuple(map(self.atom, writer.inline(jaxpr, range(len(inputs)))))
         return Program(inputs, tuple(writer.equations), outputs)
 
-    def traced(self, function: Callable[..., Any], *types: Type) -> Program:
+    def traced(self, function: Callable[..., Function], *types: Type) -> Program:
         return self.program(jax.make_jaxpr(function)(*(kind.blank() for kind in types)))
 
 
@@ -68,7 +78,7 @@ class _Writer:
         self.lifter, self.values = lifter, inputs
         self.equations: list[Equation] = []
 
-    def inline(self, called: Any, operands: Sequence[Any]) -> list[Any]:
+    def inline(self, called: Any, operands: Sequence[Value]) -> list[Value]:
         jaxpr, consts = getattr(called, "jaxpr", called), getattr(called, "consts", ())
         values = {var: Known(const, var.aval) for var, const in zip(jaxpr.constvars, consts)}
         values.update(zip(jaxpr.invars, operands, strict=True))
@@ -79,7 +89,7 @@ class _Writer:
             )
         return list(map(read, jaxpr.outvars))
 
-    def write(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    def write(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:  # our own loops recompute every step, so checkpoints can go too
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], operands)
@@ -97,7 +107,7 @@ class _Writer:
         return range(self.values - count, self.values)
 
 
-def _is_plain_cast(operand: Any, dtype: Any) -> bool:
+def _is_plain_cast(operand: Value, dtype: Any) -> bool:
     """Whether NumPy can do it now, with the result that XLA would give."""
     value = operand.value if isinstance(operand, Known) else None
     if not isinstance(value, np.ndarray):
@@ -129,7 +139,7 @@ def _is_open(jaxpr: Any) -> bool:
     return len(getattr(jaxpr, "consts", ())) < len(getattr(jaxpr, "jaxpr", jaxpr).constvars)
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: Value) -> Any:
     # A jaxpr whose constants are elsewhere among the operands stays as it is.
     if isinstance(value, Jaxpr | ClosedJaxpr) and not _is_open(value):
         return program.Body(
@@ -148,26 +158,26 @@ class _Rules:
         own = range(equation.params["num_consts"], len(self.inputs))
         self.moving = tuple(i for i in own if self.inputs[i].is_smooth)
 
-    def _around(self, values: Sequence[Any]) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+    def _around(self, values: Sequence[Value]) -> tuple[Callable[..., Any], list[Any], list[Any]]:
         """The smooth results as a function of the moving operands; those; and the (co)tangents."""
         operands = values[: len(self.inputs)]
 
-        def function(*moved: Any) -> tuple[list[Any], list[Any]]:
+        def function(*moved: Value) -> tuple[list[Value], list[Value]]:
             results = bind(self.equation, replaced(operands, self.moving, moved))
             return [x for x, kind in zip(results, self.outputs) if kind.is_smooth], results
 
         return function, [operands[i] for i in self.moving], [*values[len(self.inputs) :]]
 
-    def forward(self, *values: Any) -> list[Any]:
+    def forward(self, *values: Value) -> list[Value]:
         _, slopes, results = jax.jvp(*self._around(values), has_aux=True)
         return [*results, *slopes]
 
-    def transposed(self, *values: Any) -> list[Any]:
+    def transposed(self, *values: Value) -> list[Value]:
         function, point, tangents = self._around(values)
         like, pull, results = jax.vjp(function, *point, has_aux=True)
         return [*results, *jax.linear_transpose(pull, like)(tuple(tangents))[0]]
 
-    def backward(self, *values: Any) -> Any:
+    def backward(self, *values: Value) -> Value:
         function, point, cotangents = self._around(values)
         return jax.vjp(function, *point, has_aux=True)[1](cotangents)
 
@@ -190,7 +200,7 @@ def _custom(equation: JaxprEqn, lifter: Lifter) -> Operation:
     return program.Pushforward(primal, rules.moving, rule)
 
 
-def _attempt(lifter: Lifter, rule: Callable[..., Any], types: list[Type]) -> Program | str:
+def _attempt(lifter: Lifter, rule: Function, types: list[Type]) -> Program | str:
     """A rule that fails is an error only once it is needed."""
     try:
         return lifter.traced(rule, *types)

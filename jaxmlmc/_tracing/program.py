@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmlmc._support.roots import safe_power, safe_sqrt
 from jaxmlmc._support.settings import setting
-from jaxmlmc._support.types import Function, Shape
+from jaxmlmc._support.types import Function, PyTree, Shape
 
 Value = Any  # an array, or whatever stands for one in an analysis
 Values = Sequence[Value]
@@ -193,7 +193,7 @@ def map_tuple(function: Function, items: tuple[Any, ...]) -> Any:
 @dataclass(frozen=True)
 class Primitive(Operation):
     primitive: Any
-    params: tuple[tuple[str, Any], ...]
+    params: tuple[tuple[str, PyTree], ...]
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -206,7 +206,7 @@ class Primitive(Operation):
         result = self.primitive.bind(*operands, **params)
         return list(result) if self.primitive.multiple_results else [result]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A copy of a primitive would have no rules, so it goes by its name in a module."""
         return _imported, (*_home(self.primitive), self.params)
 
@@ -220,7 +220,7 @@ def _home(primitive: Any) -> tuple[str, str]:
     raise TypeError(f"the primitive {primitive} is in no module, so workers cannot import it")
 
 
-def _imported(module: str, name: str, params: Any) -> Primitive:
+def _imported(module: str, name: str, params: PyTree) -> Primitive:
     return Primitive(getattr(__import__(module, fromlist=[name]), name), params)
 
 
@@ -333,7 +333,7 @@ class Pullback(Operation):
     name = "custom_vjp"
 
     def __call__(self, numbers: Values, *operands: Value) -> list[Value]:
-        def backward(saved: Values, cotangents: Values) -> tuple[None, tuple[Any, ...]]:
+        def backward(saved: Values, cotangents: Values) -> tuple[None, tuple[Value, ...]]:
             smooth = (c for c in cotangents if c.dtype != jax.dtypes.float0)
             found = dict(zip(self.moving, self.rule(saved[0], *saved[1], *smooth)))
             return None, tuple(map(found.get, range(len(saved[1]))))

@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc._support import checks
+from jaxmlmc._support.types import ArrayLike, Numbers, PyTree
 
 Shape = tuple[int, ...]
 
 
-def is_array(node: Any) -> bool:
+def is_array(node: PyTree) -> bool:
     """Lists and plain tuples of numbers count, as they do for NumPy."""
     if type(node) in (list, tuple):
         return all(type(x) in (list, tuple) or getattr(x, "ndim", 0) == 0 for x in node) and all(
@@ -22,16 +22,16 @@ def is_array(node: Any) -> bool:
     return node is not None and jax.tree_util.all_leaves([node])
 
 
-def is_tree(state: Any) -> bool:
+def is_tree(state: PyTree) -> bool:
     return state is not None and type(state) not in (list, tuple) and not is_array(state)
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def _named(tree: PyTree) -> dict[str, PyTree]:
     found = jax.tree.leaves_with_path(tree, is_leaf=is_array)
     return {jax.tree_util.keystr(path): leaf for path, leaf in found}
 
 
-def checked_state(name: str, state: Any) -> Any:
+def checked_state(name: str, state: PyTree) -> PyTree:
     """With float arrays for leaves."""
     if not is_tree(state):
         return checks.floats(name, state, 1)
@@ -44,18 +44,18 @@ def checked_state(name: str, state: Any) -> Any:
 class StateTree:
     """The vector holds the leaves end to end, in JAX's order."""
 
-    structure: Any
+    structure: PyTree
     shapes: dict[str, Shape]  # by the leaves' paths
 
     @classmethod
-    def of(cls, state: Any) -> "StateTree":
+    def of(cls, state: PyTree) -> "StateTree":
         return cls(jax.tree.structure(state), {k: x.shape for k, x in _named(state).items()})
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes.values()))
 
-    def unflatten(self, x: Any) -> Any:
+    def unflatten(self, x: Numbers) -> PyTree:
         """Any axes before the last go in front of each leaf's own."""
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         return self.structure.unflatten(
@@ -63,7 +63,7 @@ class StateTree:
             for start, end, shape in zip(ends, ends[1:], self.shapes.values())
         )
 
-    def leaves_of(self, name: str, value: Any) -> list[Any]:
+    def leaves_of(self, name: str, value: PyTree) -> list[ArrayLike]:
         """Of what the user's `name` returned: a tree like the state, or one number for it all."""
         if is_array(value) and not jnp.asarray(value).shape:
             return [jnp.asarray(value, float)] * len(self.shapes)
@@ -76,7 +76,7 @@ class StateTree:
             )
         return [jnp.asarray(found[key], float) for key in self.shapes]
 
-    def flatten(self, name: str, leaves: list[Any], *, columns: bool = False) -> Any:
+    def flatten(self, name: str, leaves: list[PyTree], *, columns: bool = False) -> ArrayLike:
         """Each leaf has its shape in the state, or is a scalar.
 
         With `columns`, they may instead all have one more axis, and the result is a matrix.

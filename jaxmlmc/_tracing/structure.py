@@ -153,6 +153,6 @@ def _is_opaque(part: object) -> bool:
     return not isinstance(part, plain) and part is not None and type(part).__hash__ is not None
 
 
-def _comparable(part: PyTree) -> Hashable:
+def _comparable(part: PyTree) -> object:
     """A high-level primitive holds types, which the text has too and a pickle makes unequal."""
     return (type(part), *part.params.items()) if hasattr(part, "in_avals_flat") else part

@@ -16,7 +16,7 @@ from jaxmlmc._support.digests import digest
 from jaxmlmc._support.jaxprs import replaced
 from jaxmlmc._support.settings import Settings
 from jaxmlmc._support.tree import Dynamic, Static
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import ArrayLike, Function, Index, Numbers, PyTree
 from jaxmlmc._tracing.indices import check_indices
 from jaxmlmc._tracing.lifting import Lifter
 from jaxmlmc._tracing.program import Type
@@ -29,18 +29,18 @@ _LARGE = 1024  # entries
 class Trace:
     settings: Settings
     structure: Structure
-    numbers: tuple[Any, ...]
+    numbers: tuple[PyTree, ...]
 
     @functools.cached_property
     def digest(self) -> str:
         return digest(self.structure.name, self.numbers)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: PyTree) -> bool:
     return isinstance(leaf, int | float | complex | np.generic | np.ndarray | jax.Array)
 
 
-def _trace(function: Function, arguments: Sequence[Any], tames: bool) -> Trace:
+def _trace(function: Function, arguments: Sequence[PyTree], tames: bool) -> Trace:
     """The numbers bound by a `Partial` become inputs, so that even its integers may change."""
     held, layout = jax.tree.flatten(
         function if isinstance(function, Partial) else Partial(function)
@@ -48,7 +48,7 @@ def _trace(function: Function, arguments: Sequence[Any], tames: bool) -> Trace:
     bound = {i: leaf for i, leaf in enumerate(held) if _is_number(leaf)}
     blanks, argument_tree = jax.tree.flatten(tuple(arguments))
 
-    def flat(inputs: list[Any], numbers: list[Any]) -> Any:
+    def flat(inputs: list[PyTree], numbers: list[PyTree]) -> PyTree:
         rebuilt = jax.tree.unflatten(layout, replaced(held, bound, numbers))
         return rebuilt(*jax.tree.unflatten(argument_tree, inputs))
 
@@ -64,7 +64,7 @@ def _trace(function: Function, arguments: Sequence[Any], tames: bool) -> Trace:
     return Trace(Settings.of_a_trace(), structure, tuple(map(_kept, numbers + lifted)))
 
 
-def _kept(number: Any) -> Any:
+def _kept(number: ArrayLike) -> Numbers:
     """A large array waits on the device, so that no call has to copy it."""
     if isinstance(number, jax.Array) or number.size <= _LARGE:
         return number
@@ -72,7 +72,7 @@ def _kept(number: Any) -> Any:
         return jax.device_put(number)
 
 
-def _copy(number: Any) -> np.ndarray:
+def _copy(number: Index) -> np.ndarray:
     return np.array(number, jnp.result_type(number))
 
 
@@ -87,7 +87,7 @@ class Traced(Dynamic):
 
     source: tuple[Function, Sequence[Any], bool] | None
 
-    def __init__(self, function: Function, *arguments: Any, tames: bool = True) -> None:
+    def __init__(self, function: Function, *arguments: PyTree, tames: bool = True) -> None:
         self.source = function, arguments, tames
         self.first = _trace(*self.source)
         self.traces = {self.first.settings: self.first}
@@ -122,7 +122,7 @@ class Traced(Dynamic):
         count = self.structure.trees[0].num_leaves
         return [kind.shape for kind in self.structure.program.inputs[:count]]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         trace = self.current()
         settings, structure, numbers = trace.settings, trace.structure, trace.numbers
         given, types = structure.trees[0].flatten_up_to(arguments), structure.program.inputs
@@ -138,7 +138,7 @@ class Traced(Dynamic):
             results if is_current else map(_in_this_precision, results)
         )
 
-    def _mapped(self, *arguments: Any) -> Any:
+    def _mapped(self, *arguments: PyTree) -> PyTree:
         """A user's scheme may ask for a coefficient at several states or times at once."""
         axes = lambda name, kind: f"({','.join(f'{name}{i}' for i in range(len(kind.shape)))})"
         types = self.structure.program.inputs[: len(arguments)]
@@ -151,24 +151,24 @@ class Traced(Dynamic):
         signature = f"{inputs}->{axes('y', self.structure.results[0])}"
         return jnp.vectorize(self.__call__, signature=signature)(*arguments)
 
-    def rebound(self, *numbers: Any) -> "Traced":
+    def rebound(self, *numbers: PyTree) -> "Traced":
         """With other values for the first numbers that its `Partial` binds."""
         old, fixed = self.tree_flatten()
         return self.tree_unflatten(fixed, (*map(_copy, numbers), *old[len(numbers) :]))
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
         trace = self.current()
         return trace.numbers, (trace.settings, trace.structure)
 
     @classmethod
-    def tree_unflatten(cls, fixed: Any, numbers: Any) -> "Traced":
+    def tree_unflatten(cls, fixed: PyTree, numbers: PyTree) -> "Traced":
         traced = object.__new__(cls)
         traced.source, traced.first = None, Trace(fixed[0], fixed[1], tuple(numbers))
         traced.traces = {traced.first.settings: traced.first}
         return traced
 
 
-def _cast(value: Any, kind: Type) -> Any:
+def _cast(value: PyTree, kind: Type) -> ArrayLike:
     typed = isinstance(value, jax.Array) and value.dtype == kind.dtype
     return value if typed else jnp.asarray(value, kind.dtype)
 

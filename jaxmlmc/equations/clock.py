@@ -3,20 +3,19 @@
 Counting from zero keeps short steps exact however far t0 is from it.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
 from jaxmlmc._support.tree import Node
+from jaxmlmc._support.types import ArrayLike, Scalar
 
 
 class Clock(Node):
-    t0: Any
-    t1: Any
-    span: Any
+    t0: Scalar
+    t1: Scalar
+    span: Scalar
 
-    def __call__(self, elapsed: Any) -> Any:
+    def __call__(self, elapsed: Scalar) -> ArrayLike:
         """Rounding neither takes an earlier instant to t1, nor the end anywhere else."""
         t = self.t0 + jnp.asarray(elapsed, float)
         end = lax.stop_gradient(jnp.asarray(self.t1, float))
@@ -25,5 +24,5 @@ class Clock(Node):
         return lax.stop_gradient(exact) + (t - lax.stop_gradient(t))
 
 
-def on(clock: Clock | None, elapsed: Any) -> Any:
+def on(clock: Clock | None, elapsed: Scalar) -> ArrayLike:
     return elapsed if clock is None else clock(elapsed)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmlmc._backend.compiling import cached_jit
 from jaxmlmc._support.checks import is_traced
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
 from jaxmlmc._tracing.calls import KEY, Call
 from jaxmlmc._tracing.states import Mismatch, Shape, States, StateTree, checked_state, is_tree
 from jaxmlmc._tracing.traced import Traced
@@ -20,17 +20,17 @@ Runs = tuple[tuple[int, int], ...]  # of consecutive components, each as (start,
 
 
 class Start(NamedTuple):
-    x0: Any  # flat. If the start is random, this is one draw of it.
+    x0: ArrayLike  # flat. If the start is random, this is one draw of it.
     tree: StateTree | None
     draw: Traced | None = None  # a key's words -> x0
 
 
-def flat_start(x0: Any) -> Start:
+def flat_start(x0: ArrayLike) -> Start:
     if not callable(x0):
         return Start(*_flat(x0))
     trees: list[Any] = []
 
-    def flat(state: Any) -> Any:
+    def flat(state: PyTree) -> ArrayLike:
         found, tree = _flat(checked_state("x0(key)", _on_device(state)))
         trees.append(tree)
         return found
@@ -42,15 +42,15 @@ def flat_start(x0: Any) -> Start:
     )
 
 
-def _on_device(state: Any) -> Any:
+def _on_device(state: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, float), state)
 
 
-def _first_draw(draw: Traced) -> Any:
+def _first_draw(draw: Traced) -> ArrayLike:
     return draw(np.array([0x9E3779B9, 0x7F4A7C15], np.uint32))
 
 
-def _flat(x0: Any) -> tuple[Any, StateTree | None]:
+def _flat(x0: ArrayLike) -> tuple[Numbers, StateTree | None]:
     if not is_tree(x0):
         return x0, None
     xp = jnp if is_traced(x0) else np
@@ -63,7 +63,7 @@ def coefficient(name: str, function: Function, state: Shape | States) -> Traced:
     return Call(name, function, ((), state), f"{name}(t, x)", returns).traced()
 
 
-def _flattened(name: str, tree: StateTree, value: Any) -> Any:
+def _flattened(name: str, tree: StateTree, value: PyTree) -> ArrayLike:
     with jax.ensure_compile_time_eval():  # so that a literal zero stays one
         leaves = tree.leaves_of(name, value)
     flat = tree.flatten(name, leaves, columns=name == "diffusion")

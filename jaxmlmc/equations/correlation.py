@@ -1,7 +1,5 @@
 """The correlation C of the Brownian motions, and a square root of it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,12 @@ from jax import Array
 from jaxmlmc._support import checks
 from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.tree import Node, Spec
+from jaxmlmc._support.types import ArrayLike, Numbers, Scalar
 
 _ROUNDING = 1e-6  # what a matrix computed in float32 may be off by
 
 
-def product(matrix: Any, vector: Array) -> Array:
+def product(matrix: Numbers, vector: Array) -> Array:
     """`matrix @ vector`. Short products fuse with their neighbours when written as sums."""
     if vector.size <= 8:
         return jnp.sum(matrix * vector, axis=-1)
@@ -36,6 +35,10 @@ class Correlation(Node):
         """C v."""
         return vector
 
+    def matrix_of(self, size: int) -> Array:
+        """C itself, for so many Brownian motions."""
+        return jax.vmap(self.times)(jnp.eye(size))
+
     def spec(self) -> Spec:
         return {}
 
@@ -43,7 +46,7 @@ class Correlation(Node):
 class Equal(Correlation):
     """One correlation for all pairs. Its symmetric root costs O(k) to apply, not O(k^2)."""
 
-    rho: Any
+    rho: Scalar
 
     def mix(self, normals: Array) -> Array:
         k = normals.size
@@ -61,8 +64,8 @@ class Equal(Correlation):
 class Dense(Correlation):
     """Any correlation matrix, with its Cholesky factor."""
 
-    matrix: Any
-    root: Any
+    matrix: Numbers
+    root: Numbers
 
     def mix(self, normals: Array) -> Array:
         return product(self.root, normals)
@@ -100,7 +103,7 @@ class Aligned(Correlation):
         return self.inner.times(vector)
 
 
-def cholesky(matrix: Any) -> Any:
+def cholesky(matrix: Numbers) -> Numbers:
     """The Cholesky factor, of a matrix nudged towards the identity so that it may be singular."""
     xp = jnp if checks.is_traced(matrix) else np
     nudge = 4 * len(matrix) * float(np.finfo(matrix.dtype).eps)
@@ -109,7 +112,9 @@ def cholesky(matrix: Any) -> Any:
     return xp.linalg.cholesky((1 - nudge) * matrix + nudge * xp.eye(len(matrix)))
 
 
-def correlation_of(value: Any, shape: tuple[int, ...], driven: Any = None) -> Correlation:
+def correlation_of(
+    value: ArrayLike, shape: tuple[int, ...], driven: ArrayLike = None
+) -> Correlation:
     """Check the user's `correlation` against Brownian increments of this shape.
 
     If only those marked `driven` are drawn, a matrix may leave the others out.

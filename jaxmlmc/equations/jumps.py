@@ -1,7 +1,6 @@
 """The jumps of an SDE."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.tree import Node, Spec
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree, Scalar
 from jaxmlmc._tracing.calls import KEY, Call
 from jaxmlmc._tracing.states import States
 
@@ -33,17 +32,17 @@ class Jumps(Node):
         ValueError: if a rate is negative, or if `rate` is a function and has no `max_rate`.
 
     Example:
-        `jm.Jumps(2.0, lambda key, t, x: jax.random.normal(key))` adds a standard normal to the state
-        about twice in each unit of time.
+        `jm.Jumps(2.0, lambda key, t, x: jax.random.normal(key))` adds a standard normal to the
+        state about twice in each unit of time.
     """
 
-    rate: Any
+    rate: ArrayLike
     size: Function
-    max_rate: Any  # None if the rate is a number
-    allowed: Any  # the rates that are no error
+    max_rate: ArrayLike  # None if the rate is a number
+    allowed: ArrayLike  # the rates that are no error
 
     @entry_point
-    def __init__(self, rate: Any, size: Function, *, max_rate: Any = None) -> None:
+    def __init__(self, rate: ArrayLike, size: Function, *, max_rate: ArrayLike = None) -> None:
         self.size, self.max_rate, self.allowed = checks.function("size", size), None, None
         bound = None if max_rate is None else _checked_rate("max_rate", max_rate)
         if not callable(rate):
@@ -67,7 +66,7 @@ class Jumps(Node):
         return self.max_rate is not None
 
     @property
-    def candidates(self) -> Any:
+    def candidates(self) -> Numbers:
         """The constant rate of the times at which a path may jump."""
         return _HEADROOM * self.max_rate if self.is_thinned else self.rate
 
@@ -85,13 +84,13 @@ class Jumps(Node):
             )
         return self.replace(size=size, rate=rate)
 
-    def chance(self, t: Any, x: Any) -> tuple[Any, Any]:
+    def chance(self, t: Scalar, x: Numbers) -> tuple[ArrayLike, ArrayLike]:
         """The chance that a candidate is a jump, and whether the rate is allowed."""
         rate = self.rate(t, x)
         valid = (self.allowed[0] <= rate) & (rate <= self.allowed[1])
         return jnp.where(valid & (rate >= 0), rate, 0) / self.candidates, valid
 
-    def blame(self, fails: Any) -> None:
+    def blame(self, fails: Function) -> None:
         """Raise if the rate is why samples are NaN. `fails(jumps)` repeats them with those."""
         if not self.is_thinned:
             return
@@ -104,11 +103,11 @@ class Jumps(Node):
             raise ValueError("rate(t, x) was negative on a path. Guard it with jnp.maximum.")
 
 
-def _like(state: States, value: Any) -> Any:
+def _like(state: States, value: PyTree) -> ArrayLike:
     return state.tree.flatten("size", state.tree.leaves_of("size", value))
 
 
-def _checked_rate(name: str, rate: Any) -> Any:
+def _checked_rate(name: str, rate: ArrayLike) -> Numbers:
     rate = checks.floats(name, rate, 0)
     if not checks.is_traced(rate) and rate < 0:
         raise ValueError(f"{name} must not be negative, got {rate}")

@@ -1,6 +1,7 @@
 """The times of level 0. Each finer level splits every one of its steps evenly."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc._support.tree import Node, Spec
+from jaxmlmc._support.types import ArrayLike, Index, Numbers, Scalar
 
 Times = Callable[[Any], Any]  # the time after so many fine steps
 
@@ -24,7 +26,7 @@ class Mesh(Node):
 
     steps: int
 
-    def time(self, n: Any, split: Any) -> Any:
+    def time(self, n: Index, split: Index) -> ArrayLike:
         """The time after n steps, in NumPy or JAX.
 
         An instant must be the same float on every level. Otherwise rounding could put a jump of
@@ -32,11 +34,11 @@ class Mesh(Node):
         """
         raise NotImplementedError
 
-    def lengths(self, split: Any) -> Callable[[Any], Any]:
+    def lengths(self, split: Index) -> Callable[[Index], Scalar]:
         """A function from n to the length of step n. What is common to all is computed once."""
         raise NotImplementedError
 
-    def place(self, t: Any) -> Any:
+    def place(self, t: Scalar) -> ArrayLike:
         """The number of level 0's steps before t, with its fraction."""
         raise NotImplementedError
 
@@ -50,11 +52,11 @@ class Mesh(Node):
         return self.time(n, split).astype(float), self.time(n + 1, split).astype(float)
 
 
-def _namespace(*values: Any) -> Any:
+def _namespace(*values: ArrayLike) -> ModuleType:
     return jnp if checks.is_traced(values) else np
 
 
-def _ratio(above: Any, below: Any, xp: Any) -> Any:
+def _ratio(above: Index, below: Index, xp: ModuleType) -> Scalar:
     """A true division in the paths' precision. XLA would multiply by a rounded reciprocal."""
     above, below = (xp.asarray(x, jnp.result_type(float)) for x in (above, below))
     return above / (below if xp is np else jax.lax.optimization_barrier(below))
@@ -63,20 +65,20 @@ def _ratio(above: Any, below: Any, xp: Any) -> Any:
 class Even(Mesh):
     """Equal steps from 0 to t1."""
 
-    t1: Any
+    t1: ArrayLike
 
     def spec(self) -> Spec:
         return {"steps": self.steps}
 
-    def time(self, n: Any, split: Any) -> Any:
+    def time(self, n: Index, split: Index) -> Scalar:
         xp = _namespace(self, n, split)
         return _ratio(n, split, xp) * _ratio(self.t1, self.steps, xp)
 
-    def lengths(self, split: Any) -> Callable[[Any], Any]:
+    def lengths(self, split: Index) -> Callable[[Index], Scalar]:
         length = self.t1 / (self.steps * split)
         return lambda n: length
 
-    def place(self, t: Any) -> Any:
+    def place(self, t: Scalar) -> Scalar:
         return t / _namespace(self, t).asarray(self.t1) * self.steps
 
     def points(self) -> np.ndarray:
@@ -86,32 +88,32 @@ class Even(Mesh):
 class Listed(Mesh):
     """Steps between given times."""
 
-    times: Any  # (steps + 1,)
+    times: Numbers  # (steps + 1,)
 
     def spec(self) -> Spec:
         return {"steps": self.steps, "times": self.times}
 
-    def _ends(self, n: Any, split: Any) -> tuple[Any, Any]:
+    def _ends(self, n: Index, split: Index) -> tuple[Scalar, Scalar]:
         xp = _namespace(self, n, split)
         times, first = xp.asarray(self.times, jnp.result_type(float)), n // split
         return times[first], times[xp.minimum(first + 1, self.steps)]
 
-    def time(self, n: Any, split: Any) -> Any:
+    def time(self, n: Index, split: Index) -> Scalar:
         start, end = self._ends(n, split)
         return start + _ratio(n % split, split, _namespace(self, n, split)) * (end - start)
 
-    def lengths(self, split: Any) -> Callable[[Any], Any]:
+    def lengths(self, split: Index) -> Callable[[Index], Scalar]:
         lengths = jnp.diff(self.times) / split
         return lambda n: lengths[n // split]
 
-    def place(self, t: Any) -> Any:
+    def place(self, t: Scalar) -> Scalar:
         return _namespace(self, t).interp(t, self.times, np.arange(self.steps + 1.0))
 
     def points(self) -> np.ndarray:
         return np.asarray(self.times, float)
 
 
-def checked_times(name: str, times: Any, t0: Any, t1: Any) -> Any:
+def checked_times(name: str, times: Numbers, t0: ArrayLike, t1: ArrayLike) -> Numbers:
     """The user's times as a vector, once checked to lie in [t0, t1]. They may be in any order."""
     times = checks.floats(name, times, 1) + np.zeros(1)
     if not checks.is_traced(times, t0, t1):
@@ -123,13 +125,13 @@ def checked_times(name: str, times: Any, t0: Any, t1: Any) -> Any:
     return times
 
 
-def rounding_of(times: Any, t1: Any) -> Any:
+def rounding_of(times: ArrayLike, t1: Scalar) -> Scalar:
     """The distance within which another time counts as the same as each of these."""
     share = _SAME_UNDER_X64 if x64_enabled() else SAME
     return _namespace(times, t1).maximum(share * times, _SAME_UNDER_X64 * t1)
 
 
-def is_repeated(ordered: Any, t1: Any, most: float = 2.0) -> Any:
+def is_repeated(ordered: Numbers, t1: Scalar, most: float = 2.0) -> Numbers:
     """Whether each of these times counts as the one before it.
 
     It raises if a run of such times is meant to differ: if it is over `most` roundings long, and
@@ -149,7 +151,7 @@ def is_repeated(ordered: Any, t1: Any, most: float = 2.0) -> Any:
     return repeated
 
 
-def mesh_through(t1: Any, steps: int, *required: Any) -> Mesh:
+def mesh_through(t1: Scalar, steps: int, *required: ArrayLike) -> Mesh:
     """A mesh that holds these vectors of times, and has no step longer than t1 / steps.
 
     Where two times agree, that of the earlier vector is kept.
@@ -170,7 +172,7 @@ def mesh_through(t1: Any, steps: int, *required: Any) -> Mesh:
     return Listed(count, xp.append(times[gap] + fraction * xp.diff(times)[gap], t1))
 
 
-def _distinct(times: Any, t1: Any, xp: Any) -> Any:
+def _distinct(times: Numbers, t1: Scalar, xp: ModuleType) -> Numbers:
     """0, the times between without repeats, and t1.
 
     Traced times cannot be dropped, so repeats move into the first gap. A step of no length would
@@ -190,7 +192,7 @@ def _distinct(times: Any, t1: Any, xp: Any) -> Any:
     return xp.concatenate([xp.zeros(1), inner, t1 + xp.zeros(1)])
 
 
-def holds(mesh: Mesh, times: Any, t1: Any) -> bool:
+def holds(mesh: Mesh, times: Numbers, t1: Scalar) -> bool:
     """Whether these times are known to be among level 0's."""
     if checks.is_traced(mesh, times, t1):
         return False

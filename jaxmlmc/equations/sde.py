@@ -2,7 +2,6 @@
 
 import math
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.tree import Node, Spec
-from jaxmlmc._support.types import Function, PyTree
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree, Scalar
 from jaxmlmc._tracing.calls import call_safely, structure_of
 from jaxmlmc._tracing.program import true_derivatives
 from jaxmlmc._tracing.states import Shape, States, StateTree, checked_state
@@ -60,14 +59,14 @@ class SDE(Node):
 
     drift: Function
     diffusion: Function
-    x0: Any
-    t1: Any
+    x0: ArrayLike
+    t1: ArrayLike
     correlation: Correlation
-    breaks: Any  # a vector, or None
+    breaks: ArrayLike  # a vector, or None
     noise_shape: Shape  # of one Brownian increment: () or (k,)
     structure: str  # of the diffusion: "elementwise" (entry i sees only x[i]), "diagonal", "matrix"
     # The rest are set only where they differ from these defaults.
-    t0: Any = 0.0
+    t0: ArrayLike = 0.0
     calculus: str = "ito"
     jumps: Jumps | None = None
     driven: coefficients.Runs | None = None  # the components that have a Brownian motion
@@ -84,12 +83,12 @@ class SDE(Node):
         self,
         drift: Function,
         diffusion: Function,
-        x0: Any,
-        t1: Any,
+        x0: ArrayLike,
+        t1: ArrayLike,
         *,
-        correlation: Any = None,
-        t0: Any = 0.0,
-        breaks: Any = (),
+        correlation: ArrayLike = None,
+        t0: ArrayLike = 0.0,
+        breaks: ArrayLike = (),
         calculus: str = "ito",
         jumps: Jumps | None = None,
         scheme: PyTree = None,
@@ -107,7 +106,7 @@ class SDE(Node):
             self._check_jumps()
         self._set_noise(correlation)
 
-    def _set_times(self, t0: Any, t1: Any, breaks: Any) -> None:
+    def _set_times(self, t0: ArrayLike, t1: ArrayLike, breaks: ArrayLike) -> None:
         self.t1 = t1
         if checks.is_traced(t0) or t0:
             self.t0 = t0
@@ -124,7 +123,7 @@ class SDE(Node):
                 f"{MAX_JUMPS:,}"
             )
 
-    def _set_noise(self, correlation: Any) -> None:
+    def _set_noise(self, correlation: ArrayLike) -> None:
         flat, driven = self._flat()
         self.noise_shape, self.structure = flat.noise_shape, flat.structure
         self.correlation = correlation_of(correlation, flat.noise_shape, driven)
@@ -132,7 +131,10 @@ class SDE(Node):
             self.noise_shape, self.driven = (int(driven.sum()),), coefficients.runs_of(driven)
 
     def _flat(self) -> tuple["SDE", np.ndarray | None]:
-        """The SDE with a vector state and traced functions, and its noisy components unless all are."""
+        """The SDE with a vector state and traced functions.
+
+        Also its noisy components, unless all are.
+        """
         start = coefficients.flat_start(self.x0)
         sde = self.replace(x0=start.x0, tree=start.tree)
         sde = sde if start.draw is None else sde.replace(start=start.draw)
@@ -185,7 +187,7 @@ class SDE(Node):
         breaks = None if self.breaks is None else self.clock.t0 + self.breaks
         return self.replace(t0=self.clock.t0, t1=self.clock.t1, breaks=breaks, clock=None)
 
-    def elapsed(self, name: str, times: Any) -> Any:
+    def elapsed(self, name: str, times: ArrayLike) -> Numbers:
         """The user's times, checked, as a traced SDE counts them."""
         given = self.on_its_clock()
         times = checked_times(name, times, given.t0, given.t1)
@@ -235,18 +237,18 @@ class SDE(Node):
             f"{name} key": key for name, user in keys.items() if user is not None
         }
 
-    def nudged(self, t: Any, times: int = 1) -> Any:
-        """A slightly later time, so that `t < break` and `t <= break` give the same step after it."""
+    def nudged(self, t: Scalar, times: int = 1) -> ArrayLike:
+        """A slightly later time. Then `t < break` and `t <= break` give the same step after it."""
         if self.breaks is None:
             return t
         size = jnp.abs(t) + jnp.abs((self.clock or self).t0)
         return t + size * (times * _ROUNDING * jnp.finfo(jnp.result_type(float)).eps)
 
-    def time(self, t: Any) -> Any:
+    def time(self, t: Scalar) -> ArrayLike:
         """The time as the user's functions get it."""
         return clock.on(self.clock, self.nudged(t))
 
-    def a(self, t: Any, x: Array) -> Array:
+    def a(self, t: Scalar, x: Array) -> Array:
         """Itô's drift, shaped like x and safe to differentiate."""
         drift = jnp.broadcast_to(call_safely(self.drift, self.time(t), x), x.shape)
         if self.calculus == "ito":
@@ -254,20 +256,20 @@ class SDE(Node):
         with true_derivatives():
             return drift + self.self_variation(t, x) / 2
 
-    def b(self, t: Any, x: Array) -> Array:
+    def b(self, t: Scalar, x: Array) -> Array:
         """The diffusion, shaped like x or (d, k), and safe to differentiate."""
         b = call_safely(self.diffusion, self.time(t), x)
         return b if self.structure == "matrix" else jnp.broadcast_to(b, x.shape)
 
-    def drift_slope(self, t: Any, x: Array, direction: Array) -> Array:
+    def drift_slope(self, t: Scalar, x: Array, direction: Array) -> Array:
         """The derivative of the drift along a move of the state."""
         return jax.jvp(lambda x: self.a(t, x), (x,), (direction,))[1]
 
-    def slope(self, t: Any, x: Array, direction: Array) -> Array:
+    def slope(self, t: Scalar, x: Array, direction: Array) -> Array:
         """The derivative of the diffusion along a move of the state."""
         return jax.jvp(lambda x: self.b(t, x), (x,), (direction,))[1]
 
-    def self_variation(self, t: Any, x: Array) -> Array:
+    def self_variation(self, t: Scalar, x: Array) -> Array:
         """sum_jk C_jk (b_j . grad) b_k: the covariation of the diffusion with its own noise."""
         b = self.b(t, x)
         if self.structure == "elementwise":

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress, with_progress
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import Executor, Key, Words
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.rounds import Goal, Rounds, finest_level
 from jaxmlmc.payoffs.protocol import Payoff
@@ -21,8 +22,8 @@ from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 
 
 def _hierarchy(
-    sde: SDE, payoff: Payoff, key: Any, time_tol: float, options: dict[str, Any]
-) -> tuple[Adaptive, Any]:
+    sde: SDE, payoff: Payoff, key: Key, time_tol: float, options: dict[str, Any]
+) -> tuple[Adaptive, Words]:
     sampler = adaptive(sde, payoff, **options)
     assert isinstance(sampler, Adaptive)
     words = concrete_key(sampler, key)
@@ -34,7 +35,7 @@ def estimate_adaptive(
     sde: SDE,
     payoff: Payoff,
     *,
-    key: Any,
+    key: Key,
     tol: float,
     multilevel: bool = True,
     reuse: bool = True,
@@ -45,7 +46,7 @@ def estimate_adaptive(
     initial_samples: int | None = None,
     max_cost: float = 1e10,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     safeguards: bool = True,
     **options: Any,
 ) -> Result:
@@ -94,7 +95,7 @@ def estimate_adaptive(
 @entry_point
 @with_progress
 def adaptive_path(
-    sde: SDE, payoff: Payoff, *, key: Any, tol: float, **options: Any
+    sde: SDE, payoff: Payoff, *, key: Key, tol: float, **options: Any
 ) -> AdaptivePath:
     """One path on the finest mesh that `estimate_adaptive` would use for `tol`, with its duals.
 

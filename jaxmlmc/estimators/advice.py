@@ -11,7 +11,6 @@ from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.stability import is_unstable
 
-_HIGH_KURTOSIS, _RARE = 50, 1000
 _NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper", "x0", "rate", "size"}
 
 
@@ -20,7 +19,9 @@ def jumps(table: Table, sampler: Sampler) -> str:
     table = table.of_entries(np.arange(0, table.mean.shape[1], sampler.traits().columns))
     last = 1 + np.flatnonzero(table.variance[1:].any(axis=1))[-2:]  # that have met an event
     event, typical = table.kurtosis * table.variance, table.fine_kurtosis * table.fine_variance
-    jumping = ((table.kurtosis > _HIGH_KURTOSIS) & (event > typical / 2))[last]
+    jumping = ((table.kurtosis > table.policy.instability.high_kurtosis) & (event > typical / 2))[
+        last
+    ]
     if (remedy := sampler.jump_remedy()) is None or not jumping.any():
         return ""
     opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"
@@ -33,8 +34,8 @@ def jumps(table: Table, sampler: Sampler) -> str:
             f"variance is uncertain. {remedy}"
         )
     # A jump in time or a heavy tail explains them too, and the error bar allows for those.
-    parted = np.any(table.variance[1] > table.fine_variance[1] / 10)
-    is_heavy = np.any(table.fine_kurtosis[last] > _HIGH_KURTOSIS)
+    parted = np.any(table.variance[1] > table.policy.instability.parted * table.fine_variance[1])
+    is_heavy = np.any(table.fine_kurtosis[last] > table.policy.instability.high_kurtosis)
     plain = sampler.uniform()
     is_stable = sampler.traits().is_automatic or (
         plain and plain.paths.scheme.traits(plain.paths.sde).is_stable
@@ -64,7 +65,9 @@ def rarity(table: Table, sampler: Sampler) -> str:
     """For a run that was too costly."""
     plain = sampler.uniform()
     may_tilt = plain is not None and plain.tilt is None
-    is_rare = may_tilt and bool(np.any(table.fine_kurtosis[0] > _RARE))
+    is_rare = may_tilt and bool(
+        np.any(table.fine_kurtosis[0] > table.policy.instability.rare_kurtosis)
+    )
     return "Few samples carry the payoff, so samplers.tilted may be much cheaper." * is_rare
 
 

@@ -13,13 +13,10 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc.estimators import advice
 from jaxmlmc.estimators.planning import Guards, Limits, Plan, pilot_levels, plan
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Verdict
 from jaxmlmc.runtime.run import Asked, Run
 from jaxmlmc.samplers.protocol import Sampler
-
-_GRACE = 0.5  # seconds
-_SHARE = 0.6  # of the time left, that one tolerance should take
-_TIGHTENING = 1 / 3, 0.97  # the ratio of one tolerance to the last
 
 
 class TimeIsUp(Exception):
@@ -57,7 +54,7 @@ class Deadline:
         now = time.monotonic()
         self.compiled, self.since = min(self.compiled, now), self.since or (now, run.cost)
         has_grace = lenient or self.slack is None
-        if now >= (max(self.end, self.compiled) + _GRACE if has_grace else self.end):
+        if now >= (max(self.end, self.compiled) + POLICY.limits.grace if has_grace else self.end):
             self.is_up = True
             raise TimeIsUp
 
@@ -93,8 +90,12 @@ class Deadline:
                 return found
             self.has_passed_once = True
             spent = self._seconds_for(run.cost, run)
-            ratio = (spent / (spent + _SHARE * max(self.left, 0))) ** 0.5 if spent else 1.0
-            self.slack = max(1.0, self.slack * np.clip(ratio, *_TIGHTENING))
+            ratio = (
+                (spent / (spent + POLICY.limits.time_share * max(self.left, 0))) ** 0.5
+                if spent
+                else 1.0
+            )
+            self.slack = max(1.0, self.slack * np.clip(ratio, *POLICY.limits.tightening))
 
     def _fitted(self, found: Plan, run: Run, sampler: Sampler) -> Plan:
         """With as much of the round as the time allows, since an unfinished call is lost whole."""

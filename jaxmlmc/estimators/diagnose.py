@@ -1,12 +1,11 @@
 """The convergence table."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import Executor, Key
 from jaxmlmc.estimators import advice
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST
 from jaxmlmc.results.result import Diagnosis
@@ -20,13 +19,13 @@ from jaxmlmc.samplers.protocol import Sampler
 def diagnose(
     sampler: Sampler,
     *,
-    key: Any,
+    key: Key,
     levels: int,
     samples: int,
     max_cost: float = DEFAULT_MAX_COST,
     batch_size: int | None = None,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Diagnosis:
     """Means, variances, kurtosis, consistency and rates on levels 0 to `levels`.
 

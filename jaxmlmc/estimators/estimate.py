@@ -5,22 +5,24 @@ import functools
 import math
 import os
 import time
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point, x64_enabled
+from jaxmlmc._support.types import Executor, Key, PyTree, Words
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators import advice
 from jaxmlmc.estimators.deadline import TimeIsUp
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
-from jaxmlmc.estimators.planning import PILOT_SAMPLES, Guards, Limits, pilot_levels
+from jaxmlmc.estimators.planning import Guards, Limits, pilot_levels
 from jaxmlmc.estimators.restarts import StartAgain, with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.keys import to_words
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result
 from jaxmlmc.results.status import CONVERGED, INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime import checkpoint as checkpoints
@@ -34,10 +36,10 @@ from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.safeguards.rounding import has_ordinary_numbers, keeps_its_law
 from jaxmlmc.samplers.auto import auto_following
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.statistics.moments import Table
 
-_SECONDS_BETWEEN_SAVES = 1.0
+_SECONDS_BETWEEN_SAVES = 1.0  # little is lost in a crash, and the disk is hardly busy
 
 
 @entry_point
@@ -45,9 +47,9 @@ def estimate(
     sampler: Sampler | SDE,
     payoff: Payoff | None = None,
     *,
-    key: Any,
-    tol: Any = None,
-    rtol: Any = None,
+    key: Key,
+    tol: PyTree = None,
+    rtol: PyTree = None,
     max_time: float | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
@@ -55,7 +57,7 @@ def estimate(
     progress: bool | None = None,
     resume: Result | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Result:
     """The expectation, with a root-mean-square error of at most `tol` in every entry.
@@ -97,7 +99,7 @@ def estimate(
     def solve(options: Options) -> Result:
         made: Any = sampler
         if isinstance(sampler, SDE) or payoff is not None:
-            made = auto_following(made, payoff, options.choices)
+            made = auto_following(made, cast(Payoff, payoff), options.choices)
         words, traits = concrete_key(made, key), made.traits()
         tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
         made = adaptive_pilots.continuing(made.following(options.choices), options.choices)
@@ -113,7 +115,7 @@ class Driver:
     def __init__(
         self,
         sampler: Sampler,
-        key: np.ndarray,
+        key: Words,
         tolerance: Tolerance,
         options: Options,
         more: tuple[Safeguard, ...] = (),
@@ -137,11 +139,11 @@ class Driver:
         wanted = self.options.batch_size
         return None if wanted is None else self.sampler.traits().batching.size(wanted)
 
-    def _new_run(self, key: np.ndarray) -> Run:
+    def _new_run(self, key: Words) -> Run:
         size = self._pilot_batch_size(self._wanted_batch_size())
         return Run(key, size, self.sampler.traits(), self.tolerance.absolute, revisable=True)
 
-    def _continued(self, key: np.ndarray, earlier: Run) -> Run:
+    def _continued(self, key: Words, earlier: Run) -> Run:
         if (size := self._wanted_batch_size()) not in (None, earlier.batch_size):
             raise ValueError(f"{self.source} has batch_size={earlier.batch_size}, not {size}")
         tol = self.tolerance.absolute
@@ -171,10 +173,10 @@ class Driver:
         cost = sum(map(sampler.cost, range(pilot_levels(sampler, self.limits))))
         batching = sampler.traits().batching
         size = wanted or batching.size()
-        while wanted is None and size > PILOT_SAMPLES and size * cost > max_cost:
+        while wanted is None and size > POLICY.planning.pilot_samples and size * cost > max_cost:
             size //= 2
         size = batching.size(size)
-        if (needed := size * math.ceil(PILOT_SAMPLES / size) * cost) > max_cost:
+        if (needed := size * math.ceil(POLICY.planning.pilot_samples / size) * cost) > max_cost:
             raise ValueError(
                 f"the first round of samples has a projected cost of {needed:.3g} steps at "
                 f"batch_size={size}, beyond max_cost = {max_cost:.3g}"
@@ -230,7 +232,7 @@ class Driver:
                 return found.verdict
             run.targets, foreseen = found.targets, found.foreseen
 
-    def _cure(self, error: NonFinite) -> dict[str, Any] | None:
+    def _cure(self, error: NonFinite) -> Changes | None:
         """Other choices, under which the samples may be finite."""
         may = lambda change: self.run.revisable and change in self.options.changeable
         in_float32 = not (x64_enabled() or self.run.traits.always_x64)

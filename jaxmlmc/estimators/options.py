@@ -1,11 +1,13 @@
 """The keyword arguments that the drivers share, and the run that they continue."""
 
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmlmc._support import checks
+from jaxmlmc._support.types import Executor, Words
 from jaxmlmc.estimators.deadline import Deadline
 from jaxmlmc.runtime import checkpoint as checkpoints
 from jaxmlmc.runtime.execution import check_executor
@@ -20,7 +22,7 @@ class Options(NamedTuple):
     max_cost: float
     deadline: Deadline
     batch_size: int | None
-    executor: Any
+    executor: Executor | None
     path: Path | None
     source: str  # of the earlier run, for messages
     earlier: Run | None
@@ -40,12 +42,12 @@ class Options(NamedTuple):
         max_level: int,
         max_cost: float,
         max_time: float | None,
-        executor: Any,
+        executor: Executor | None,
         safeguards: bool,
-        key: Any = None,
+        key: Words | None = None,
         batch_size: int | None = None,
         resume: Any = None,
-        checkpoint: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> "Options":
         check_executor(executor)
         path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
@@ -67,7 +69,7 @@ class Options(NamedTuple):
         )
 
 
-def _earlier_run(key: np.ndarray, resume: Any, path: Path | None) -> tuple[str, Run | None]:
+def _earlier_run(key: Words | None, resume: Any, path: Path | None) -> tuple[str, Run | None]:
     if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
         raise TypeError(
             f"resume must come from estimate, greeks or load; got {type(resume).__name__}"
@@ -75,7 +77,7 @@ def _earlier_run(key: np.ndarray, resume: Any, path: Path | None) -> tuple[str, 
     if path is None or not path.exists():
         return "resume", None if resume is None else resume._run
     source, stored = f"the checkpoint {path}", checkpoints.read(path)
-    if not np.array_equal(stored.key, key):
+    if key is None or not np.array_equal(stored.key, key):
         raise ValueError(f"{source} comes from another key. It was left as it is.")
     if resume is not None and resume.cost > stored.cost:
         raise ValueError(f"{source} holds fewer samples than resume. Pass only one of them.")

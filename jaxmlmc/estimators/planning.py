@@ -1,10 +1,10 @@
 """What to sample next: section 4.1 of Primožič, and the answers to the safeguards' objections.
 
-The plan is a function of the run alone, so a restarted run repeats it exactly.
+The plan is a function of the run and its policy alone, so a restarted run repeats it exactly.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,8 @@ from jaxmlmc.safeguards.choices import rare_blow_ups
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.statistics.allocation import (
-    HEADROOM,
     doubled_samples,
     guarded_samples,
     least_cost,
@@ -27,21 +26,12 @@ from jaxmlmc.statistics.allocation import (
 from jaxmlmc.statistics.bias import Bias
 from jaxmlmc.statistics.variance import guarded_error_variance
 
-# Of tol^2, sampling may use 2/3 and the bias 1/4. The rest covers the errors of their estimates.
-VARIANCE_SHARE, BIAS_SHARE = 2 / 3, 1 / 4
-_EXACT_VARIANCE_SHARE = 0.8  # when there is no bias
-PILOT_SAMPLES = 128
-
-_MAX_GROWTH = 16  # per round, so that a poor early variance cannot order much needless work
-_MAX_BATCHES = 2**32 - 1
-_WORRYING = 2.0  # times the bias that is allowed, in the one that would be reported
-_LOOK_AHEAD_SHARES = 0.15, 0.75  # of the run, for each level: as a rule, and if that is so
-_LOOK_AHEAD_STEPS = 2**7, 2**9  # in each path of one batch: always cheap; cheap beside any run
-_DEAR = 2.2  # the growth of variance times cost over two levels
-_STALLED_STEPS = 2**15  # for each step of level 0
+_MAX_BATCHES = 2**32 - 1  # on one level, since a batch's number is one word
 
 
 class Limits(NamedTuple):
+    """The bounds that the user has set on a run."""
+
     max_level: int
     max_cost: float
     min_level: int = 0
@@ -61,11 +51,11 @@ class Plan(NamedTuple):
     targets: list[int] | None
     verdict: Verdict = CONVERGED
     foreseen: float = 0.0  # the run's total cost, as far as one can tell now
-    changes: dict[str, Any] | None = None
+    changes: Changes | None = None
 
 
 def pilot_levels(sampler: Sampler, limits: Limits) -> int:
-    """Enough for the bias test's three corrections, or two when levels are far apart."""
+    """How many levels a run starts with: three corrections, or two if levels are far apart."""
     if sampler.traits().is_exact:
         return 1
     return 1 + min(
@@ -74,10 +64,15 @@ def pilot_levels(sampler: Sampler, limits: Limits) -> int:
 
 
 def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = None) -> Plan:
-    """The first of these steps that has something to say decides the next round."""
+    """The next round, or the verdict.
+
+    The first of these steps that has something to say decides.
+    """
     done, first = [level.batches for level in run.levels], pilot_levels(sampler, limits)
     if len(done) < first:
-        return Plan(done + [run.batches_for(PILOT_SAMPLES)] * (first - len(done)))
+        return Plan(
+            done + [run.batches_for(run.policy.planning.pilot_samples)] * (first - len(done))
+        )
     planner = Planner(run, sampler, limits, guards := guards or Guards())
     found = (
         planner.answer(EARLY)
@@ -100,10 +95,12 @@ class Planner:
     """The steps of `plan`. Each returns None if the run already meets its demand."""
 
     def __init__(self, run: Run, sampler: Sampler, limits: Limits, guards: Guards) -> None:
-        self.run, self.sampler, self.limits = run, sampler, limits
+        self.run, self.sampler, self.limits, self.policy = run, sampler, limits, run.policy.planning
         self.done, self.finest = [level.batches for level in run.levels], len(run.levels) - 1
-        share = _EXACT_VARIANCE_SHARE if run.traits.is_exact else VARIANCE_SHARE
-        self.budget, self.allowed = share * run.tol**2, BIAS_SHARE**0.5 * run.tol
+        share = (
+            self.policy.exact_variance_share if run.traits.is_exact else self.policy.variance_share
+        )
+        self.budget, self.allowed = share * run.tol**2, self.policy.bias_share**0.5 * run.tol
         self.evidence = Evidence(
             run,
             sampler,
@@ -142,14 +139,14 @@ class Planner:
         if self.run.traits.replicates:
             samples = doubled_samples(self.table, variance, self.budget)
         else:
-            samples = guarded_samples(self.table, self.budget / HEADROOM)
+            samples = guarded_samples(self.table, self.budget / self.policy.headroom)
         foreseen = float(samples @ self.table.cost[:, 0])
         if not foreseen <= self.limits.max_cost:
             return self._too_costly(foreseen)
         if samples.max() > _MAX_BATCHES * self.run.batch_size:
             return Plan(None, advice.too_many_batches(self.run.asked, foreseen))
         wanted = zip(map(self.run.batches_for, samples), self.done)
-        targets = [min(batches, _MAX_GROWTH * now) for batches, now in wanted]
+        targets = [min(batches, self.policy.growth * now) for batches, now in wanted]
         # Early corrections are noisy, and where levels hardly couple a needless one costs dearly.
         if np.any(self.bias.certain > self.allowed) and not self._is_dear():
             targets = self._deeper(targets, self._levels_for_bias())
@@ -176,14 +173,15 @@ class Planner:
         targets = self._deeper(self.done, 1)
         batch = self._cost(targets) - self.run.cost
         price = max(batch, price_of_next_level(self.table, self.budget))
-        paths = self.run.batch_size * self.run.batches_for(PILOT_SAMPLES)
-        low, high = np.multiply(_LOOK_AHEAD_STEPS, paths * self.run.traits.unit)
+        paths = self.run.batch_size * self.run.batches_for(self.policy.pilot_samples)
+        low, high = np.multiply(self.policy.cheap_steps, paths * self.run.traits.unit)
         # The less a look costs, the less suspicion it takes.
         if np.all(self.bias.at_most <= self.allowed * np.clip(price / low, 1 / 2, 1)):
             return None
         cheap = np.clip(least_cost(self.table, self.budget), low, high)
-        is_worrying = np.any(self.bias.reported > _WORRYING * self.allowed)
-        if price > max(cheap, _LOOK_AHEAD_SHARES[bool(is_worrying)] * self.run.cost):
+        is_worrying = np.any(self.bias.reported > self.policy.worrying * self.allowed)
+        share = self.policy.worried_share if is_worrying else self.policy.look_ahead_share
+        if price > max(cheap, share * self.run.cost):
             return None
         # A precaution must not be what takes a run over its limit.
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
@@ -191,7 +189,7 @@ class Planner:
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""
         work = (self.table.variance * self.table.cost)[1:][-3:] @ (1 / self.budget)
-        return bool(len(work) > 2 and work[-1] > _DEAR * work[0])
+        return bool(len(work) > 2 and work[-1] > self.policy.dear * work[0])
 
     def _second_look(self, entry: int) -> list[int] | None:
         """A dear level is no less noisy than the last, so first make sure that it is needed."""
@@ -208,7 +206,7 @@ class Planner:
 
         Detail in time makes corrections erratic on any level, so then there is no telling.
         """
-        deep = self.run.traits.refinement**self.finest >= _STALLED_STEPS
+        deep = self.run.traits.refinement**self.finest >= self.policy.stalled_steps
         deep &= not self.run.missed_bias(self.table)[entry]
         return deep and bool(self.bias.stalled[entry])
 
@@ -220,7 +218,7 @@ class Planner:
 
     def _deeper(self, targets: list[int], levels: int) -> list[int]:
         room = max(0, self.limits.max_level - self.finest)
-        return targets + [self.run.batches_for(PILOT_SAMPLES)] * min(levels, room)
+        return targets + [self.run.batches_for(self.policy.pilot_samples)] * min(levels, room)
 
     def _order(self, targets: list[int], foreseen: float = 0.0) -> Plan:
         cost = self._cost(targets)

@@ -2,22 +2,21 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 from jaxmlmc.estimators.options import Options
-from jaxmlmc.samplers.protocol import METHODS, Choices
+from jaxmlmc.policy import POLICY
+from jaxmlmc.samplers.protocol import METHODS, Changes, Choices
 
 Answer = TypeVar("Answer")
-
-_MOST_RESTARTS = 6
 
 
 class StartAgain(Exception):
     """The samples so far are to be given up. `choices` are those that they followed."""
 
-    def __init__(self, choices: Choices, changes: dict[str, Any]) -> None:
+    def __init__(self, choices: Choices, changes: Changes) -> None:
         self.choices, self.changes = choices, changes
 
     def applied_to(self, options: Options) -> Options:
@@ -34,8 +33,8 @@ def with_restarts(options: Options, solve: Callable[[Options], Answer]) -> Answe
     """`solve(options)`, which must make its sampler from them, as often as it takes."""
     if jax.default_backend() not in ("cpu", "gpu"):  # the others have no fast float64
         options = options._replace(changeable=tuple(set(options.changeable) - {"x64"}))
-    for restarts in range(_MOST_RESTARTS + 1):
-        options = options._replace(changeable=()) if restarts == _MOST_RESTARTS else options
+    for restarts in range(POLICY.limits.restarts + 1):
+        options = options._replace(changeable=()) if restarts == POLICY.limits.restarts else options
         try:
             with jax.enable_x64(True) if options.promoted else contextlib.nullcontext():
                 return solve(options)

@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmlmc._support.progress import Progress
+from jaxmlmc._support.types import Executor, Words
 from jaxmlmc.estimators import advice
 from jaxmlmc.noise.keys import fold
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, shaped
 from jaxmlmc.results.status import CONVERGED, Verdict
 from jaxmlmc.runtime.run import Asked, Run
@@ -17,14 +19,11 @@ from jaxmlmc.safeguards.adaptive_meshes import is_refined, mesh_limits
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection, first_objection
 from jaxmlmc.safeguards.rare_events import variance_support
-from jaxmlmc.samplers.adaptive.sampler import PILOT_PATHS, STEP_GROWTH, Adaptive
+from jaxmlmc.samplers.adaptive.sampler import Adaptive
 from jaxmlmc.samplers.protocol import MAX_LEVEL
-from jaxmlmc.statistics.allocation import HEADROOM, guarded_samples
+from jaxmlmc.statistics.allocation import guarded_samples
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.variance import guarded_error_variance
-
-_FREE_LOOKS = 0.25  # an adaptive call takes that much longer than others
-_SETTLED = 0.3  # the relative change in the mean step counts that is not worth a restart
 
 
 def finest_level(sampler: Adaptive, time_tol: float) -> int:
@@ -77,19 +76,19 @@ class Rounds:
     def __init__(
         self,
         base: Adaptive,
-        key: Any,
+        key: Words,
         goal: Goal,
         time_tol: float,
         multilevel: bool,
-        executor: Any,
+        executor: Executor | None,
         bar: Progress,
     ) -> None:
         self.base, self.key, self.goal, self.executor, self.bar = base, key, goal, executor, bar
         self.multilevel, finest = multilevel, finest_level(base, time_tol)
         levels = range(finest + 1) if multilevel else [finest]
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
-        self.mean_steps = [base.steps * STEP_GROWTH**level for level in levels]
-        self.discarded = PILOT_PATHS * base.survey().steps
+        self.mean_steps = [base.steps * POLICY.adaptive.step_growth**level for level in levels]
+        self.discarded = POLICY.adaptive.pilot_paths * base.survey().steps
         self.restarts, self.asked = 0, Asked("tol", goal.tol)
         self.samples = self._empty_run()
 
@@ -118,7 +117,11 @@ class Rounds:
 
     def _evidence(self) -> Evidence:
         values, sampler, goal = self._values(), self._sampler().replace(reporting=False), self.goal
-        looks = Looks(sampler, values, self.executor, free=_FREE_LOOKS) if goal.safeguards else None
+        looks = (
+            Looks(sampler, values, self.executor, free=POLICY.looks.adaptive_share)
+            if goal.safeguards
+            else None
+        )
         each = np.ones(self.base.entries)
         return Evidence(
             values, sampler, goal.variance * each, goal.bias * each, goal.max_cost, looks
@@ -202,18 +205,23 @@ class Rounds:
     def _next_round(self, table: Table, lack: Lack, reuse: bool) -> np.ndarray:
         """The samples wanted on each level. Those so far go if their meshes' law changes."""
         counts, measured = table.samples[:, 0], _mean_steps(self.samples.table())
-        settled = self.restarts > 1 or np.allclose(measured, self.mean_steps, rtol=_SETTLED)
+        settled = self.restarts > 1 or np.allclose(
+            measured, self.mean_steps, rtol=POLICY.adaptive.settled
+        )
         deepen = lack.biased and settled
         if reuse and settled and table.variance.any() and (self.multilevel or not lack.biased):
-            wanted = guarded_samples(table, np.array(self.goal.variance / HEADROOM))
+            wanted = guarded_samples(table, np.array(self.goal.variance / POLICY.planning.headroom))
             wanted = np.maximum(wanted, 2 * counts * lack.doubtful)
             samples = np.minimum(wanted, self.goal.max_growth * counts)
             if deepen:
-                self.mean_steps.append(STEP_GROWTH * self.mean_steps[-1])
+                self.mean_steps.append(POLICY.adaptive.step_growth * self.mean_steps[-1])
             return np.append(samples, counts[-1:]) if deepen else samples
         self.mean_steps = measured
         if deepen:
-            self.mean_steps = [*(measured if self.multilevel else []), STEP_GROWTH * measured[-1]]
+            self.mean_steps = [
+                *(measured if self.multilevel else []),
+                POLICY.adaptive.step_growth * measured[-1],
+            ]
             self.tol0 /= 1 if self.multilevel else 2
         self.discarded, self.restarts = self.discarded + self.samples.cost, self.restarts + 1
         self.samples = self._empty_run()

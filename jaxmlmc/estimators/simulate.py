@@ -1,7 +1,5 @@
 """Simulating paths, to look at them rather than to average them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +10,11 @@ from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress, with_progress
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.types import (
+    ArrayLike,
     Function,
+    Key,
     PyTree,
+    Words,
 )
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc.equations.sde import SDE
@@ -34,13 +35,13 @@ _MAX_FLOATS = 2**31
 @with_progress
 def simulate(
     sde: SDE,
-    times: Any,
+    times: ArrayLike,
     *,
-    key: Any,
+    key: Key,
     paths: int,
     steps: int | None = None,
     scheme: SchemeLike | None = None,
-) -> Any:
+) -> PyTree:
     """Simulate paths of an SDE.
 
     It is pure, so `jit`, `vmap` and `grad` apply. It has no error bar. Derivatives are pathwise, so
@@ -101,7 +102,7 @@ def _total(states: Array) -> Array:
     return jnp.sum(0 * states)
 
 
-def _with_checked_steps(paths: Paths, key: Array, count: int, scheme: SchemeLike) -> Array:
+def _with_checked_steps(paths: Paths, key: Words, count: int, scheme: SchemeLike) -> Array:
     # The check compiles while the usual steps, which nearly always do, are taken.
     pilot = paths.replace(scheme=scheme_of(scheme, paths.sde, POLICY.simulate.finer))
     check = in_background(needed_split, pilot, Progress.current())
@@ -115,7 +116,7 @@ def _with_checked_steps(paths: Paths, key: Array, count: int, scheme: SchemeLike
     return found if split == 1 else _simulated(paths, key, count, split)
 
 
-def _simulated(paths: Paths, key: Array, count: int, split: int = 1) -> Array:
+def _simulated(paths: Paths, key: Words, count: int, split: int = 1) -> Array:
     size = min(count, batching_of(paths, ()).size())
     run = lambda paths: cached_jit(_states, "count", "size", "split")(
         paths, key, count, size, split
@@ -134,7 +135,7 @@ def _simulated(paths: Paths, key: Array, count: int, split: int = 1) -> Array:
     return found if paths.sde.jumps is None else _guarded(found, paths, run)
 
 
-def _states(paths: Paths, key: Array, count: int, size: int, split: int) -> Array:
+def _states(paths: Paths, key: Words, count: int, size: int, split: int) -> Array:
     def batch(number: Array) -> Array:
         return jnp.moveaxis(
             states_at_the_dates(paths, fold(key, number), Batch(size, split))[0], -1, 0
@@ -145,12 +146,12 @@ def _states(paths: Paths, key: Array, count: int, size: int, split: int) -> Arra
 
 
 @jax.custom_jvp
-def _held(value: Any) -> Any:
+def _held(value: PyTree) -> PyTree:
     return value
 
 
 @_held.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
     raise TypeError(
         "the rate of jumps depends on what is being differentiated, and paths cannot show the "
         "effect of that. Use jaxmlmc.expectation or greeks, or hold it with lax.stop_gradient."

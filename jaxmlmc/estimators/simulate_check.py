@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxmlmc._backend import map_over_paths
 from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.progress import Progress
-from jaxmlmc._support.types import Words
+from jaxmlmc._support.types import ArrayLike, Words
 from jaxmlmc.noise.sources import Pseudorandom
 from jaxmlmc.paths.loop import Batch, walk
 from jaxmlmc.paths.problem import Paths
@@ -29,7 +29,7 @@ def states_at_the_dates(paths: Paths, key: Words, batch: Batch) -> tuple[Array, 
     read = lambda pair, states=paths.payoff.states: [states(path.folds[0]) for path in pair.all]
     found = map_over_paths(batch.size, read, ends.pair)
     # A path that had too many jumps in a step has a ratio of NaN.
-    signs = [jnp.sign(lax.stop_gradient(ratio)) for ratio in ends.ratios] or [1, 1]
+    signs: list[ArrayLike] = [jnp.sign(lax.stop_gradient(ratio)) for ratio in ends.ratios] or [1, 1]
     return tuple(map(jnp.multiply, found, signs))
 
 

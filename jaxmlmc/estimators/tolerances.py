@@ -1,27 +1,26 @@
 """Absolute and relative tolerances, with one number for each entry."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmlmc._support import books, checks
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.runtime.run import Asked
 from jaxmlmc.samplers.protocol import Traits
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.variance import guarded_error_variance
 
-_CLEAR = 6  # standard errors between a value and zero, from which on it sets its own tolerance
-
 
 def for_each_entry(
-    traits: Traits, name: str, given: Any, each: Callable[..., np.ndarray]
+    traits: Traits, name: str, given: PyTree, each: Callable[..., np.ndarray]
 ) -> np.ndarray:
     """`each(name, value, shape)` of the payoff or a book's parts, with entries on axis 0."""
     return books.packed(traits.book or (((), traits.shape),), name, given, each)
 
 
-def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked_tolerance(name: str, tol: PyTree, shape: tuple[int, ...]) -> np.ndarray:
     array = checks.floats(name, tol)
     checks.positive(name, array.min() if array.ndim else tol)
     try:
@@ -32,7 +31,7 @@ def checked_tolerance(name: str, tol: Any, shape: tuple[int, ...]) -> np.ndarray
         ) from None
 
 
-def of_the_value(traits: Traits, name: str, given: Any) -> np.ndarray:
+def of_the_value(traits: Traits, name: str, given: PyTree) -> np.ndarray:
     """Zero if it is None."""
     if given is None:
         return np.zeros(traits.shape).ravel()
@@ -66,12 +65,16 @@ class Tolerance(NamedTuple):
     def at(self, table: Table) -> np.ndarray:
         """A value that may yet be zero gets that of its largest size, and cannot meet it."""
         size, error = self._sizes(table)
-        hoped = np.minimum(self.relative * (size + 3 * error), error / 2)
-        tol = np.where(size > _CLEAR * error, self.relative * (size - error), hoped)
+        hoped = np.minimum(
+            self.relative * (size + table.policy.limits.near_zero * error), error / 2
+        )
+        tol = np.where(
+            size > table.policy.limits.clear * error, self.relative * (size - error), hoped
+        )
         tol = np.maximum(self.absolute, tol)
         return np.where(tol > 0, tol, 1.0)  # every sample is zero
 
     def near_zero(self, table: Table) -> np.ndarray:
         """The entries that have no absolute tolerance, and no size to be relative to."""
         size, error = self._sizes(table)
-        return np.flatnonzero((self.absolute == 0) & (size < 3 * error))
+        return np.flatnonzero((self.absolute == 0) & (size < table.policy.limits.near_zero * error))

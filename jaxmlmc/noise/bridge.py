@@ -5,13 +5,12 @@ Each concerns a scalar path with constant volatility b over a step h, given its 
 *Analysis of multilevel Monte Carlo path simulation using the Milstein discretisation*.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmlmc._support.roots import safe_sqrt
+from jaxmlmc._support.types import ArrayLike, Scalar
 
 Ends = tuple[Array, Array]
 
@@ -20,7 +19,9 @@ _HAIR = 1e-4  # of the step's standard deviation
 _NEGLIGIBLE = 60.0  # exp(-60) is zero beside 1, and its derivatives still fit in float32
 
 
-def interpolate(start: Any, end: Any, fraction: Any, deviation: Any = 0.0) -> Any:
+def interpolate(
+    start: Scalar, end: Scalar, fraction: Scalar, deviation: ArrayLike = 0.0
+) -> ArrayLike:
     """Equation (12). `deviation` is b times the gap between W and its chord."""
     return start + fraction * (end - start) + deviation
 
@@ -35,7 +36,7 @@ def minimum(start: Array, end: Array, variance: Array, uniform: Array) -> Array:
     return (start + end - safe_sqrt((end - start) ** 2 - 2 * variance * jnp.log(uniform))) / 2
 
 
-def _decay(product: Any, variance: Array) -> Array:
+def _decay(product: Scalar, variance: Array) -> Array:
     """exp(-2 product / variance) for product > 0, differentiable down to zero variance."""
     # Strictly, so that where both have overflowed the result is NaN.
     far = (2 * product > _NEGLIGIBLE * variance) | (product <= 0)

@@ -6,7 +6,6 @@ A draw is a pure function of (key, counter, position), so no generator state is 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc._backend import behind_barrier, compute_once, cosine_and_sine, log, threefry
+from jaxmlmc._support.types import ArrayLike, PyTree, Words
 from jaxmlmc.noise.keys import to_key
 
 Shape = tuple[int, ...]
@@ -37,7 +37,7 @@ def _two_uniforms(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.A
     return unit_interval(first), unit_interval(second)
 
 
-def _pairs(transform: Transform, key: Any, left: Any, right: Any) -> list[jax.Array]:
+def _pairs(transform: Transform, key: PyTree, left: ArrayLike, right: ArrayLike) -> list[jax.Array]:
     """Two arrays of draws from the counters. Two short loops run faster than one long one."""
     return [
         x.astype(float)
@@ -46,7 +46,7 @@ def _pairs(transform: Transform, key: Any, left: Any, right: Any) -> list[jax.Ar
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _draw(transform: Transform, key: jax.Array, counter: Any, shape: Shape) -> jax.Array:
+def _draw(transform: Transform, key: Words, counter: ArrayLike, shape: Shape) -> jax.Array:
     axis = 0 if shape[0] % 2 == 0 else len(shape) - 1
     half = tuple(-(-n // 2) if i == axis else n for i, n in enumerate(shape))
     position = lax.iota(jnp.uint32, math.prod(half)).reshape(half)
@@ -69,14 +69,14 @@ def by_path(keys: jax.Array, counters: jax.Array, normal: int, uniform: int) -> 
     return found
 
 
-def normals(key: jax.Array, counter: Any, shape: Shape, *, fast: bool = True) -> jax.Array:
+def normals(key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True) -> jax.Array:
     """Standard normals: float32 Box-Muller if `fast`, else `jax.random` at full precision."""
     if fast:
         return _draw(box_muller, key, jnp.uint32(counter), shape)
     return jax.random.normal(jax.random.fold_in(to_key(key), counter), shape)
 
 
-def uniforms(key: jax.Array, counter: Any, shape: Shape, *, fast: bool = True) -> jax.Array:
+def uniforms(key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True) -> jax.Array:
     """Uniforms in (0, 1]."""
     if fast:
         return _draw(_two_uniforms, key, jnp.uint32(counter), shape)

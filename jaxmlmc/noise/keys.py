@@ -18,19 +18,20 @@ def fold(key: Words, number: Index) -> Words:
 
 
 @jax.jit
-def _fold_traced(key: jax.Array, number: jax.Array) -> jax.Array:
+def _fold_traced(key: Words, number: jax.Array) -> jax.Array:
     return jnp.stack(threefry(key, np.uint32(0), number))
 
 
 def to_key(words: Words) -> jax.Array:
     """The typed JAX key that has these words."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def to_words(key: Key) -> Words:
     """The words of a user's key, typed or legacy."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    words: Words
     if typed and shape == ():
         words = jax.random.key_data(key)
         if words.shape != (2,):

@@ -2,9 +2,8 @@
 
 import functools
 import importlib.resources
-from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import lax
 from jaxmlmc._backend import behind_barrier, compute_once, log, threefry
 from jaxmlmc._support.polynomials import fitted
 from jaxmlmc._support.settings import x64_enabled
+from jaxmlmc._support.types import ArrayLike, Function, Index, Numbers, Words
 
 Seeds = tuple[jax.Array, ...]  # two words for each scramble
 
@@ -37,7 +37,10 @@ def _joe_kuo() -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def direction_numbers(dimensions: int) -> np.ndarray:
-    """Words of shape (dimensions, BITS). The first binary digit is the lowest bit, as `scramble` wants."""
+    """Words of shape (dimensions, BITS).
+
+    The first binary digit is the lowest bit, as `scramble` wants.
+    """
     rows = [[1] * BITS]
     for polynomial, initial in zip(*(table[1:dimensions].tolist() for table in _joe_kuo())):
         degree = polynomial.bit_length() - 1
@@ -50,7 +53,7 @@ def direction_numbers(dimensions: int) -> np.ndarray:
     return reverse_bits(aligned)
 
 
-def reverse_bits(word: Any) -> Any:
+def reverse_bits(word: Numbers) -> ArrayLike:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         word = (word >> shift & np.uint32(mask)) | (word & np.uint32(mask)) << shift
     return word >> 16 | word << 16
@@ -69,7 +72,7 @@ def scramble(word: jax.Array, seeds: Seeds) -> jax.Array:
 
 
 @jax.jit
-def _seeds(key: jax.Array, dimension: jax.Array, replicate: jax.Array) -> Seeds:
+def _seeds(key: Words, dimension: jax.Array, replicate: jax.Array) -> Seeds:
     # Batch keys come from counters (0, batch), which these never equal.
     return compute_once(*threefry(key, dimension + 1, replicate))
 
@@ -87,7 +90,7 @@ def normal_quantile(x: jax.Array) -> jax.Array:
 
 
 @functools.cache
-def _quantile_ratio() -> Any:
+def _quantile_ratio() -> Function:
     def ratio(offsets: np.ndarray) -> np.ndarray:
         x = np.sqrt(-np.expm1(1 - (_CENTRE + offsets) ** 2))
         return np.vectorize(NormalDist().inv_cdf)((1 + x) / 2) / x
@@ -107,13 +110,13 @@ def _normals(words: jax.Array, seeds: Seeds) -> jax.Array:
 class Points(NamedTuple):
     """`length` consecutive points, a power of two, in each of some independent scrambles."""
 
-    key: jax.Array
-    batch: Any  # the first point is batch * length
+    key: Words
+    batch: Index  # the first point is batch * length
     length: int
     replicates: int
     dimensions: int
 
-    def words(self, take: Callable[[Any], Any]) -> jax.Array:
+    def words(self, take: Function) -> jax.Array:
         """Unscrambled coordinates, (rows, length). `take` picks their rows from a table."""
         numbers, low = direction_numbers(self.dimensions), self.length.bit_length() - 1
         within = np.zeros((self.dimensions, 1), np.uint32)
@@ -125,7 +128,7 @@ class Points(NamedTuple):
         offset = lax.reduce_xor(take(numbers[:, low:]) * (digits & 1), (1,))
         return take(within) ^ offset[:, None]
 
-    def normals(self, first: Any, rows: int) -> jax.Array:
+    def normals(self, first: Index, rows: int) -> jax.Array:
         """Coordinates first, ..., first + rows - 1, as (rows, replicates * length)."""
         return self._normals(lambda table: lax.dynamic_slice_in_dim(table, first, rows))
 
@@ -133,7 +136,7 @@ class Points(NamedTuple):
         """The same, for coordinates that are known in advance."""
         return self._normals(lambda table: table[coordinates])
 
-    def _normals(self, take: Callable[[Any], Any]) -> jax.Array:
+    def _normals(self, take: Function) -> jax.Array:
         """The normals of the rows that `take` picks, with the scrambles one after another."""
         dimension, replicate = (
             np.arange(n, dtype=np.uint32) for n in (self.dimensions, self.replicates)

@@ -5,7 +5,7 @@
     coupling.py  a fine and a coarse path on the same noise
     loop.py      a batch of such pairs, over all the steps
 
-Every other feature wraps one of those parts, and so combines with the rest. Tilting wraps the source
-of noise, Malliavin weights wrap the path, and jumps wrap the coupling. Branching takes the same
-strides in the order of a tree.
+Every other feature wraps one of those parts, and so combines with the rest. Tilting wraps the
+source of noise, Malliavin weights wrap the path, and jumps wrap the coupling. Branching takes the
+same strides in the order of a tree.
 """

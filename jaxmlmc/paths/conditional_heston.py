@@ -49,7 +49,11 @@ def _size(jumps: Jumps, key: Array, t: Array, x: Array) -> Array:
 
 
 class Conditional(European):
-    """`f` on the state (the price's conditional mean, the variance, the log-price's own variance)."""
+    """The mean of `f` given the state.
+
+    That is the price's conditional mean, the variance, and what the price's own noise adds to the
+    variance of its logarithm.
+    """
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(per_path=())
@@ -121,7 +125,7 @@ def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayof
 
 
 def can_hold_the_price(reduced: SDE, payoff: TracedPayoff) -> bool:
-    """Whether the payoff reads only the price, a fair share of whose noise is its own throughout."""
+    """Whether the payoff reads only the price, and a fair share of that noise is its own."""
     if not all(
         isinstance(x, Conditional) and reads_only_the_first_entry(x.f) for x in payoff.parts()
     ):

@@ -97,6 +97,6 @@ class Coupling:
 
 
 def _twin(draws: Draws) -> Draws:
-    """An antithetic twin takes the same fine increments in reverse order, if they are equally long."""
+    """An antithetic twin takes the fine increments in reverse order, unless a jump has cut one."""
     reverse = jax.tree.map(lambda x: x[::-1], draws)
     return choose(jnp.all(draws["share"] == 1), reverse, draws) if "share" in draws else reverse

@@ -139,7 +139,10 @@ class JumpAdapted:
         return jnp.where((rate >= 0) & (rate * self.sde.t1 <= 2 * MAX_JUMPS), rate, jnp.nan)
 
     def _draws(self, key: Array, number: Array, pieces: int) -> Draws:
-        """The draws of each path's candidate. Those of segments are for the step that ends there."""
+        """The draws of each path's candidate.
+
+        Those of segments are for the step that ends there.
+        """
         wanted = self.inner.path.paths.requests()
         normal, uniform = (pieces * (name in wanted) for name in _OF_SEGMENTS)
         words, normals, uniforms = by_path(key, number, normal + self.sde.motions, uniform + 2)

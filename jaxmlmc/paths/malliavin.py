@@ -43,7 +43,7 @@ def _log_density(sde: SDE, dw: Array, h: Scalar, slope: Array) -> Array:
     """The log-density of a state whose `slope` in the increment `dw` is given, up to a constant."""
     total, pulled = -jnp.sum(jnp.log(jnp.abs(slope) * jnp.sqrt(h))), dw
     if not sde.correlation.is_identity:
-        matrix = jax.vmap(sde.correlation.times)(jnp.eye(dw.size))
+        matrix = sde.correlation.matrix_of(dw.size)
         pulled = jnp.sum(jnp.linalg.inv(matrix) * dw, axis=1)
         total -= jnp.linalg.slogdet(matrix)[1] / 2
     return total - jnp.sum(dw * pulled) / (2 * h)

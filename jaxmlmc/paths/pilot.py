@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc._support.types import Numbers, Scalar
+from jaxmlmc._support.types import Numbers, PyTree, Scalar
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.keys import to_key
 from jaxmlmc.schemes.protocol import Scheme
@@ -35,7 +35,7 @@ def pilot_paths(
     """
     lengths = jnp.broadcast_to(sde.t1 / len(times) if lengths is None else lengths, len(times))
 
-    def advance(x: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+    def advance(x: Array, step: PyTree) -> tuple[Array, Array]:
         t, h, z, key = step
         after = scheme.step(sde, t, x, h, jnp.sqrt(h) * sde.correlation.mix(z) + h * drift, None)
         if (jumps := sde.jumps) is not None:
@@ -45,7 +45,7 @@ def pilot_paths(
             after += jnp.where(jax.random.uniform(second) < rate * h, size, 0)
         return after, x
 
-    def path(normals: Array, key: Array) -> Array:
+    def path(normals: Numbers, key: Array) -> Array:
         keys = None if sde.jumps is None else jax.random.split(key, len(times) + 1)[1:]
         end, states = jax.lax.scan(advance, sde.one_start(key), (times, lengths, normals, keys))
         return jnp.concatenate([states, end[None]])

@@ -1,9 +1,9 @@
 """One path: its start, its step, and its value.
 
-A step spans one fine step on the fine path, and several on the coarse one. The payoff gets it cut at
-the fine times by Brownian interpolation, equation (12) of Giles, Debrabant and Rößler. The
-volatility stays frozen, and the monitored scalar is itself interpolated, so the cut path has the law
-of the uncut one. That is what makes the sum over levels telescope.
+A step spans one fine step on the fine path, and several on the coarse one. The payoff gets it cut
+at the fine times by Brownian interpolation, equation (12) of Giles, Debrabant and Rößler. The
+volatility stays frozen, and the monitored scalar is itself interpolated, so the cut path has the
+law of the uncut one. That is what makes the sum over levels telescope.
 """
 
 import math
@@ -18,7 +18,7 @@ from jax import Array
 from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._support import books
 from jaxmlmc._support.loops import unrolled
-from jaxmlmc._support.types import Index, PyTree, Scalar, Shape
+from jaxmlmc._support.types import ArrayLike, Index, PyTree, Scalar, Shape
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise import bridge
 from jaxmlmc.noise.sources import Draws
@@ -54,7 +54,7 @@ class Span(NamedTuple):
         """The length of piece j."""
         return self.h * self.draws["share"][j] if "share" in self.draws else self.h
 
-    def before(self, j: Index) -> Scalar:
+    def before(self, j: Index) -> ArrayLike:
         """The time before piece j, in fine steps."""
         if "share" not in self.draws:
             return j

@@ -1,6 +1,6 @@
 """The boundaries that barrier options and stopped diffusions share."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.tree import Node, Spec
-from jaxmlmc._support.types import PyTree
+from jaxmlmc._support.types import ArrayLike, PyTree, Scalar
 from jaxmlmc._tracing.calls import Call, call_safely, structure_of
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc.equations import clock
@@ -47,18 +47,18 @@ class Boundary(Node):
             raise ValueError(f"{self.name} must return a scalar, got shape {position.shape}")
         return self.replace(position=position, clock=sde.clock)
 
-    def given(self, t: Any) -> Array:
+    def given(self, t: Scalar) -> Array:
         """The position as the user gave it, which may be infinite."""
         return call_safely(self.position, clock.on(self.clock, t)) if self.moves else self.position
 
-    def at(self, t: Any) -> Array:
+    def at(self, t: Scalar) -> Array:
         """The position. Infinity becomes the largest whose products with its like are finite."""
         if not self.moves:
             return self.position
         far = jnp.finfo(jnp.result_type(float)).max ** 0.5 / 64
         return jnp.clip(self.given(t), -far, far)
 
-    def distance(self, t: Any, y: Array) -> Array:
+    def distance(self, t: Scalar, y: Array) -> Array:
         """How far inside y is."""
         return self.sign * (y - self.at(t))
 
@@ -71,7 +71,7 @@ class Boundary(Node):
         )
         return self.sign * (segment.start.y - start), self.sign * (segment.end.y - end)
 
-    def has_leapt(self, t: Any, step: Step) -> Array:
+    def has_leapt(self, t: Scalar, step: Step) -> Array:
         """Whether at t it is further from the path than continuous motion in the step explains."""
         (t0, _, y0), (t1, _, y1) = step.start, step.end
         first, middle, last = map(self.at, (t0, (t0 + t1) / 2, t1))
@@ -84,17 +84,17 @@ class Boundary(Node):
         return jnp.abs(self.at(t) - (y0 + y1) / 2) > reach
 
 
-def _position(name: str, at: Any) -> Any:
+def _position(name: str, at: ArrayLike) -> PyTree:
     if isinstance(at, float | np.floating) and np.isinf(at):
         return Partial(_always, float(at))
     return checks.function(name, at) if callable(at) else checks.floats(name, at, 0)
 
 
-def _always(position: Any, t: Any) -> Any:
+def _always(position: ArrayLike, t: Scalar) -> Scalar:
     return position
 
 
-def boundaries_of(lower: Any, upper: Any) -> tuple[Boundary, ...]:
+def boundaries_of(lower: ArrayLike, upper: ArrayLike) -> tuple[Boundary, ...]:
     """Check the user's `lower` and `upper`."""
     if lower is None and upper is None:
         raise ValueError("give a boundary: lower, upper or both, as numbers or functions of t")
@@ -108,7 +108,7 @@ def boundaries_of(lower: Any, upper: Any) -> tuple[Boundary, ...]:
     return boundaries
 
 
-def _check_order(lower: Any, upper: Any) -> None:
+def _check_order(lower: ArrayLike, upper: ArrayLike) -> None:
     """Check positions from t0 on. They may meet later, up to rounding, but not cross."""
     if checks.is_traced(lower, upper):
         return
@@ -136,7 +136,7 @@ def survive(alive: Array, exits: tuple[Array, ...]) -> Array:
     return weigh(alive, 1 - exits[0] - sum(exits[1:]))
 
 
-def weigh(weight: Array, value: Any) -> Array:
+def weigh(weight: Array, value: Scalar) -> Array:
     """weight * value, which is zero at a zero weight even if the value is NaN."""
     return jnp.where(weight == 0, 0, weight * value)
 
@@ -166,7 +166,7 @@ class Bounded(TracedPayoff):
         distances = [boundary.distances(segment) for boundary in self.boundaries]
         return exit_probabilities(distances, segment.variance)
 
-    def outside(self, t: Any, x: Array) -> Array:
+    def outside(self, t: Scalar, x: Array) -> Array:
         y = self.monitor(x)
         first, *others = (boundary.distance(t, y) <= 0 for boundary in self.boundaries)
         return first | others[0] if others else first

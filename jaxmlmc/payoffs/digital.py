@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.tree import Spec
-from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
+from jaxmlmc._support.types import ArrayLike, Function, PyTree, Scalar
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff, Segment, Traits
@@ -24,12 +24,12 @@ class LastStep(NamedTuple):
     t: Array  # where the scheme's last step starts
     x: Array
     walked: Array  # the Brownian increment since then
-    remaining: Array  # the time left
+    remaining: Scalar  # the time left
 
 
 class Digital(TracedPayoff):
-    strike: Numbers
-    amount: Numbers
+    strike: ArrayLike
+    amount: ArrayLike
     sign: int  # 1 if it pays above the strike, and -1 if below
 
     def init(self, sde: SDE, normals: PyTree) -> LastStep:

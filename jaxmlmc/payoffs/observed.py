@@ -76,7 +76,10 @@ class Observed(TracedPayoff):
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(self.times) + 1, *x.shape)), blank)
 
     def _filed(self, slots: PyTree, t: Array, entry: PyTree) -> PyTree:
-        """File an entry under the next date, so the last to write there is the one that holds it."""
+        """File an entry under the next date.
+
+        So the last to write there is the one that holds it.
+        """
         slot = self._before(t)
         return jax.tree.map(
             lambda a, x: lax.dynamic_update_index_in_dim(a, x, slot, 0), slots, entry

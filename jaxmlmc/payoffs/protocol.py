@@ -108,7 +108,7 @@ class Segment(NamedTuple):
 
     start: Point
     end: Point
-    duration: Array
+    duration: Scalar
     variance: Array  # of y over the segment
     step: Step
     fractions: tuple[Array, Array]  # of the step, at the segment's start and end

@@ -2,7 +2,7 @@
 multilevel Monte Carlo algorithm*.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Stopped(Bounded):
     def spec(self) -> Spec:
         return super().spec() | {"kind": "stopped", "g": self.g, "method": self.method}
 
-    def value(self, t: Any, x: Array) -> Array:
+    def value(self, t: Scalar, x: Array) -> Array:
         return call_safely(self.g, clock.on(self.clock, t), x)
 
     def init(self, sde: SDE, normal: Array) -> Exit:
@@ -114,7 +114,7 @@ class Stopped(Bounded):
 
         return (dated(0.5 - offset) + dated(0.5 + offset)) / 2
 
-    def project(self, t: Any, x: Array, boundary: Boundary, covariance: Array) -> Array:
+    def project(self, t: Scalar, x: Array, boundary: Boundary, covariance: Array) -> Array:
         """A state near x that lies on the boundary.
 
         The first move follows the state's covariance with that scalar, as the conditional mean

@@ -3,9 +3,11 @@
 import html
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+
+from jaxmlmc._support.types import ArrayLike, PyTree
 
 
 class Grid(NamedTuple):
@@ -36,7 +38,7 @@ class Displayed:
     def _blocks(self) -> list[Block]:
         raise NotImplementedError
 
-    def _fields(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, PyTree]:
         return {name: x for name, x in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
@@ -57,7 +59,7 @@ def _html(block: Block) -> str:
     return f"<p>{html.escape(block)}</p>".replace("\n", "<br>").replace(" +- ", " \u00b1 ")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> PyTree:
     """Dicts, lists, strings and finite numbers, with None for the others."""
     value = value._asdict() if hasattr(value, "_asdict") else value
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -81,7 +83,7 @@ def rounded(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 1), 15)}g}".replace(".e", "e").rstrip(".")
 
 
-def between(ends: Any, error: float) -> str:
+def between(ends: ArrayLike, error: float) -> str:
     return " to ".join(rounded(end, error) for end in ends)
 
 

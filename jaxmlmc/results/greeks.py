@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.results.display import Block, Displayed, Grid, abridged, plain, rounded
 from jaxmlmc.results.result import NO_ESTIMATE, PROMOTED, Result, chosen, outcome
 from jaxmlmc.results.status import Status
@@ -29,15 +30,15 @@ class Greeks(Displayed):
         hessian_method: the same for the second, or None.
     """
 
-    value: Any
-    std_error: Any
-    bias: Any
-    grad: Any
-    grad_std_error: Any
-    grad_bias: Any
-    hessian: Any
-    hessian_std_error: Any
-    hessian_bias: Any
+    value: PyTree
+    std_error: PyTree
+    bias: PyTree
+    grad: PyTree
+    grad_std_error: PyTree
+    grad_bias: PyTree
+    hessian: PyTree
+    hessian_std_error: PyTree
+    hessian_bias: PyTree
     converged: bool
     message: str
     cost: float
@@ -58,7 +59,7 @@ class Greeks(Displayed):
     def __float__(self) -> float:
         return float(self.value)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, PyTree]:
         """The fields as plain Python values. A module becomes a dict of its leaves' paths."""
         return plain(self._fields() | {"status": self.status.value})
 
@@ -95,9 +96,9 @@ class Calibration(Displayed):
         state: the optimiser's. `resume=` continues from it.
     """
 
-    params: Any
+    params: PyTree
     losses: np.ndarray
-    state: Any = None
+    state: PyTree = None
     _progress: Any = None
 
     def _blocks(self) -> list[Block]:
@@ -110,7 +111,7 @@ class Calibration(Displayed):
         return [abridged(Grid(["parameter", "value"], rows)), progress]
 
 
-def _summary(leaf: Any) -> str:
+def _summary(leaf: PyTree) -> str:
     """On one line."""
     values = np.ravel(leaf)
     if len(values) > 6:

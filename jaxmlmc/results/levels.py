@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.results.display import Grid
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import Rates
@@ -24,7 +25,7 @@ class Column(np.ndarray):
         column.name = name
         return column
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> Any:
         return self.name == other if isinstance(other, str) else np.asarray(self) == other
 
     def __hash__(self) -> int:  # type: ignore[override]
@@ -33,7 +34,9 @@ class Column(np.ndarray):
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key]
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: Any, context: object = None, return_scalar: bool = False
+    ) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __repr__(self) -> str:
@@ -58,7 +61,7 @@ class Levels(dict):  # type: ignore[type-arg]
     does. So that the two agree, each array that it yields equals its name and serves as a key.
     """
 
-    def __init__(self, *arrays: Any, **named: Any) -> None:
+    def __init__(self, *arrays: PyTree, **named: PyTree) -> None:
         self._arrays = _Columns(*map(Column.of, _Columns._fields, _Columns(*arrays, **named)))
         columns = self._arrays._asdict().items()
         super().__init__((name, list(x) if np.ndim(x) > 1 else x) for name, x in columns)
@@ -72,14 +75,14 @@ class Levels(dict):  # type: ignore[type-arg]
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(self._arrays)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Levels, tuple(self._arrays)
 
-    def tree_flatten(self) -> tuple[Any, None]:
+    def tree_flatten(self) -> tuple[PyTree, None]:
         return tuple(self._arrays), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, arrays: Any) -> "Levels":
+    def tree_unflatten(cls, _: None, arrays: PyTree) -> "Levels":
         return cls(*arrays)
 
     @classmethod

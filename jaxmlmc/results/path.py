@@ -1,13 +1,17 @@
 """One adaptive path, for inspection."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.results import plots
 from jaxmlmc.results.display import Block, Displayed
 from jaxmlmc.results.levels import largest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,10 +34,10 @@ class AdaptivePath(Displayed):
     duals: tuple[np.ndarray, np.ndarray, np.ndarray]
     density: np.ndarray
     hitting: np.ndarray
-    value: Any
+    value: PyTree
     _boundaries: tuple[np.ndarray, ...] = ()  # at `times`, if it is the state that they bound
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the state, the steps, the duals and the density against time."""
         figure, ((state, steps), (duals, density)) = plots.subplots(2, 2, sharex=True)
         state.plot(self.times, self.states, ".-", markersize=2, linewidth=0.7)

@@ -1,14 +1,23 @@
 """The four-panel figure of multilevel Monte Carlo, in the layout that Giles made standard."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxmlmc._support.books import joined
 from jaxmlmc._support.checks import require
+from jaxmlmc._support.types import ArrayLike
 from jaxmlmc.results.levels import Levels, largest
 from jaxmlmc.statistics.rates import Rates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxmlmc.results.result import Result
 
 _FINE, _CORRECTION = r"$P_\ell$", r"$P_\ell - P_{\ell-1}$"
 
@@ -19,7 +28,7 @@ def subplots(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
     return pyplot.subplots(rows, columns, layout="constrained", **options)
 
 
-def legend(axes: Any, lines: Any = None, columns: int = 3) -> None:
+def legend(axes: Axes, lines: Any = None, columns: int = 3) -> None:
     """Above the axes, where it hides nothing."""
     style = {"fontsize": "small", "frameon": False, "borderaxespad": 0, "columnspacing": 1}
     axes.legend(handles=lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)
@@ -38,7 +47,7 @@ def logarithmic(axis: Any) -> None:
 
 
 def over_levels(
-    axes: Any, values: np.ndarray, first: int = 0, style: str = "o-", **line: Any
+    axes: Axes, values: np.ndarray, first: int = 0, style: str = "o-", **line: Any
 ) -> None:
     """One logarithmic curve against the level. Zeros are left out."""
     values = np.abs(largest(values)).astype(float)
@@ -47,10 +56,10 @@ def over_levels(
     axes.set_xlabel(r"level $\ell$")
     if (values[first:] > 0).any():
         logarithmic(axes.yaxis)
-    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def plain_cost(result: Any) -> float:
+def plain_cost(result: Result) -> float:
     """What plain Monte Carlo would pay for the same standard error.
 
     It is spared the finest levels if they only confirmed that the bias is small.
@@ -66,7 +75,7 @@ def plain_cost(result: Any) -> float:
 
 
 def _decay_panel(
-    axes: Any, fine: np.ndarray, correction: np.ndarray, rate: float, name: str
+    axes: Axes, fine: np.ndarray, correction: np.ndarray, rate: float, name: str
 ) -> None:
     over_levels(axes, fine, label=_FINE)
     over_levels(axes, correction, 1, "s-", label=_CORRECTION)
@@ -77,7 +86,7 @@ def _decay_panel(
     legend(axes)
 
 
-def _cost_panel(axes: Any, results: Sequence[Any]) -> None:
+def _cost_panel(axes: Axes, results: Sequence[Result]) -> None:
     tols = np.array([joined(result.tol).min() for result in results])
     axes.loglog(tols, tols**2 * [plain_cost(r) for r in results], "o-", label="plain Monte Carlo")
     axes.loglog(tols, tols**2 * [r.cost for r in results], "s-", label="multilevel")
@@ -93,13 +102,13 @@ class Band(NamedTuple):
 
     name: str
     axis: str
-    points: Any  # None for plain entries
+    points: ArrayLike  # None for plain entries
     labels: list[str]
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
-    def draw(self, axes: Any) -> None:
+    def draw(self, axes: Axes) -> None:
         x = np.arange(self.value.size) if self.points is None else np.ravel(self.points)
         x, value, low, high = (np.ravel(a)[np.argsort(x)] for a in (x, *self[-3:]))
         axes.plot(x, value, "o-" if len(x) <= 40 else "-", markersize=3, linewidth=1)
@@ -112,10 +121,10 @@ class Band(NamedTuple):
 def four_panels(
     levels: Levels,
     rates: Rates,
-    results: Sequence[Any],
+    results: Sequence[Result],
     consistency: np.ndarray | None = None,
     band: Band | None = None,
-) -> Any:
+) -> Figure:
     figure, ((variance, mean), (left, right)) = subplots(2, 2)
     halvings = np.log2(levels.cost[-1] / levels.cost[max(len(levels.cost) - 2, 0)]) / rates.gamma
     beta, alpha = rf"$\beta$ = {rates.beta:.2f}", rf"$\alpha$ = {rates.alpha:.2f}"

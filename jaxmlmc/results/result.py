@@ -3,30 +3,34 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxmlmc._support import books, checks
+from jaxmlmc._support.types import ArrayLike, PyTree
 from jaxmlmc.results import plots
 from jaxmlmc.results.display import Block, Displayed, Grid, abridged, between, plain, rounded
 from jaxmlmc.results.levels import Levels, level_caption, level_grid
 from jaxmlmc.results.status import Status
-from jaxmlmc.samplers.protocol import METHODS
+from jaxmlmc.samplers.protocol import METHODS, Choices
 from jaxmlmc.statistics.rates import Rates
 from jaxmlmc.statistics.student import student
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 EXACT = "The steps are exact, so one level has no bias."
 PROMOTED = "float32 might not resolve this tolerance, so the paths were taken in float64."
 NO_ESTIMATE = "no estimate: the coarse levels are unstable, so the sum over levels means nothing"
 
 
-def shaped(flat: np.ndarray, shape: tuple[int, ...]) -> Any:
+def shaped(flat: np.ndarray, shape: tuple[int, ...]) -> PyTree:
     """A float for a scalar payoff, an array otherwise."""
     return flat.reshape(shape) if shape else flat.item()
 
 
-def presented(array: np.ndarray, book: books.Contents) -> Any:
+def presented(array: np.ndarray, book: books.Contents) -> PyTree:
     """A float, an array, or a book's dict of those."""
     return books.unpacked(book, array, lambda part: shaped(part, part.shape))
 
@@ -36,10 +40,10 @@ class Subject(NamedTuple):
 
     name: str = "value"
     axis: str = "entry"
-    points: Any = None
+    points: ArrayLike = None
 
 
-def chosen(choices: Any) -> list[str]:
+def chosen(choices: Choices) -> list[str]:
     """A line on what `auto` chose, if it did."""
     options = dict(choices)
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
@@ -85,19 +89,19 @@ class Result(Displayed):
         message: why the run did not converge, or that its paths start beyond a barrier; or "".
     """
 
-    value: Any
-    std_error: Any
-    bias: Any
+    value: PyTree
+    std_error: PyTree
+    bias: PyTree
     converged: bool
     cost: float
     levels: Levels
     rates: Rates
-    tol: Any
+    tol: PyTree
     message: str
     _replicates: int = 0
     _run: Any = None  # what `resume` continues from
     _book: books.Contents = ()
-    _choices: Any = ()
+    _choices: Choices = ()
     _unstable: bool = False
     _exact: bool = False
     _subject: Subject = Subject()
@@ -110,7 +114,7 @@ class Result(Displayed):
     def status(self) -> Status:
         return Status.CONVERGED if self.converged else self._reason
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
         """(low, high): the sampling error's confidence interval, widened by the bias.
 
         With Sobol noise the quantile is Student's, for the number of randomisations.
@@ -129,11 +133,11 @@ class Result(Displayed):
             raise TypeError(f"this result has {value.size} values, so it is no float: use .value")
         return value.item()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, PyTree]:
         """The fields and the 95% `interval` as plain Python values. NaN and infinity are None."""
         return plain(self._fields() | {"status": self.status.value, "interval": self.interval()})
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of variance, mean, samples and kurtosis against the level.
 
         An array answer and its 95% interval take the place of the kurtosis.
@@ -197,7 +201,7 @@ class Diagnosis(Displayed):
     consistency: np.ndarray
     _notes: tuple[str, ...] = ()
 
-    def plot(self, results: Sequence[Result] = ()) -> Any:
+    def plot(self, results: Sequence[Result] = ()) -> "Figure":
         """A Matplotlib figure of variance, mean, consistency and kurtosis against the level.
 
         Given `results` of the same sampler at several tolerances, the lower panels show their
@@ -207,7 +211,7 @@ class Diagnosis(Displayed):
         figure.suptitle(level_caption(self.levels, self.rates).splitlines()[0], fontsize="medium")
         return figure
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, PyTree]:
         """The fields as plain Python values."""
         return plain(self._fields())
 

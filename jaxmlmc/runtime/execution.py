@@ -16,17 +16,20 @@ import jax
 import numpy as np
 
 from jaxmlmc._support.settings import Settings, default_device
+from jaxmlmc._support.types import Device, Words
 from jaxmlmc.noise.keys import fold
+from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.serialization import packed, work_on_parcel
 from jaxmlmc.runtime.tasks import Job, Task, work
-from jaxmlmc.samplers.batching import LONG_CALL, calls
+from jaxmlmc.samplers.batching import calls
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments
 
 # A remote bundle holds at most about a second of work, and a round makes at least 64 if it can.
 _BUNDLE, _FEWEST_BUNDLES = 16, 64
-_REMOTE_WINDOW = 1024
-_PATIENCE = 0.25  # seconds
+_REMOTE_WINDOW = 1024  # bundles in flight: enough for a large cluster, and little to cancel
+_PATIENCE = 0.25  # seconds between looks at the clock, well within the slack of `max_time`
+_LOCAL_WINDOW = 8  # tasks in flight for each thread, so that none waits for a slow neighbour
 _PIECE = 2**22  # bytes. Dask warns of a task that holds much more.
 
 Stream = Generator[tuple[int, Moments], None, None]
@@ -52,7 +55,7 @@ def check_executor(executor: Any) -> None:
 def execute(
     sampler: Sampler,
     size: int,
-    key: np.ndarray,
+    key: Words,
     wanted: list[range],
     executor: Any,
     waiting: Callable[[], None] = lambda: None,
@@ -78,7 +81,9 @@ def execute(
         submit = lambda bundle, _: executor.submit(work, job, bundle, device)
         yield from _in_order(submit, _bundles(tasks, 1), _REMOTE_WINDOW, waiting)
     elif busy:
-        count = sum(len(wanted[level]) / strides[level] for level in busy) / LONG_CALL
+        count = (
+            sum(len(wanted[level]) / strides[level] for level in busy) / POLICY.batches.long_call
+        )
         bundles = _bundles(tasks, int(np.clip(count // _FEWEST_BUNDLES, 1, _BUNDLE)))
         remotely = _to_dask if hasattr(executor, "get_executor") else _to_processes
         yield from _in_order(remotely(executor, job), bundles, _REMOTE_WINDOW, waiting)
@@ -88,7 +93,7 @@ def _bundles(tasks: Iterator[Task], size: int) -> Iterator[list[Task]]:
     return iter(lambda: list(itertools.islice(tasks, size)), [])
 
 
-def _awaited(future: Any, waiting: Callable[[], None]) -> Any:
+def _awaited(future: Future, waiting: Callable[[], None]) -> Any:
     while True:
         try:
             return future.result(timeout=_PATIENCE)
@@ -125,7 +130,7 @@ def _in_order(
 
 def _locally(job: Job, tasks: Iterator[Task], waiting: Callable[[], None]) -> Stream:
     chosen = default_device()
-    devices: list[Any] = jax.local_devices() if chosen is None else [chosen]
+    devices: list[Device] = jax.local_devices() if chosen is None else [chosen]
     if devices[0].platform != "cpu":
         threads = 2 * len(devices)  # one feeds the device while the other merges
     else:
@@ -135,7 +140,7 @@ def _locally(job: Job, tasks: Iterator[Task], waiting: Callable[[], None]) -> St
     pool = ThreadPoolExecutor(threads)
     try:
         submit = lambda bundle, _: pool.submit(work, job, bundle, next(places))
-        yield from _in_order(submit, _bundles(tasks, 1), 8 * threads, waiting)
+        yield from _in_order(submit, _bundles(tasks, 1), _LOCAL_WINDOW * threads, waiting)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -152,7 +157,7 @@ def _to_dask(client: Any, job: Job) -> Submit:
     """Large arrays are tasks' results. Dask takes them to each worker, and restores lost ones."""
     parcel, cargo = packed(job, default_device())
 
-    def upload(data: bytes) -> list[Any]:
+    def upload(data: bytes) -> list[Future]:
         pieces = (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
         return [client.submit(bytes, piece, pure=False) for piece in pieces]
 

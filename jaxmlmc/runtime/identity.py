@@ -1,7 +1,8 @@
 """Telling problems apart, so that stored samples serve only their own.
 
 A sampler is known by its spec: plain settings under names that never change, a hash of its numbers,
-and a hash of its traced functions. So any class or field may be renamed without harm to a stored run.
+and a hash of its traced functions. So any class or field may be renamed without harm to a stored
+run.
 """
 
 import json

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmlmc._support import checks
+from jaxmlmc._support.types import Executor, Key, Words
 from jaxmlmc.noise.keys import to_words
+from jaxmlmc.policy import POLICY, Policy
 from jaxmlmc.results.levels import Levels
 from jaxmlmc.results.result import Result, presented
 from jaxmlmc.results.status import INTERRUPTED, Status, Verdict
@@ -36,7 +38,7 @@ class Asked(NamedTuple):
         return f"{self.name} = {self.value:g}"
 
 
-def concrete_key(sampler: Any, key: Any) -> np.ndarray:
+def concrete_key(sampler: Any, key: Key) -> Words:
     """The key's words, after the checks that every driver starts with."""
     check_sampler("sampler", sampler)
     words = to_words(key)
@@ -50,7 +52,9 @@ def concrete_key(sampler: Any, key: Any) -> np.ndarray:
 
 @dataclasses.dataclass
 class Run:
-    key: np.ndarray
+    """All that a checkpoint holds, and that a plan depends on."""
+
+    key: Words
     batch_size: int
     traits: Traits
     tol: np.ndarray  # (entries,)
@@ -63,13 +67,14 @@ class Run:
     promoted: bool = False  # to float64, from the user's float32
     revisable: bool = False  # whether it may still be given up for a better start
     asked: Asked = Asked()
+    policy: Policy = POLICY
 
     @property
     def cost(self) -> float:
         return sum(level.cost for level in self.levels)
 
     def table(self) -> Table:
-        return Table.of(self.levels)
+        return Table.of(self.levels, self.policy)
 
     def bias(self, table: Table) -> Bias:
         eps = np.finfo(np.float32).eps if self.identity and not self.identity.x64 else 0
@@ -77,7 +82,9 @@ class Run:
 
     def missed_bias(self, table: Table) -> np.ndarray:
         """`missed` in the payoff's units, which the best sampled of the finest levels gives."""
-        level = np.argmax(table.samples[-3:, 0]) - len(table.samples[-3:])
+        level = np.argmax(table.samples[-self.policy.bias.views :, 0]) - len(
+            table.samples[-self.policy.bias.views :]
+        )
         variance = np.maximum(table.fine_variance[level], table.fine_variance[-1])
         size = np.sqrt(variance + table.fine_mean[-1] ** 2)
         with np.errstate(invalid="ignore"):
@@ -87,7 +94,9 @@ class Run:
     def batches_for(self, samples: float) -> int:
         return int(-(-samples // self.batch_size))
 
-    def advance(self, sampler: Sampler, executor: Any, after_each: Callable[[], None]) -> None:
+    def advance(
+        self, sampler: Sampler, executor: Executor | None, after_each: Callable[[], None]
+    ) -> None:
         """Sample up to the targets. The state is whole after each task, wherever it stops.
 
         `after_each` is also called now and then during a long task, and may raise to give it up.

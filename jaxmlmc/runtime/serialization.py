@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.tree import Node
+from jaxmlmc._support.types import ArrayLike, Device
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.runtime.tasks import Job, Results, Task, work
 
@@ -29,11 +30,11 @@ class Parcel(NamedTuple):
     device: tuple[str, int] | None  # the platform and the number of the one that the caller chose
 
 
-def _pickled(job: Job, base: Any) -> tuple[bytes, dict[str, bytes]]:
+def _pickled(job: Job, base: ArrayLike) -> tuple[bytes, dict[str, bytes]]:
     file, cargo = io.BytesIO(), {}
 
     class Pickler(base):
-        def persistent_id(self, value: Any) -> str | None:
+        def persistent_id(self, value: object) -> str | None:
             if (
                 not isinstance(value, np.ndarray | jax.Array)
                 or value.size * value.dtype.itemsize < _LARGE
@@ -43,7 +44,7 @@ def _pickled(job: Job, base: Any) -> tuple[bytes, dict[str, bytes]]:
             cargo[name := hashlib.sha256(data).hexdigest()] = data
             return name
 
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> Any:
             """The user's own objects stay behind."""
             if isinstance(value, Traced):
                 return object.__new__, (Traced,), vars(value) | {"source": None}
@@ -55,7 +56,7 @@ def _pickled(job: Job, base: Any) -> tuple[bytes, dict[str, bytes]]:
     return file.getvalue(), cargo
 
 
-def packed(job: Job, device: Any) -> tuple[Parcel, dict[str, bytes]]:
+def packed(job: Job, device: Device | None) -> tuple[Parcel, dict[str, bytes]]:
     try:
         data, cargo = _pickled(job, checks.require("cloudpickle", "cluster").Pickler)
     except ImportError as missing:
@@ -68,7 +69,7 @@ def packed(job: Job, device: Any) -> tuple[Parcel, dict[str, bytes]]:
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, name: str) -> Any:
+    def persistent_load(self, name: str) -> object:
         return _held[name]
 
 

@@ -2,13 +2,13 @@
 
 import contextlib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from jaxmlmc._backend import own_stream
 from jaxmlmc._support.settings import Settings, entry_point
+from jaxmlmc._support.types import Device, Words
 from jaxmlmc.samplers.protocol import Level
 from jaxmlmc.statistics.moments import Moments
 
@@ -26,14 +26,14 @@ class Job(NamedTuple):
 
 class Task(NamedTuple):
     which: int  # of the job's `levels`
-    key: np.ndarray  # the level's
+    key: Words  # the level's
     level: int
     batches: range
     cost: float  # of one sample
 
 
 @entry_point
-def work(job: Job, tasks: Iterable[Task], device: Any = None) -> Results:
+def work(job: Job, tasks: Iterable[Task], device: Device | None = None) -> Results:
     def moments(task: Task) -> Moments:
         sums = job.levels[task.which].run(task.key, task.level, task.batches, job.size)
         return Moments.from_sums(sums, job.replicates, task.cost)

@@ -1,18 +1,19 @@
 """Have the adaptive meshes done what their tolerance asks?"""
 
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status
 from jaxmlmc.runtime.run import Asked
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.adaptive.sampler import Adaptive
 from jaxmlmc.statistics.moments import Moments, Table
 
-_GRAZING = 1e-6  # a generous share of paths: about one in 1e7 grazes a boundary by chance
-
 
 def unfinished(levels: list[Moments], asked: Asked) -> str:
     """What to say of meshes that reached their limit, or nothing if none did."""
     grazed = sum(level.grazed for level in levels)
-    if grazed > 3 + _GRAZING * sum(level.samples for level in levels):
+    if grazed > POLICY.rare_events.grazing_paths + POLICY.rare_events.grazing_share * sum(
+        level.samples for level in levels
+    ):
         return (
             f"{grazed:,} adaptive meshes reached their limit at the boundary, so g seems to jump "
             "there. Give g one value on the boundary and just beyond it: x >= b, not x > b."
@@ -35,7 +36,9 @@ def is_refined(sampler: Adaptive, table: Table) -> bool:
 
     Paths that start outside take no steps, and are exact on every level.
     """
-    return not 0 < table.cost[-1, 0] < (1 + 4) * sampler.survey().steps
+    return (
+        not 0 < table.cost[-1, 0] < table.policy.rare_events.refined_sweeps * sampler.survey().steps
+    )
 
 
 def unrefined_meshes(evidence: Evidence) -> Objection | None:

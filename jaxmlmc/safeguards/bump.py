@@ -9,28 +9,25 @@ A window is a finite difference itself, so it is not checked.
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from jaxmlmc._support.types import (
+    PyTree,
+)
 from jaxmlmc.results.status import Status
-from jaxmlmc.safeguards.looks import Looks, sure
+from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
-
-_SHARE = 1 / 8  # of the run's cost
-_MOVE = 0.3  # of the samples' spread, that a bump should cause
-_WIDEST = 0.2  # bump, as a share of its parameter
-_MOST_BATCHES, _MOST_SHRINKINGS = 16, 8
+from jaxmlmc.samplers.protocol import Changes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bump:
-    """The safeguard for a sampler whose kernel has `params`, and whose entries are each a value
-    followed by its derivatives in them."""
+    """The safeguard for Greeks, whose entries are each a value followed by its derivatives."""
 
     params: np.ndarray
     sizes: np.ndarray  # the magnitude of each
-    remedy: dict[str, Any] | None  # the choices of a method that allows for jumps
+    remedy: Changes | None  # the choices of a method that allows for jumps
 
     def __call__(self, evidence: Evidence) -> Objection | None:
         if (looks := evidence.looks) is None:
@@ -54,16 +51,22 @@ class Bump:
         """For each of the payoff's entries, whether its derivatives surely lose too much."""
         columns = evidence.run.traits.columns
         tolerated = evidence.bias.reshape(-1, columns)[:, 1 : 1 + len(bump)]
-        rounding = 8 * np.finfo(np.float32).eps * np.abs(evidence.value[::columns])
+        rounding = (
+            evidence.policy.bump.roundings
+            * np.finfo(np.float32).eps
+            * np.abs(evidence.value[::columns])
+        )
         lost, error = self._mean_loss(evidence, looks, bump)
         allowed = np.linalg.norm(tolerated * bump, axis=1) + rounding
-        failing = np.abs(lost) - sure(len(lost)) * error > allowed
+        failing = np.abs(lost) - looks.sure(len(lost)) * error > allowed
         # A jump loses in proportion to the bump, on both sides. The error of Simpson's rule falls
         # far faster, and the edge of a parameter's range has only one side.
         for factor in (0.5, -0.5):
             if failing.any():
                 other, _ = self._mean_loss(evidence, looks, factor * bump)
-                failing &= ~(np.sign(lost) * other / factor < np.abs(lost) / 4)
+                failing &= ~(
+                    np.sign(lost) * other / factor < evidence.policy.bump.persistence * np.abs(lost)
+                )
         return failing
 
     def _samples(self, looks: Looks, level: int, batch: int, shift: np.ndarray) -> np.ndarray:
@@ -76,40 +79,43 @@ class Bump:
         ]
 
     def _bump(self, evidence: Evidence, looks: Looks) -> np.ndarray:
-        """Towards zero, or up from it, where a parameter's range is least likely to end.
+        """A move of each parameter towards zero, or up from it, so as to stay within its range.
 
         Each parameter moves the samples about as much as the others do. Their shares are uneven,
         so that two jumps cannot cancel.
         """
-        count, columns = len(self.params), evidence.run.traits.columns
-        spread = np.sqrt(evidence.table.fine_variance[-1].reshape(-1, columns)[:, :1])
+        policy, count, columns = evidence.policy.bump, len(self.params), evidence.run.traits.columns
+        spread = np.sqrt(evidence.table.fine_variance[-1].reshape(-1, columns)[:, 0])
         usual = self._samples(looks, 0, 0, np.zeros(count))
-        slopes = np.quantile(
-            np.abs(usual[:, 1:]), 0.9, axis=-1
-        )  # one on a steep step must not count
+        slopes = np.quantile(np.abs(usual[:, 1:]), policy.typical, axis=-1)
         with np.errstate(all="ignore"):
-            fitting = _MOVE * spread / (count**0.5 * slopes)
-        widths = np.minimum(
-            np.where(fitting > 0, fitting, np.inf).min(axis=0), _WIDEST * self.sizes
-        )
+            fitting = policy.move * spread[:, None] / (count**0.5 * slopes)
+        widths = np.where(fitting > 0, fitting, np.inf).min(axis=0)
+        shares = np.random.default_rng(0).uniform(policy.least_weight, 1, count)
         bump = (
             np.where(self.params > 0, -1, 1)
-            * widths
-            * np.random.default_rng(0).uniform(0.4, 1, count)
+            * np.minimum(widths, policy.widest * self.sizes)
+            * shares
         )
-        for _ in range(_MOST_SHRINKINGS):
+        for _ in range(policy.shrinkings):
             move = np.abs(self._samples(looks, 0, 0, bump)[:, 0] - usual[:, 0]).mean(axis=-1)
-            if np.all((move <= 2 * _MOVE * spread[:, 0]) | (spread[:, 0] == 0) & np.isfinite(move)):
+            if np.all((move <= 2 * policy.move * spread) | (spread == 0) & np.isfinite(move)):
                 break
-            bump = bump / 8
+            bump = bump / policy.shrinking
         return bump
 
-    def _mean_loss(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> tuple[Any, Any]:
-        """Summed over the first few levels, and its standard error. NaN if out of range."""
-        budget = looks.budget(evidence.run, _SHARE) / 5
-        levels = range(1 + min(looks.deepest(evidence.run, budget / 4), 3))
+    def _mean_loss(
+        self, evidence: Evidence, looks: Looks, bump: np.ndarray
+    ) -> tuple[PyTree, PyTree]:
+        """The loss summed over the first few levels, and its standard error.
+
+        NaN if out of range.
+        """
+        policy = evidence.policy.bump
+        budget = looks.budget(evidence.run, policy.share) / 5  # points along the two directions
+        levels = range(min(1 + looks.deepest(evidence.run, budget / policy.levels), policy.levels))
         cost = sum(looks.size * evidence.sampler.cost(level) for level in levels)
-        batches = range(int(np.clip(budget // cost, 1, _MOST_BATCHES // len(levels))))
+        batches = range(int(np.clip(budget // cost, 1, policy.batches // len(levels))))
         mean, variance = 0.0, 0.0
         for level in levels:
             losses = [self._losses(looks, level, batch, bump) for batch in batches]

@@ -1,30 +1,23 @@
 """Does the run bear out what `auto` chose? If not, it chooses again."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.roughness import Flow, Roughness
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import harmonic
 from jaxmlmc.statistics.moments import Table
 
-_GAIN = 4  # the factor in cost for which it pays to start again
-_TRIFLE = 16  # calls of compiled code: a run that needs fewer may as well finish
-_PILOT_LEVELS = 4
-_APART = 0.005  # of the payoff's variance, in the corrections of paths that a jump has parted
-_WILD = 1e4  # a kurtosis, or the ratio of squares between the largest samples of two levels
-# Corrections that still fall so slowly on so many steps call for dearer ones.
-_FINE_STEPS, _LOW_BETA = 512, 0.75
-_MOST_STEPS = 2**16  # on level 0, up to which a blow-up is blamed on the steps
+_PILOT_LEVELS = 4  # that a run starts with: level 0 and three corrections
 
 
 def first_level(evidence: Evidence) -> Objection | None:
+    """Coarse levels that are unstable, or hardly couple, cost more than they save."""
     plain, run = _choosable(evidence.sampler), evidence.run
     if plain is None or not evidence.may("split"):
         return None
@@ -34,7 +27,11 @@ def first_level(evidence: Evidence) -> Objection | None:
     table, variance = evidence.table.of_entries(entries), evidence.variance[entries]
     costs = [_cost_from(level, table, variance) for level in range(evidence.finest + 1)]
     first = int(np.argmin(costs))
-    if costs[0] < max(_GAIN * costs[first], _TRIFLE * run.traits.batching.work, 2 * run.cost):
+    if costs[0] < max(
+        evidence.policy.second_thoughts.gain * costs[first],
+        evidence.policy.second_thoughts.trifling_calls * run.traits.batching.work,
+        2 * run.cost,
+    ):
         return None
     if first + _PILOT_LEVELS > run.traits.deepest:
         return None
@@ -48,11 +45,20 @@ def rough_diffusion(evidence: Evidence) -> Objection | None:
     if plain is None or not evidence.may("split") or evidence.finest < _PILOT_LEVELS:
         return None
     is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
-    if not is_milstein or table.cost[-1, 0] < _FINE_STEPS * evidence.run.traits.unit:
+    if (
+        not is_milstein
+        or table.cost[-1, 0] < evidence.policy.second_thoughts.fine_steps * evidence.run.traits.unit
+    ):
         return None
     sde, values = plain.paths.sde, slice(None, None, evidence.run.traits.columns)
     variance, payoffs = table.variance[:, values], table.fine_variance[-1, values]
-    is_slow = np.any(variance[-1] > np.maximum(variance[-3] * 4**-_LOW_BETA, _APART * payoffs))
+    is_slow = np.any(
+        variance[-1]
+        > np.maximum(
+            variance[-3] * 4**-evidence.policy.second_thoughts.low_beta,
+            evidence.policy.second_thoughts.apart * payoffs,
+        )
+    )
     if not (is_slow and harmonic.suits(sde)):
         return None
     if Flow(sde.diffusion, [False, True]).roughness < Roughness.UNSURE:
@@ -93,20 +99,28 @@ def rare_blow_ups(evidence: Evidence) -> Objection | None:
         return None
     events = table.fine_kurtosis * table.fine_variance
     calmest = np.where(events > 0, events, np.inf).min(axis=0)
-    wild = np.any(np.maximum(events, table.kurtosis * table.variance) > _WILD * calmest, axis=1)
+    wild = np.any(
+        np.maximum(events, table.kurtosis * table.variance)
+        > evidence.policy.second_thoughts.wild * calmest,
+        axis=1,
+    )
     sde, changes = plain.paths.sde, None
     is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
-    if is_milstein and structure_of(sde.diffusion).has_a_root and table.kurtosis.max() > _WILD:
+    if (
+        is_milstein
+        and structure_of(sde.diffusion).has_a_root
+        and table.kurtosis.max() > evidence.policy.second_thoughts.wild
+    ):
         changes = {"scheme": "euler"}
     elif wild.any() and not sde.has_a_linear_drift:
         changes = after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1]))
     return Objection(Status.UNSTABLE, "A few paths blow up.", changes) if changes else None
 
 
-def after_a_blow_up(sampler: Sampler, level: int) -> dict[str, Any] | None:
+def after_a_blow_up(sampler: Sampler, level: int) -> Changes | None:
     """Other choices, which begin beyond a level whose samples were not finite."""
     plain = _choosable(sampler)
-    if plain is None or 4 * plain.cost(level) > _MOST_STEPS:
+    if plain is None or 4 * plain.cost(level) > POLICY.second_thoughts.most_steps:
         return None
     choices = dict(sampler.traits().choices)
     if choices["scheme"] in ("exact", "quadratic"):

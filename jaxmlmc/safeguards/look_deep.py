@@ -12,34 +12,34 @@ import numpy as np
 
 from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc.results.status import Status
-from jaxmlmc.safeguards.looks import Looks, sure
+from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import guarded_error_variance
-
-_SHARE = 0.2  # of the run's cost
-_UNCOUPLED = 8  # times the usual look, where corrections stay as large as the payoff
-_MARGIN = 1.2  # times the bias that is allowed
-_SUPPORT = 16  # samples
-# How far below the last level a look goes at most, and how far if each level must be compiled.
-_LEVELS, _COMPILED_LEVELS = 14, 4
 
 
 def look_deep(evidence: Evidence) -> Objection | None:
     looks = evidence.looks
     if looks is None or evidence.run.traits.is_exact:
         return None
-    budget = min(looks.budget(evidence.run, _SHARE), evidence.max_cost)
+    budget = min(looks.budget(evidence.run, evidence.policy.look_deep.share), evidence.max_cost)
     levels, found = _look(evidence, looks, budget)
-    if found and _is_uncoupled(found[-1]):  # then the bias may fall as slowly as the corrections
+    if found and _is_uncoupled(
+        found[-1], evidence
+    ):  # then the bias may fall as slowly as the corrections
         levels, found = _look(
-            evidence, looks, max(budget, min(_UNCOUPLED * looks.free, evidence.max_cost))
+            evidence,
+            looks,
+            max(
+                budget,
+                min(evidence.policy.look_deep.uncoupled_look * looks.free, evidence.max_cost),
+            ),
         )
     if not found:
         return None
-    biases, errors = _measured_biases(evidence, Table.of(found))
-    allowed = _MARGIN * evidence.bias + _rounding(evidence, levels)
-    excess = (np.abs(biases) - sure(biases.size) * errors) / allowed
+    biases, errors = _measured_biases(evidence, Table.of(found, evidence.policy))
+    allowed = evidence.policy.look_deep.margin * evidence.bias + _rounding(evidence, levels)
+    excess = (np.abs(biases) - looks.sure(biases.size) * errors) / allowed
     if not excess.max() > 1:
         return None
     # The first level that shows much of the bias is as far as the run must go for now.
@@ -58,7 +58,13 @@ def _look(evidence: Evidence, looks: Looks, budget: float) -> tuple[range, list[
     """The levels that the budget buys, up to the first whose samples are broken."""
     traits, start = evidence.run.traits, evidence.finest + 1
     last = min(
-        traits.deepest, evidence.finest + (_COMPILED_LEVELS if traits.static_level else _LEVELS)
+        traits.deepest,
+        evidence.finest
+        + (
+            evidence.policy.look_deep.compiled_levels
+            if traits.static_level
+            else evidence.policy.look_deep.levels
+        ),
     )
     cost = lambda level: looks.size * evidence.sampler.cost(level)
     try:
@@ -77,9 +83,11 @@ def _look(evidence: Evidence, looks: Looks, budget: float) -> tuple[range, list[
     return levels[:count], found[:count]
 
 
-def _is_uncoupled(level: Moments) -> bool:
+def _is_uncoupled(level: Moments, evidence: Evidence) -> bool:
     correction, fine = level.variance
-    return bool(np.any((correction > fine / 8) & (correction != fine)))
+    return bool(
+        np.any((correction > evidence.policy.look_deep.uncoupled * fine) & (correction != fine))
+    )
 
 
 def _measured_biases(evidence: Evidence, deep: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +102,7 @@ def _measured_biases(evidence: Evidence, deep: Table) -> tuple[np.ndarray, np.nd
     variance = (
         np.maximum(deep.fine_variance, seen := table.fine_variance.max(axis=0)) / deep.samples
     )
-    is_supported = deep.fine_kurtosis * _SUPPORT <= deep.samples
+    is_supported = deep.fine_kurtosis * evidence.policy.variance.support <= deep.samples
     counts = np.where(deep.fine_variance > 0, is_supported, seen == 0) & deep.has_fine_values()
     pooled = lambda x: (counts * x)[::-1].cumsum(axis=0)[::-1]
     count = np.maximum(pooled(1), 1)
@@ -112,4 +120,4 @@ def _rounding(evidence: Evidence, levels: range) -> np.ndarray:
         return np.zeros(())
     steps = np.array([[evidence.sampler.cost(level) / traits.unit] for level in levels])
     size = np.hypot(table.fine_mean[-1], np.sqrt(table.fine_variance[-1]))
-    return np.finfo(np.float32).eps * steps * size / 8
+    return np.finfo(np.float32).eps * steps * size / evidence.policy.rounding.steps_per_nudge

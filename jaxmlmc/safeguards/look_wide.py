@@ -21,18 +21,13 @@ from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import steps_in_the_mesh
-from jaxmlmc.samplers.drift_search import PATHS, Mixture
+from jaxmlmc.samplers.drift_search import Mixture
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.tilted import Explorer
 from jaxmlmc.samplers.uniform import Uniform
 
-_INFLATIONS = 2.0, 3.2  # a batch then reaches about 6 and 10 standard deviations
-_SHARE = 1 / 32  # of the run's cost, for each of those
-_RANKS = 256  # the largest samples of a batch, that make its tail
-_MET = 16  # samples beyond a size, from which on the variance speaks for it
 # One over the chance at which float32 normals end: Sobol's, and pseudo-random ones.
 _REACH = 3e7, 7e10
-_PLAIN_SHARE, _CONFIRMING_BATCHES = 0.5, 4
 
 
 class Tail(NamedTuple):
@@ -43,7 +38,9 @@ class Tail(NamedTuple):
 
     def met(self, samples: float) -> np.ndarray:
         """The size that so many ordinary samples exceed often enough to know its variance."""
-        return np.where(self.chances * samples >= _MET, self.sizes, self.sizes[:, -1:]).max(axis=1)
+        return np.where(
+            self.chances * samples >= POLICY.variance.support, self.sizes, self.sizes[:, -1:]
+        ).max(axis=1)
 
     def missed(self, samples: float) -> np.ndarray:
         """The expected part of the mean that lies beyond all of them."""
@@ -53,7 +50,7 @@ class Tail(NamedTuple):
 
 
 def look_wide(evidence: Evidence) -> Objection | None:
-    looks, plain = evidence.looks, evidence.sampler.uniform()
+    looks, plain, policy = evidence.looks, evidence.sampler.uniform(), evidence.policy.look_wide
     if looks is None or plain is None or plain.tilt is not None:
         return None
     reach = _REACH[0] if evidence.run.traits.replicates else _REACH[1]
@@ -67,7 +64,7 @@ def look_wide(evidence: Evidence) -> Objection | None:
         f"from paths that are too rare for {samples:,.0f} samples to meet, so it has a heavy tail "
         "or depends on a rare event."
     )
-    for factor in 4 ** np.arange(1, 8):
+    for factor in policy.growth ** np.arange(1, 1 + policy.growths):
         batches = [int(factor) * evidence.batches[0], *evidence.batches[1:]]
         if evidence.cost_of(batches) > min(
             evidence.run.cost + looks.budget(evidence.run, 1), evidence.max_cost
@@ -79,9 +76,11 @@ def look_wide(evidence: Evidence) -> Objection | None:
 
 
 def _inflated_tails(evidence: Evidence, looks: Looks, plain: Uniform) -> list[Tail]:
-    """On the finest level that is cheap, since inflated noise makes long steps unstable."""
+    """The tails on the finest level that is cheap. Inflated noise makes long steps unstable."""
     level = max(
-        looks.deepest(evidence.run, looks.budget(evidence.run, 4 * _SHARE) / 4),
+        looks.deepest(
+            evidence.run, looks.budget(evidence.run, 4 * evidence.policy.look_wide.share) / 4
+        ),
         min(1, evidence.finest),
     )
     if not isinstance(kernel := evidence.sampler.on(level), Kernel):  # an adaptive one
@@ -90,14 +89,14 @@ def _inflated_tails(evidence: Evidence, looks: Looks, plain: Uniform) -> list[Ta
             max(1, math.ceil(math.log2(POLICY.tilting.fewest_steps / plain.cost(0)))),
         )
     tails = []
-    for factor in _INFLATIONS:
+    for factor in evidence.policy.look_wide.inflations:
         draw = functools.partial(looks.samples, kernel.replace(inflation=factor), level)
         correction, fine = np.nan_to_num(looks.once(("wide", level, factor), draw), nan=np.inf)
         # A path counts only as far as its coarse twin agrees, which one that blew up does not.
         with np.errstate(invalid="ignore"):
             both = np.stack([fine, fine - correction if level else fine]) - evidence.value[:, None]
         both = np.where(np.isfinite(both).all(axis=0), both, 0) * looks.size / fine.shape[-1]
-        ranks = min(_RANKS, looks.size // 2, fine.shape[-1]) or 1
+        ranks = min(evidence.policy.look_wide.ranks, looks.size // 2, fine.shape[-1]) or 1
         chances = _ordinary_chances(ranks, looks.size, factor)
         for side in (1, -1):
             sizes = -np.sort(-np.maximum(side * both, 0).min(axis=0))[:, :ranks]
@@ -107,7 +106,7 @@ def _inflated_tails(evidence: Evidence, looks: Looks, plain: Uniform) -> list[Ta
 
 @functools.cache
 def _ordinary_chances(ranks: int, size: int, factor: float) -> np.ndarray:
-    """Of the sizes that the largest samples of an inflated batch have."""
+    """The chance that an ordinary path reaches each of an inflated batch's largest samples."""
     shares = (np.arange(ranks) + 0.5) / size
     return np.array(
         [math.erfc(-factor * NormalDist().inv_cdf(share) / 2**0.5) / 2 for share in shares]
@@ -117,7 +116,10 @@ def _ordinary_chances(ranks: int, size: int, factor: float) -> np.ndarray:
 def _confirmed(
     evidence: Evidence, looks: Looks, plain: Uniform, samples: float, message: str
 ) -> Objection | None:
-    """The payoff's own tails, by importance sampling. A derivative's are taken to lie with them."""
+    """The objection, if importance sampling confirms it.
+
+    That looks at the payoff's own tails. A derivative's are taken to lie with them.
+    """
     columns, sampler = evidence.run.traits.columns, evidence.sampler
     value = evidence.value[::columns]
     steps = (
@@ -154,14 +156,20 @@ def _confirmed(
 def _weighted_tails(explorer: Explorer, mean: np.ndarray) -> tuple[Mixture, list[Tail]]:
     """Drifts towards what lies beyond the ordinary paths, and the tails that they find there."""
     ordinary = np.nan_to_num(np.abs(explorer.ordinary() - mean), posinf=0)
-    common = np.quantile(ordinary, 1 - _MET / PATHS, axis=0)
-    mixture = explorer.search(lambda x: np.maximum(np.abs(x - mean) - common, 0), _PLAIN_SHARE)
+    common = np.quantile(ordinary, 1 - POLICY.variance.support / POLICY.drift_search.paths, axis=0)
+    mixture = explorer.search(
+        lambda x: np.maximum(np.abs(x - mean) - common, 0), POLICY.tilting.cautious_plain_share
+    )
     rng = np.random.default_rng(0)
-    chosen = rng.choice(len(mixture.shares), (_CONFIRMING_BATCHES, PATHS), p=mixture.shares)
+    chosen = rng.choice(
+        len(mixture.shares),
+        (POLICY.look_wide.confirming_batches, POLICY.drift_search.paths),
+        p=mixture.shares,
+    )
     values, normals = map(
         np.concatenate, zip(*(explorer.values(mixture.shifts[n], 1) for n in chosen))
     )
-    weights = np.exp(-mixture.blame(normals.astype(float))[1]) / len(values)
+    weights = np.exp(-mixture.responsibilities(normals.astype(float))[1]) / len(values)
     tails = []
     for side in (1, -1):
         sizes = np.maximum(np.nan_to_num(side * (values - mean), posinf=0), 0).T

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmlmc._support.types import Executor
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.runtime.execution import execute
 from jaxmlmc.runtime.run import Run
@@ -19,14 +20,6 @@ from jaxmlmc.samplers.protocol import Level, Sampler
 from jaxmlmc.statistics.moments import Moments
 
 Found = TypeVar("Found")
-
-_FREE_CALLS = 4  # of compiled code, that any look may take: a few hundredths of a second
-_FALSE_ALARMS = 1e-4  # the chance of one, in a look whose means are normal
-
-
-def sure(tests: int) -> float:
-    """The standard errors that chance reaches in none of so many tests."""
-    return -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / tests)
 
 
 class Looks:
@@ -39,17 +32,23 @@ class Looks:
         self,
         sampler: Sampler,
         run: Run,
-        executor: Any = None,
+        executor: Executor | None = None,
         waiting: Callable[[], None] = lambda: None,
         free: float = 1.0,
     ) -> None:
         self.sampler, self.size, self.key = sampler, run.batch_size, fold(run.key, 2**32 - 1)
-        self.executor, self.waiting = executor, waiting
-        self.free = free * _FREE_CALLS * run.traits.batching.work
-        self.on_a_knife_edge: Any = False  # the entries whose rounding does not matter
+        self.executor, self.waiting, self.policy = executor, waiting, run.policy.looks
+        self.free = free * run.policy.looks.free_calls * run.traits.batching.work
+        self.on_a_knife_edge: bool | np.ndarray = (
+            False  # the entries whose rounding does not matter
+        )
         self.needed = 0  # the last level that a look has asked for
         self._levels: dict[int, Moments] = {}
         self._found: dict[Hashable, Any] = {}
+
+    def sure(self, tests: int) -> float:
+        """The standard errors that chance reaches in none of so many tests."""
+        return -NormalDist().inv_cdf(self.policy.false_alarms / 2 / tests)
 
     def budget(self, run: Run, share: float) -> float:
         """The cost that a look may have: a share of a long run's, and next to nothing otherwise."""
@@ -61,6 +60,7 @@ class Looks:
         return sum(self.size * self.sampler.cost(level) <= budget for level in levels)
 
     def once(self, name: Hashable, find: Callable[[], Found]) -> Found:
+        """`find()`, unless it has been found under this name before."""
         if name not in self._found:
             self._found[name] = find()
         return self._found[name]

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmlmc.results.status import Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards.looks import Looks
-from jaxmlmc.samplers.protocol import Sampler
+from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.statistics.moments import Table
 
 
@@ -22,7 +22,7 @@ class Objection(NamedTuple):
 
     status: Status
     message: str
-    changes: dict[str, Any] | None = None  # start again with these choices; see `Evidence.may`
+    changes: Changes | None = None  # start again with these choices; see `Evidence.may`
     level: int = 0  # go on to this level
     batches: list[int] | None = None  # have so many on each level
 
@@ -35,8 +35,7 @@ class Evidence:
     """A run so far, which has at least its pilot levels.
 
     Attributes:
-        variance: that the estimate of each entry may have.
-        bias: that it may have.
+        variance, bias: the most that the estimate of each entry may have.
         looks: the source of further samples, or None if the user has turned them off.
         changeable: the names of the choices that this driver can start again with. "x64" is one.
     """
@@ -53,6 +52,7 @@ class Evidence:
     ) -> None:
         self.run, self.sampler, self.variance, self.bias = run, sampler, variance, bias
         self.max_cost, self.looks, self.changeable = max_cost, looks, frozenset(changeable)
+        self.policy = run.policy
         self.finest, self.batches = len(run.levels) - 1, [level.batches for level in run.levels]
 
     @functools.cached_property
@@ -68,7 +68,7 @@ class Evidence:
         return self.run.revisable and change in self.changeable
 
     def cost_of(self, batches: list[int]) -> float:
-        """Of the run, once it has so many on each level."""
+        """The cost of the run, once it has so many batches on each level."""
         each = [level.cost / level.batches for level in self.run.levels]
         new = (self.run.batch_size * self.sampler.cost(n) for n in range(len(each), len(batches)))
         return float(np.dot([*each, *new], batches))
@@ -78,4 +78,5 @@ Safeguard = Callable[[Evidence], Objection | None]
 
 
 def first_objection(safeguards: Iterable[Safeguard], evidence: Evidence) -> Objection | None:
+    """Ask the safeguards in turn, until one objects."""
     return next(filter(None, (safeguard(evidence) for safeguard in safeguards)), None)

@@ -17,12 +17,6 @@ from jaxmlmc.schemes.euler import Euler
 from jaxmlmc.statistics.allocation import least_cost
 from jaxmlmc.statistics.variance import doubtful_entry, doubtful_levels, support
 
-_SEARCH_CALLS = 128  # of compiled code, when looking for rare events: a second or two
-_HOPELESS_SUPPORT = 4.0
-_JUMPS_TO_MEET, _RAREST_JUMP = 16, 1e-6  # in a run; on one path
-_UNDER_MAX_RATE = 64  # how far a thinned rate is supposed to lie
-_HITS = 3  # expected of an event worth tol, so that 19 runs in 20 meet it
-
 
 def variance_support(evidence: Evidence) -> Objection | None:
     """A variance that rests on a few samples, or on none, is no variance yet."""
@@ -59,7 +53,7 @@ def _remedy(evidence: Evidence) -> str:
 
 
 def _calls(evidence: Evidence, level: int) -> float:
-    """Of compiled code, that a level has had."""
+    """How many calls of compiled code a level has had."""
     batching, size = evidence.run.traits.batching, evidence.run.batch_size
     return evidence.batches[level] / batching.per_call(evidence.sampler.cost(level), size)
 
@@ -72,9 +66,11 @@ def _has_searched(evidence: Evidence) -> bool:
     table = evidence.table
     levels, entry = np.flatnonzero(doubtful_levels(table)).tolist(), doubtful_entry(table)
     calls = sum(_calls(evidence, level) for level in levels)
-    hopeless = entry is None or support(table)[entry] < _HOPELESS_SUPPORT
-    is_long = evidence.run.cost >= 4 * least_cost(table, evidence.variance)
-    return calls >= _SEARCH_CALLS and bool(hopeless or is_long)
+    hopeless = entry is None or support(table)[entry] < evidence.policy.rare_events.hopeless_support
+    is_long = evidence.run.cost >= evidence.policy.rare_events.long_run * least_cost(
+        table, evidence.variance
+    )
+    return calls >= evidence.policy.rare_events.search_calls and bool(hopeless or is_long)
 
 
 def _meets_noise(sde: SDE) -> Array:
@@ -104,7 +100,7 @@ def rare_jumps(evidence: Evidence) -> Objection | None:
     """
     if (plain := evidence.sampler.uniform()) is None:
         return None
-    samples = _paths_to_meet_jumps(plain.paths.sde)
+    samples = _paths_to_meet_jumps(plain.paths.sde, evidence)
     cause, remedy = "Jumps are rare, and may be large", "Raise max_cost."
     if plain.tilt is not None:
         samples = max(samples, _paths_to_meet_the_unsteered(plain.tilt, evidence))
@@ -117,18 +113,19 @@ def rare_jumps(evidence: Evidence) -> Objection | None:
         f"{remedy}"
     )
     is_hopeless = samples * evidence.sampler.cost(0) > evidence.max_cost
-    if is_hopeless and _calls(evidence, 0) >= _SEARCH_CALLS:
+    if is_hopeless and _calls(evidence, 0) >= evidence.policy.rare_events.search_calls:
         return Objection(Status.RARE_EVENT, message)
     return Objection(
         Status.RARE_EVENT, message, batches=[2 * evidence.batches[0], *evidence.batches[1:]]
     )
 
 
-def _paths_to_meet_jumps(sde: SDE) -> float:
-    if (jumps := sde.candidates()) < _RAREST_JUMP:
+def _paths_to_meet_jumps(sde: SDE, evidence: Evidence) -> float:
+    policy = evidence.policy.rare_events
+    if (jumps := sde.candidates()) < policy.rarest_jump:
         return 0.0
-    doubt = _UNDER_MAX_RATE if sde.jumps and sde.jumps.is_thinned else 1
-    return _JUMPS_TO_MEET / max(jumps / doubt, _RAREST_JUMP)
+    doubt = policy.under_max_rate if sde.jumps and sde.jumps.is_thinned else 1
+    return policy.jumps_to_meet / max(jumps / doubt, policy.rarest_jump)
 
 
 def _paths_to_meet_the_unsteered(tilt: Tilt, evidence: Evidence) -> float:
@@ -140,5 +137,5 @@ def _paths_to_meet_the_unsteered(tilt: Tilt, evidence: Evidence) -> float:
     value, tol = (np.abs(x).reshape(-1, columns) for x in (evidence.value, evidence.run.tol))
     with np.errstate(all="ignore"):
         scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
-    plain = _HITS * np.max(np.ravel(tilt.unsteered) / scaled.min(axis=1))
+    plain = evidence.policy.rare_events.hits * np.max(np.ravel(tilt.unsteered) / scaled.min(axis=1))
     return float(plain / tilt.shares[0])

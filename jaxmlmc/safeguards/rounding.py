@@ -11,28 +11,24 @@ run's own kernel measures that, and a path has only so many steps in which to ro
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxmlmc._support.settings import x64_enabled
+from jaxmlmc._support.types import (
+    PyTree,
+)
 from jaxmlmc._tracing.zeros import may_be_nonzero
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status
-from jaxmlmc.safeguards.looks import Looks, sure
+from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.protocol import Level, Sampler
 
 _EPS = float(np.finfo(np.float32).eps)
-# Units in the last place. The larger ones move some paths across a threshold in the payoff.
-_NUDGES = 1, 64, 4096
 _TRIALS, _DIGITS = 3, 4  # so that any two of 63 numbers are once nudged by different amounts
-_LARGE_ARRAY = 4096  # entries, which are left alone
-_STEPS_PER_NUDGE = 8  # whose roundings add up to as much as a nudge of all the numbers does
-_USUAL_EFFECT = 256 * _EPS  # of a step's rounding on a well-conditioned payoff, at most
-_ORDINARY = 1e-9, 1e12  # sizes whose squares stay well within float32's range, even on short steps
-_LEAST_TOL = 1e-30, 1e-75  # without x64, and with it
-_SHARE = 1 / 8  # of the run's cost
+_LEAST_TOL = 1e-30, 1e-75  # without x64 and with it. Below these the moments underflow.
 
 
 def repeat_in_float64(evidence: Evidence) -> Objection | None:
@@ -78,7 +74,7 @@ def keeps_its_law(sampler: Sampler) -> bool:
     return not any(function.reads_raw_bits for function in sampler.functions().values())
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: PyTree) -> bool:
     return isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f"
 
 
@@ -86,8 +82,11 @@ def has_ordinary_numbers(sampler: Sampler) -> bool:
     """Whether its numbers are so far inside float32's range that their products stay there too."""
     floats = (np.abs(np.asarray(x)) for x in jax.tree.leaves(sampler.on(0)) if _is_float(x))
     # Tiny entries of a long array, such as a network's weights, say nothing of its units.
-    sizes = (size if size.size <= 16 else size.max(keepdims=True) for size in floats)
-    low, high = _ORDINARY
+    sizes = (
+        size if size.size <= POLICY.rounding.long_array else size.max(keepdims=True)
+        for size in floats
+    )
+    low, high = POLICY.rounding.ordinary
     return not any(
         np.any((size > 0) & (size < low) | (size > high) & (size < np.inf)) for size in sizes
     )
@@ -100,8 +99,8 @@ def _nudged(kernel: Level, trial: int, units: int) -> Level:
     """
     count = itertools.count()
 
-    def nudge(leaf: Any) -> Any:
-        if not _is_float(leaf) or np.size(leaf) > _LARGE_ARRAY:
+    def nudge(leaf: PyTree) -> PyTree:
+        if not _is_float(leaf) or np.size(leaf) > POLICY.rounding.large_array:
             return leaf
         names = 1 + np.fromiter(count, int, np.size(leaf)) % (_DIGITS**_TRIALS - 1)
         digits = (names // _DIGITS**trial % _DIGITS).reshape(np.shape(leaf))
@@ -117,7 +116,9 @@ class Rounding:
     def __init__(self, evidence: Evidence, looks: Looks) -> None:
         self.evidence, self.looks, self.sampler = evidence, looks, evidence.sampler
         self.steps = evidence.table.cost[:, 0] / evidence.run.traits.unit
-        self.level = min(looks.deepest(evidence.run, looks.free / 64), 3)  # that is nudged
+        self.policy = policy = evidence.policy.rounding
+        cheap = looks.deepest(evidence.run, policy.nudged_share * looks.free)
+        self.level = min(cheap, policy.nudged_level)
         self.has_float64 = True  # until the user's functions are seen to fail in it
 
     @functools.cached_property
@@ -126,7 +127,7 @@ class Rounding:
         table = self.evidence.table
         size = np.sqrt(table.fine_mean[-1] ** 2 + table.fine_variance[-1])
         error = np.sqrt(table.error_variance.sum(axis=0))
-        unavoidable = _USUAL_EFFECT * self.steps[-1] * size
+        unavoidable = self.policy.usual_effect * _EPS * self.steps[-1] * size
         allowed = np.minimum(self.evidence.bias, np.maximum(error, unavoidable)) / 2
         return np.where(self.looks.on_a_knife_edge, np.inf, allowed)
 
@@ -141,7 +142,7 @@ class Rounding:
 
     def _is_bounded_by(self, effect: np.ndarray) -> bool:
         """Whether a path's roundings are harmless, if one nudge has this effect."""
-        at_worst = effect * (1 + self.steps[-1] / _STEPS_PER_NUDGE)
+        at_worst = effect * (1 + self.steps[-1] / self.policy.steps_per_nudge)
         return bool(
             np.all(at_worst <= self.allowed) or np.all(effect * self._roundings(-1) <= self.allowed)
         )
@@ -150,7 +151,9 @@ class Rounding:
         """How many nudges a path's roundings add up to. Noise throughout makes them random."""
         is_random = self.looks.once("noisy", lambda: _has_noise_throughout(self.sampler))
         steps = self.steps[level]
-        return 1 + (min(2 * steps**0.5, steps) if is_random else steps) / _STEPS_PER_NUDGE
+        return (
+            1 + (min(2 * steps**0.5, steps) if is_random else steps) / self.policy.steps_per_nudge
+        )
 
     def _values(self, trial: int = 0, units: int = 0) -> np.ndarray:
         """The fine values of one batch, once the problem's numbers are nudged: (entries, paths)."""
@@ -160,33 +163,37 @@ class Rounding:
         return self.looks.once(("nudged", self.level, trial, units), draw)[1]
 
     def _changes(self, units: int) -> np.ndarray:
-        """Of those, for each unit of the nudge: (trials, entries, paths)."""
+        """The changes in those, for each unit of the nudge: (trials, entries, paths)."""
         trials = np.broadcast_arrays(*(self._values(trial, units) for trial in range(_TRIALS)))
         return (np.array(trials) - self._values()) / units
 
     def _effect_on_a_path(self) -> np.ndarray:
         """The mean size of the change in a path's value. It is NaN if that is unknown."""
         find = lambda: np.max(
-            [np.abs(self._changes(n)).mean(axis=-1) for n in _NUDGES[:2]], axis=(0, 1)
+            [np.abs(self._changes(n)).mean(axis=-1) for n in self.policy.nudges[:2]], axis=(0, 1)
         )
         effect, table = self.looks.once(("effect", self.level), find), self.evidence.table
         # A look that has met a rare event, which the run has not, would overstate it.
         looked = np.abs(self._values()).mean(axis=-1)
         usual = np.sqrt(table.fine_mean**2 + table.fine_variance).max(axis=0)
+        most = self.policy.rare_event * usual
         return effect * np.where(
-            (usual > 0) & (looked > 4 * usual), 4 * usual / np.maximum(looked, 1e-300), 1
+            (usual > 0) & (looked > most), most / np.maximum(looked, 1e-300), 1
         )
 
     def _effect_on_the_mean(self) -> np.ndarray:
         """What the largest nudge cannot rule out, or what a smaller one surely shows."""
-        sizes = [_size_of_the_mean(self._changes(units)) for units in _NUDGES]
-        bounds = [mean - 3 * error for mean, error in sizes] + [sizes[-1][0] + 2 * sizes[-1][1]]
+        bias = self.evidence.policy.bias
+        sizes = [_size_of_the_mean(self._changes(units)) for units in self.policy.nudges]
+        bounds = [mean - bias.sure * error for mean, error in sizes] + [
+            sizes[-1][0] + bias.clear * sizes[-1][1]
+        ]
         return np.max(bounds, axis=(0, 1))
 
     def _is_cleared_in_float64(self) -> bool | None:
         """Whether the same paths in both precisions show it harmless. None if they cannot tell."""
         evidence, looks, effect = self.evidence, self.looks, self._effect_on_a_path()
-        budget = looks.budget(evidence.run, _SHARE)
+        budget = looks.budget(evidence.run, self.policy.share)
         level = looks.deepest(evidence.run, budget / 2)
         most = max(1, int(budget / (2 * looks.size * evidence.sampler.cost(level))))
         growth = self._roundings(-1) / self._roundings(level)
@@ -197,16 +204,19 @@ class Rounding:
             mean, error = _size_of_the_mean(differences)
             # A change that is rare but large may not have been met yet.
             rare = np.sqrt(evidence.table.fine_variance[level]) / differences.shape[-1]
-            if np.all(growth * (mean + 2 * error) + np.fmin(effect, rare) <= self.allowed):
+            if np.all(
+                growth * (mean + evidence.policy.bias.clear * error) + np.fmin(effect, rare)
+                <= self.allowed
+            ):
                 return True
-            certain = mean - sure(mean.size) * error
+            certain = mean - looks.sure(mean.size) * error
             if np.any((certain > 0) & (growth * mean > self.allowed)):
                 return False
         return None
 
 
 def _size_of_the_mean(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the last axis, and its standard error."""
+    """The size of the mean along the last axis, and its standard error."""
     return np.abs(samples.mean(axis=-1)), samples.std(axis=-1) / samples.shape[-1] ** 0.5
 
 
@@ -219,14 +229,17 @@ def _has_noise_throughout(sampler: Sampler) -> bool:
 
 
 def _differences(looks: Looks, level: int, most: int) -> Iterator[np.ndarray]:
-    """Of the fine values in the two precisions, (entries, paths), for ever more batches."""
+    """Differences of the fine values in the two precisions.
+
+    Each is (entries, paths), with twice the batches of the last.
+    """
 
     def difference(batch: int) -> np.ndarray:
         single = looks.samples(looks.sampler.on(level), level, batch)[1]
         with jax.enable_x64(True):
             return single - looks.samples(looks.sampler.on(level), level, batch)[1]
 
-    for count in 2 ** np.arange(min(most, 64).bit_length()):
+    for count in 2 ** np.arange(min(most, POLICY.rounding.most_batches).bit_length()):
         batches = (
             looks.once(("float64", level, n), functools.partial(difference, n))
             for n in range(count)

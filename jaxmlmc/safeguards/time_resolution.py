@@ -19,7 +19,9 @@ def levels_lacking(evidence: Evidence, excess: float, order: float) -> int:
     """
     traits = evidence.run.traits
     lacking = math.log(max(1, excess), traits.refinement) / order
-    return int(np.clip(lacking, 1, 1 if traits.static_level else 3))
+    return int(
+        np.clip(lacking, 1, 1 if traits.static_level else evidence.policy.planning.levels_at_once)
+    )
 
 
 def time_resolution(evidence: Evidence) -> Objection | None:

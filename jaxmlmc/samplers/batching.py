@@ -7,23 +7,20 @@ import jax
 import numpy as np
 
 from jaxmlmc._support import checks
+from jaxmlmc.policy import POLICY
 
 MAX_BATCH_FLOATS = 2**24
 
-# One call of compiled code takes about this many steps of one component: some milliseconds,
-# which hides the host's work and keeps Ctrl-C prompt. Its float32 sums stay short.
-_WORK_PER_CALL = 2**22
-_MAX_BATCHES_PER_CALL = 2048
-LONG_CALL = 4  # usual ones
-_OPERATIONS_PER_STEP = 32  # that take about as long as drawing one component's noise
-_DEAR, _DEAR_BATCH = 1000, 128  # steps' worth of operations, and the batch size from there on
+_POLICY = POLICY.batches
 
 
 def _on_device(samples: int) -> int:
-    return samples * (1 if jax.default_backend() == "cpu" else 32)
+    return samples * (1 if jax.default_backend() == "cpu" else _POLICY.accelerator_factor)
 
 
 class Batching(NamedTuple):
+    """The sizes of a sampler's batches, and of its calls of compiled code."""
+
     width: int  # floats of state in one sample
     usual: int  # samples in a batch
     largest: int
@@ -34,33 +31,46 @@ class Batching(NamedTuple):
 
     @classmethod
     def of(cls, width: int, entries: int, stored: int = 0) -> "Batching":
-        """Batches whose state stays in a CPU's cache, and whose `stored` floats stay near it.
+        """Batches whose state stays in a CPU's cache.
 
-        Larger ones are hardly faster, and make a look at a deep level dear. Smaller ones leave
-        that look too few samples to show a bias.
+        Args:
+            width: the floats of one path's state.
+            entries: those of its value.
+            stored: those that it keeps but seldom touches.
         """
         largest = max(1, MAX_BATCH_FLOATS // (width + entries + stored // 8))
-        usual = min(max(64, 16384 >> (width - 1).bit_length()), 1024)
-        usual = min(usual, max(256, 2**17 >> (4 * entries + stored // 2).bit_length()))
+        usual = int(np.clip(_POLICY.state_floats >> (width - 1).bit_length(), *_POLICY.sizes))
+        kept = 4 * entries + stored // 2  # each entry has four power sums
+        usual = min(
+            usual, max(_POLICY.least_with_storage, _POLICY.stored_floats >> kept.bit_length())
+        )
         usual = min(_on_device(usual), max(1, MAX_BATCH_FLOATS // (width + entries + stored)))
         return cls(
-            width, usual, largest, _WORK_PER_CALL / width, (entries / 4 + stored / 8) / width
+            width, usual, largest, _POLICY.work_per_call / width, (entries / 4 + stored / 8) / width
         )
 
     def slowed(self, operations: float) -> "Batching":
-        """For steps that take so many operations, which may be far more than their width."""
-        slowness = max(1.0, operations / _OPERATIONS_PER_STEP / self.width)
-        usual = _on_device(_DEAR_BATCH) if slowness * self.width > _DEAR else self.usual
+        """The batching for steps of so many operations, which may be far more than their width."""
+        slowness = max(1.0, operations / _POLICY.operations_per_step / self.width)
+        usual = (
+            _on_device(_POLICY.dear_size)
+            if slowness * self.width > _POLICY.dear_step
+            else self.usual
+        )
         return self._replace(work=self.work / slowness, usual=min(usual, self.usual))
 
     @property
     def slowness(self) -> float:
         """How much longer a step takes than its width suggests."""
-        return _WORK_PER_CALL / self.width / self.work
+        return _POLICY.work_per_call / self.width / self.work
 
     def scrambled(self, scrambles: int) -> "Batching":
-        """For Sobol's points. Half as many show a bias, which is worth having if paths are dear."""
-        usual = min(self.usual, _on_device(512)) if self.width > 4 else self.usual
+        """The batching for Sobol's points, of which each scramble has a power of two."""
+        usual = (
+            min(self.usual, _on_device(_POLICY.sobol_size))
+            if self.width > _POLICY.narrow
+            else self.usual
+        )
         return self._replace(usual=usual, groups=scrambles, binary=True)
 
     def size(self, wanted: int | None = None) -> int:
@@ -72,8 +82,10 @@ class Batching(NamedTuple):
         return self.groups * (1 << (group - 1).bit_length() if self.binary else group)
 
     def per_call(self, cost: float, size: int) -> int:
-        """Batches, for samples of this cost."""
-        return int(np.clip(self.work // (size * (cost + self.overhead)), 1, _MAX_BATCHES_PER_CALL))
+        """The batches in a usual call, for samples of this cost."""
+        return int(
+            np.clip(self.work // (size * (cost + self.overhead)), 1, _POLICY.batches_per_call)
+        )
 
 
 def calls(wanted: list[range], strides: list[int]) -> Iterator[tuple[int, range]]:
@@ -88,7 +100,14 @@ def calls(wanted: list[range], strides: list[int]) -> Iterator[tuple[int, range]
         while batches := rest[level]:
             done = sum(each.start // usual for each, usual in zip(rest, strides))
             left = sum(len(each) // usual for each, usual in zip(rest, strides))
-            multiple = max(1, min(done // 8, left // 8, LONG_CALL))
-            count = min(multiple * stride, _MAX_BATCHES_PER_CALL)
+            multiple = max(
+                1,
+                min(
+                    done // _POLICY.long_call_share,
+                    left // _POLICY.long_call_share,
+                    _POLICY.long_call,
+                ),
+            )
+            count = min(multiple * stride, _POLICY.batches_per_call)
             rest[level] = batches[count:]
             yield level, batches[:count]

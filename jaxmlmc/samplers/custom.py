@@ -22,11 +22,11 @@ from jaxmlmc._tracing.program import Equation, parts
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import PerLevel, Traced
 from jaxmlmc.noise.keys import fold, to_key
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sampler, Traits
 
-_BATCH, _SAMPLES_PER_CALL = 256, 2**14  # one sample may be a whole PDE solve
 # Levels are traced at once until they hold so many numbers each, or so many equations together.
 _EARLY_NUMBERS, _EARLY_EQUATIONS, _EARLY_LEVELS = 2**16, 500, 12
 
@@ -74,7 +74,9 @@ class Custom(Sampler):
         shape = (2 * math.prod(shape),) if book else shape
         batching = Batching.of(1, math.prod(shape))
         batching = batching._replace(
-            usual=min(_BATCH, batching.largest), work=_SAMPLES_PER_CALL * self.cost(0), overhead=0
+            usual=min(POLICY.batches.custom_size, batching.largest),
+            work=POLICY.batches.custom_samples_per_call * self.cost(0),
+            overhead=0,
         )
         order = float(self.weak_order)
         return Traits(
@@ -114,7 +116,10 @@ def _traced(fn: Function, level: int) -> Traced:
 
 
 def _trace_early(levels: PerLevel, fn: Function) -> None:
-    """Trace more levels while they are small. The more are traced now, the less it matters what `fn` does later."""
+    """Trace more levels while they are small.
+
+    The more are traced now, the less it matters what `fn` does later.
+    """
     size = lambda traced: sum(isinstance(x, Equation) for x in parts(traced.structure.program))
     with contextlib.suppress(Exception):  # that level may never be needed
         for level in range(len(levels.found), _EARLY_LEVELS + 1):

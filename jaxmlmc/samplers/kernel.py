@@ -81,9 +81,9 @@ class Kernel(Level):
 def sums_of(
     kernel: Kernel, key: Array, job: Array, scale: Array, size: int, level: int | None
 ) -> PyTree:
-    """The `power_sums` of `job`, which is (level, first batch, batches), and the token of `natively`.
+    """The `power_sums` of a job, and the token of `natively`.
 
-    The job's level is used unless a static `level` is given.
+    `job` is (level, first batch, batches). Its level is used unless a static `level` is given.
     """
 
     def sums() -> tuple[Array, Array, int]:

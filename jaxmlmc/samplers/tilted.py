@@ -22,7 +22,7 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, has_pilots
-from jaxmlmc.samplers.drift_search import PATHS, Mixture, Search
+from jaxmlmc.samplers.drift_search import Mixture, Search
 from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
@@ -69,14 +69,20 @@ class Explorer:
         self.waiting()
         paths, split = self.plain.unnamed().paths, np.array(self.plain.split(0), np.int32)
         key = np.array([call := next(self.calls), 2**32 - 3], np.uint32)
-        Progress.current().update(call * PATHS * self.plain.cost(0), 0, "finding the drifts")
-        shifts = shifts.T.reshape(self.blocks, self.motions, PATHS).astype(float)
+        Progress.current().update(
+            call * POLICY.drift_search.paths * self.plain.cost(0), 0, "finding the drifts"
+        )
+        shifts = shifts.T.reshape(self.blocks, self.motions, POLICY.drift_search.paths).astype(
+            float
+        )
         found, normals = tuned_jit(_explored)(paths, split, key, shifts, float(scale))
-        return np.asarray(found, float).T, np.asarray(normals).reshape(-1, PATHS).T
+        return np.asarray(found, float).T, np.asarray(normals).reshape(
+            -1, POLICY.drift_search.paths
+        ).T
 
     def ordinary(self) -> np.ndarray:
         """The payoff's entries on paths with no shift."""
-        return self.values(np.zeros((PATHS, self.blocks * self.motions)), 1)[0]
+        return self.values(np.zeros((POLICY.drift_search.paths, self.blocks * self.motions)), 1)[0]
 
     def search(self, size_of: Callable[[np.ndarray], np.ndarray], plain_share: float) -> Mixture:
         """The drifts that lead to where `size_of(values)` has its mean."""
@@ -108,7 +114,7 @@ def _tilt_for(sampler: Sampler) -> ArrayLike:
             explorer.search(size_of, policy.plain_share), usual, np.zeros_like(usual)
         )
     mixture = explorer.search(size_of, policy.cautious_plain_share)
-    shifts = mixture.shifts[np.arange(PATHS) % len(mixture.shifts)]
+    shifts = mixture.shifts[np.arange(POLICY.drift_search.paths) % len(mixture.shifts)]
     met = np.nan_to_num(size_of(explorer.values(shifts, 1)[0]), posinf=0)
     return explorer.tilt(
         mixture, usual, met.sum(axis=0) / np.maximum(np.count_nonzero(met, axis=0), 1)

@@ -77,7 +77,7 @@ class Reverting(Exact):
             kick = spread * dw
         else:  # components that revert at different rates are less correlated than their noise
             shared = mean_growth(rate + rate[:, None]) / spread / spread[:, None]
-            root = cholesky(jax.vmap(sde.correlation.times)(jnp.eye(x.size)) * shared)
+            root = cholesky(sde.correlation.matrix_of(x.size) * shared)
             kick = spread * jnp.sqrt(h) * product(root, noise)
         return x + (sde.a(t, x) * h * mean_growth(rate) + sde.b(t, zeros) * kick)
 

@@ -53,7 +53,8 @@ class Harmonic(NamedScheme):
     def init(self, sde: SDE) -> "Harmonic":
         if not suits(sde):
             raise ValueError(
-                'scheme="harmonic" needs each diffusion to depend on its own component, and no jumps'
+                'scheme="harmonic" needs each diffusion to depend on its own component, '
+                "and no jumps"
             )
         return self
 

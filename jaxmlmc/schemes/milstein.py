@@ -56,7 +56,7 @@ class FrozenDiffusion(Scheme):
     That drops Milstein's term, which jumps wherever the diffusion has a kink.
     """
 
-    inner: NamedScheme
+    inner: Scheme
 
     def step(self, sde: SDE, t: Scalar, x: Array, h: Scalar, dw: Array, noise: PyTree) -> Array:
         b = sde.b(t, x)

@@ -59,14 +59,15 @@ class UserScheme(Scheme):
     own_noise: Noise | None
     order: str  # the weak order's repr, since a float would be a number of the compiled code
     declared: Traits
-    given: Scheme | Function | None = None
+    given: PyTree = None  # the user's own object
 
     host_only = ("given",)
 
     @classmethod
     def of(cls, given: Scheme | Function, sde: SDE, refinement: int) -> "UserScheme":
         """Trace a subclass of `Scheme`, or a function that may have `normals` and `coarsen`."""
-        equation, step, noise = sde.on_its_clock(), given, None
+        equation, step = sde.on_its_clock(), given
+        noise: PyTree = None
         if isinstance(given, Scheme):
             scheme = given.init(equation)
             noise, usage = scheme.noise(equation), "step(sde, t, x, h, dw, noise)"

@@ -1,6 +1,6 @@
 """Least-squares calibration by stochastic gradients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,17 @@ from jaxmlmc._backend import compiler_options
 from jaxmlmc._support import books, checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import (
+    ArrayLike,
+    Function,
+    Key,
+    PyTree,
+    Scalar,
+    Words,
+)
 from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.noise.keys import fold, to_key, to_words
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.greeks import Calibration
 from jaxmlmc.results.result import Result, shaped
 from jaxmlmc.runtime.run import concrete_key
@@ -23,18 +31,15 @@ from jaxmlmc.sensitivities.derivatives import Derivatives
 from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.methods import Chooser
-from jaxmlmc.sensitivities.optimizers import Iterate
-
-_TOLERANCE = 2e-3  # of the targets' size: the default bias
-_AVERAGED = 16  # steps whose noise the optimiser is trusted to average
+from jaxmlmc.sensitivities.optimizers import Iterate, Optimizer
 
 
 class Goal(NamedTuple):
-    targets: Any
-    weights: Any
+    targets: PyTree
+    weights: PyTree
 
     @classmethod
-    def checked(cls, traits: Traits, targets: Any, weights: Any) -> "Goal":
+    def checked(cls, traits: Traits, targets: PyTree, weights: PyTree) -> "Goal":
         if traits.book:
             targets = books.packed(traits.book, "targets", targets, _broadcast)
             weights = books.packed(traits.book, "weights", weights, _broadcast)
@@ -47,7 +52,7 @@ class Goal(NamedTuple):
             )
         return cls(targets, weights)
 
-    def losses(self, sampler: Sampler, key: Array, samples: Any) -> tuple[Array, Array]:
+    def losses(self, sampler: Sampler, key: Words, samples: ArrayLike) -> tuple[Array, Array]:
         """The unbiased one, and that of both estimates together."""
         residual = lambda key: flat_expectation(sampler, key, samples) - self.targets
         first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
@@ -55,7 +60,7 @@ class Goal(NamedTuple):
         return mean(first * second), mean(((first + second) / 2) ** 2)
 
 
-def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _broadcast(name: str, value: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
     if (array := checks.floats(name, value)).shape not in ((), shape):
         raise ValueError(f"{name} must have its payoff's shape {shape}, got {array.shape}")
     return array + np.zeros(shape)
@@ -63,7 +68,7 @@ def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 @entry_point
 def squared_error(
-    sampler: Sampler, targets: Any, key: Any, samples: Any, *, weights: Any = 1.0
+    sampler: Sampler, targets: PyTree, key: Key, samples: ArrayLike, *, weights: PyTree = 1.0
 ) -> Array:
     """An unbiased estimate of the mean of `weights * (expectation - targets)**2`.
 
@@ -80,7 +85,7 @@ class Reached(NamedTuple):
     """What a fit continues from."""
 
     iterate: Iterate
-    samples: Any
+    samples: ArrayLike
     choices: Choices
     method: str
 
@@ -88,14 +93,14 @@ class Reached(NamedTuple):
 @entry_point
 def calibrate(
     build: Function,
-    params: Any,
-    targets: Any,
+    params: PyTree,
+    targets: PyTree,
     *,
-    key: Any,
-    optimizer: Any,
+    key: Key,
+    optimizer: Optimizer,
     steps: int,
-    samples: Any = None,
-    weights: Any = 1.0,
+    samples: ArrayLike = None,
+    weights: PyTree = 1.0,
     progress: bool | None = None,
     resume: Calibration | None = None,
 ) -> Calibration:
@@ -154,11 +159,13 @@ def _continued(earlier: Iterate, fresh: Iterate) -> Iterate:
     return earlier
 
 
-def _stepper(sampler: Derivatives, goal: Goal, optimizer: Any, samples: Any) -> Any:
+def _stepper(
+    sampler: Derivatives, goal: Goal, optimizer: Optimizer, samples: ArrayLike
+) -> Function:
     import optax
 
-    def step(iterate: Iterate, key: Array) -> tuple[Iterate, Array, Any]:
-        def losses(params: Any) -> tuple[Array, Array]:
+    def step(iterate: Iterate, key: Words) -> tuple[Iterate, Array, PyTree]:
+        def losses(params: PyTree) -> tuple[Array, Array]:
             whole = sampler.layout.filled(jax.tree.leaves(params), others=True)
             return goal.losses(sampler.made(whole, sampler.order), key, samples)
 
@@ -172,7 +179,7 @@ def _stepper(sampler: Derivatives, goal: Goal, optimizer: Any, samples: Any) -> 
 
 
 def _check_finite(
-    sampler: Derivatives, number: int, iterate: Iterate, loss: Any, grad: Any
+    sampler: Derivatives, number: int, iterate: Iterate, loss: Scalar, grad: PyTree
 ) -> None:
     leaves = zip(sampler.layout.names, jax.tree.leaves(grad))
     broken = [name for name, leaf in leaves if not np.isfinite(leaf).all()]
@@ -184,12 +191,19 @@ def _check_finite(
         )
 
 
-def _usual_samples(sampler: Derivatives, goal: Goal, key: np.ndarray) -> np.ndarray:
-    tol = _TOLERANCE * (np.sqrt(np.mean(goal.targets**2)) or 1.0)
+def _usual_samples(sampler: Derivatives, goal: Goal, key: Words) -> np.ndarray:
+    tol = POLICY.calibration.tolerance * (np.sqrt(np.mean(goal.targets**2)) or 1.0)
     pilot = estimate(
-        sampler.base, key=to_key(fold(key, 1)), tol=tol, batch_size=512, progress=False
+        sampler.base,
+        key=to_key(fold(key, 1)),
+        tol=tol,
+        batch_size=POLICY.calibration.pilot_batch,
+        progress=False,
     )
-    return np.maximum(pilot.levels.samples[: _levels_needed(pilot, tol)] // _AVERAGED, 256)
+    return np.maximum(
+        pilot.levels.samples[: _levels_needed(pilot, tol)] // POLICY.calibration.averaged_steps,
+        POLICY.calibration.least_samples,
+    )
 
 
 def _levels_needed(result: Result, tol: float) -> int:

@@ -10,12 +10,15 @@ import numpy as np
 from jaxmlmc._support.loops import tiers_for
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import (
+    ArrayLike,
     Function,
+    Numbers,
 )
 from jaxmlmc._tracing.calls import explained
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import PerLevel, Traced
 from jaxmlmc.paths.problem import Paths
+from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.compat import gradient_differences
 from jaxmlmc.runtime.compat.gradient_differences import GradientDifference
 from jaxmlmc.runtime.identity import settings_of
@@ -38,7 +41,6 @@ PATHWISE, BY_PARTS, WINDOW, GRADIENTS = (
     gradient_differences.METHOD,
 )
 FROZEN = "frozen"
-_FEW_LANES = 512  # a smaller batch of tangents is worth doubling; a larger one leaves the cache
 
 
 class Derivatives(Sampler):
@@ -46,19 +48,19 @@ class Derivatives(Sampler):
 
     build: Function
     layout: Layout
-    params: Any  # (P,)
+    params: ArrayLike  # (P,)
     given: Sampler  # `build` at the concrete parameters
     traces: dict[int | None, PerLevel]  # of `at`, by order
     reverse: bool = False
     first: str = PATHWISE
     second: str | None = None
     pairs: Pairs = ()
-    widths: Any = None  # (P,): of level 0's windows
+    widths: ArrayLike = None  # (P,): of level 0's windows
     diffusion: str | None = None  # "frozen" if the steps leave out Milstein's term
 
     host_only = ("given", "traces", "base")
 
-    def made(self, params: Any, order: int | None) -> Sampler:
+    def made(self, params: Numbers, order: int | None) -> Sampler:
         """`build` with the choices of `given`, and held to an order if there is one."""
         with without_pilots():
             sampler: Any = self.build(params).following(self.given.traits().choices)
@@ -132,7 +134,7 @@ class Derivatives(Sampler):
             usual, largest = max(1, base.batching.usual // 4), base.batching.largest
             own = own._replace(usual=GROUPS * usual, largest=GROUPS * largest, groups=GROUPS)
         else:
-            usual = own.usual * (2 if own.usual < _FEW_LANES else 1)
+            usual = own.usual * (2 if own.usual < POLICY.batches.few_tangents else 1)
             own = own._replace(
                 usual=min(base.batching.usual, usual, own.largest), groups=base.batching.groups
             )

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxmlmc._support import books, checks
 from jaxmlmc._support.loops import repeat
 from jaxmlmc._support.progress import with_progress
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import ArrayLike, Index, Key, PyTree, Words
 from jaxmlmc.noise.keys import fold, to_words
 from jaxmlmc.samplers.kernel import Kernel, kernel_of
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
@@ -25,12 +25,12 @@ _MAX_COST = 1e12  # an hour or so on a CPU core
 @with_progress
 def expectation(
     sampler: Sampler,
-    key: Any,
-    samples: Any,
+    key: Key,
+    samples: ArrayLike,
     *,
     batch_size: int | None = None,
     max_cost: float | None = None,
-) -> Any:
+) -> PyTree:
     """The sum over levels of the mean correction, with `samples[l]` paths on level l.
 
     It is pure, so `jit`, `vmap`, `grad`, `jacfwd` and `jacrev` all apply, and its memory grows
@@ -60,7 +60,7 @@ def expectation(
 
 
 def flat_expectation(
-    sampler: Sampler, key: Any, samples: Any, batch_size: int | None = None
+    sampler: Sampler, key: Key, samples: ArrayLike, batch_size: int | None = None
 ) -> Array:
     """With a book's parts end to end."""
     words, counts = to_words(key), checked_samples(sampler, samples)
@@ -71,7 +71,7 @@ def flat_expectation(
     return cached_jit(_sum_of_levels, "samples", "sizes")(unnamed, words, counts, sizes)
 
 
-def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:
+def checked_samples(sampler: Sampler, samples: ArrayLike) -> tuple[int, ...]:
     if checks.is_traced(samples):
         raise TypeError("samples must be concrete: close over it, or make it a static tuple of jit")
     if np.ndim(samples) != 1 or not 0 < len(samples) <= sampler.traits().deepest + 1:
@@ -85,7 +85,7 @@ def checked_samples(sampler: Sampler, samples: Any) -> tuple[int, ...]:
 
 
 def _sum_of_levels(
-    kernels: list[Kernel], key: Array, samples: tuple[int, ...], sizes: tuple[int, ...]
+    kernels: list[Kernel], key: Words, samples: tuple[int, ...], sizes: tuple[int, ...]
 ) -> Array:
     """`kernels` has one for each level, or one for all."""
     means = (
@@ -95,10 +95,10 @@ def _sum_of_levels(
     return sum(means, jnp.zeros(()))
 
 
-def _mean_correction(kernel: Kernel, key: Array, level: int, count: int, size: int) -> Array:
+def _mean_correction(kernel: Kernel, key: Words, level: int, count: int, size: int) -> Array:
     batches, spare = -(-count // size), -count % size
 
-    def add(batch: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add(batch: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         fine, coarse = kernel.sample(key, level, batch, size)
         wanted = (batch < batches - 1) | (np.arange(size) < size - spare)
         # Sums about the first batch's mean keep float32 accurate over many batches.

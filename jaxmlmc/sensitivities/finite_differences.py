@@ -5,7 +5,6 @@ window's error is one more bias, which the sum telescopes and the driver control
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._support.tree import Node
+from jaxmlmc._support.types import Index, Numbers
 
 Pairs = tuple[tuple[int, int], ...]  # of parameters
 Values = Callable[[Array], Array]  # parameters -> (fine or coarse, entries, size)
@@ -25,7 +25,7 @@ _FIRST, _SECOND = np.array([1, -8, 8, -1]) / 12, np.array([-1, 16, 16, -1]) / 12
 class FiniteDifference(Node):
     """Five-point rules. Their error is of order width^4, so the window may shrink slowly."""
 
-    widths: Any  # (P,), on level 0
+    widths: Numbers  # (P,), on level 0
     shrink: float  # on each level
     slopes: bool  # whether it gives the first derivatives
     pairs: Pairs  # of the second derivatives that it gives
@@ -39,7 +39,7 @@ class FiniteDifference(Node):
         """Of a fine path, besides that of the value. There are as many coarse ones."""
         return len(_PLACES) * len(self.lines())
 
-    def __call__(self, values: Values, params: Array, level: Any) -> tuple[Array, Array]:
+    def __call__(self, values: Values, params: Array, level: Index) -> tuple[Array, Array]:
         """(2, entries, 1 + P or 1, size) and (2, entries, pairs, size)."""
         lines, count = self.lines(), len(params)
         scales = self.shrink ** jnp.maximum(level - np.arange(2), 0)  # fine, coarse

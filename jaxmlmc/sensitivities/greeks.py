@@ -2,7 +2,6 @@
 
 import math
 import os
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,18 @@ import numpy as np
 from jaxmlmc._support import books, checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import (
+    Executor,
+    Function,
+    Key,
+    PyTree,
+)
 from jaxmlmc.estimators.estimate import Driver
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
 from jaxmlmc.estimators.restarts import with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.keys import to_words
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.greeks import Greeks
 from jaxmlmc.results.result import Result, presented, shaped
 from jaxmlmc.runtime.run import concrete_key
@@ -30,11 +35,9 @@ from jaxmlmc.sensitivities.methods import MAX_IN_A_WINDOW, Chooser
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tolerances import first_order, second_order
 
-MAX_FORWARD = 12  # parameters for each entry of the payoff
-
 
 def differentiated(
-    build: Function, params: Any, mode: str | None = None, choices: Choices = ()
+    build: Function, params: PyTree, mode: str | None = None, choices: Choices = ()
 ) -> Derivatives:
     """The pathwise sampler, after checking `build` on concrete and on traced parameters."""
     build, (layout, flat) = checks.function("build", build), Layout.of(params)
@@ -53,20 +56,20 @@ def differentiated(
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{error} ({layout.hint})") from error
         raise
-    many = len(flat) > MAX_FORWARD * math.prod(given.traits().shape)
+    many = len(flat) > POLICY.greeks.forward_parameters * math.prod(given.traits().shape)
     return sampler.replace(reverse=mode == "reverse" if mode else many or sampler.is_reverse_only())
 
 
 @entry_point
 def greeks(
     build: Function,
-    params: Any,
+    params: PyTree,
     *,
-    key: Any,
-    tol: Any = None,
-    grad_tol: Any = None,
-    hessian_tol: Any = None,
-    rtol: Any = None,
+    key: Key,
+    tol: PyTree = None,
+    grad_tol: PyTree = None,
+    hessian_tol: PyTree = None,
+    rtol: PyTree = None,
     max_time: float | None = None,
     mode: str | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
@@ -75,7 +78,7 @@ def greeks(
     progress: bool | None = None,
     resume: Greeks | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Greeks:
     """The expectation of `build(params)` and its derivatives, each within its own tolerance.
@@ -138,7 +141,7 @@ def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
 
 
 def _tolerance(
-    sampler: Derivatives, tol: Any, grad_tol: Any, hessian_tol: Any, rtol: Any
+    sampler: Derivatives, tol: PyTree, grad_tol: PyTree, hessian_tol: PyTree, rtol: PyTree
 ) -> tuple[Pairs, Tolerance]:
     traits, layout = sampler.base.traits(), sampler.layout
     value = of_the_value(traits, "tol", tol)[:, None]
@@ -157,7 +160,7 @@ def _tolerance(
 
 
 def _with_methods(
-    sampler: Derivatives, pairs: Pairs, tolerance: Any, options: Options
+    sampler: Derivatives, pairs: Pairs, tolerance: np.ndarray | None, options: Options
 ) -> Derivatives:
     """An earlier run keeps its own. One that names none comes from version 1."""
     chooser, stored = Chooser(sampler), dict(options.choices)
@@ -174,12 +177,12 @@ def _with_methods(
     return chooser.with_methods(first, (second or chooser.second()) if pairs else None, pairs)
 
 
-def _hessian(layout: Layout, pairs: Pairs, columns: np.ndarray) -> Any:
+def _hessian(layout: Layout, pairs: Pairs, columns: np.ndarray) -> PyTree:
     """`columns` is (*payoff, pairs)."""
     (i, j), front = np.transpose(pairs), columns.shape[:-1]
     leaves = list(zip(layout.slices(), layout.shapes))
 
-    def block(down: slice, shape: tuple[int, ...], across: slice, other: tuple[int, ...]) -> Any:
+    def block(down: slice, shape: tuple[int, ...], across: slice, other: tuple[int, ...]) -> PyTree:
         inside = (down.start <= i) & (i < down.stop) & (across.start <= j) & (j < across.stop)
         if not inside.any():
             return None
@@ -198,7 +201,7 @@ def _unpacked(result: Result, sampler: Derivatives) -> Greeks:
     scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
     second = lambda columns: _hessian(layout, sampler.pairs, columns)
 
-    def split(flat: np.ndarray) -> tuple[Any, Any, Any]:
+    def split(flat: np.ndarray) -> tuple[PyTree, PyTree, PyTree]:
         value, slopes, rest = np.split(flat.reshape(*traits.shape, -1), [1, 1 + count], axis=-1)
         return (
             presented(value[..., 0], traits.book),

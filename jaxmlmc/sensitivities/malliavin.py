@@ -125,7 +125,9 @@ def _has_a_motion_for_each_component(paths: Paths, sde: SDE) -> bool:
         return False
     if not paths.scheme.traits(sde).componentwise or paths.scheme.noise(sde) is not None:
         return False
-    matrix = np.array([sde.correlation.times(unit) for unit in np.eye(sde.x0.size)])
+    if sde.correlation.is_identity:
+        return True
+    matrix = np.asarray(sde.correlation.matrix_of(sde.x0.size))
     return bool(np.linalg.eigvalsh(matrix)[0] >= POLICY.greeks.least_eigenvalue)
 
 

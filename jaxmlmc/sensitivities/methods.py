@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxmlmc._tracing.roughness import Roughness
+from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.compat import gradient_differences
 from jaxmlmc.sensitivities import malliavin, smoothness
 from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
@@ -17,9 +18,9 @@ from jaxmlmc.sensitivities.finite_differences import REACH, Pairs
 from jaxmlmc.sensitivities.pilot import LOCAL, Fit, Pilot
 
 MAX_IN_A_WINDOW = 64  # parameters
-_FEW = 12  # parameters, for which a window is cheap enough to be a precaution
-_WIDEST = 0.4  # window, as a share of its parameter
-_WINDOW = Fit(0.45, 1.05 * REACH, 0.5)  # the margin keeps its ends off the edge of the range
+_WINDOW = Fit(
+    POLICY.greeks.difference_move, 1.05 * REACH, 0.5
+)  # the margin keeps its ends off the edge of the range
 _REMEDY = (
     "Use payoffs.digital for an indicator, payoffs.barrier for a threshold on the path, or a "
     "continuous f such as a call spread."
@@ -65,7 +66,9 @@ class Chooser:
         if windows and self.count <= MAX_IN_A_WINDOW and self._is_wild:
             return WINDOW
         likely = self._roughness == Roughness.STEPPED
-        wary = likely and (self._has_weights(1) or (windows and self.count <= _FEW))
+        wary = likely and (
+            self._has_weights(1) or (windows and self.count <= POLICY.greeks.few_parameters)
+        )
         if not self.jumps(tolerance, wary=wary):
             return PATHWISE
         if not wary and smoothness.has_a_rough_scheme(self.sampler):
@@ -106,7 +109,9 @@ class Chooser:
         if WINDOW not in (first, second):
             return sampler
         moved = range(self.count) if first == WINDOW else {n for pair in pairs for n in pair}
-        return sampler.replace(widths=self._widths(self.pilot, moved, _WIDEST, _WINDOW))
+        return sampler.replace(
+            widths=self._widths(self.pilot, moved, POLICY.greeks.widest_difference, _WINDOW)
+        )
 
     def _widths(self, pilot: Pilot, moved: Iterable[int], widest: float, fit: Fit) -> np.ndarray:
         widths = np.zeros(self.count)

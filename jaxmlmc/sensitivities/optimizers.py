@@ -5,13 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmlmc._support.types import PyTree
+
+# An `optax.GradientTransformation`. Importing optax takes a moment, so that waits until it is used.
+Optimizer = Any
+
 
 class Iterate(NamedTuple):
-    params: Any  # as the optimiser wants them
-    state: Any
+    params: PyTree  # as the optimiser wants them
+    state: PyTree
 
 
-def checked_optimizer(optimizer: Any) -> Any:
+def checked_optimizer(optimizer: Optimizer) -> Optimizer:
     import optax
 
     if isinstance(optimizer, optax.MultiSteps):
@@ -21,12 +26,12 @@ def checked_optimizer(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def _inside(state: Any, kind: type) -> Any:
+def _inside(state: PyTree, kind: type) -> Any:
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return next((node for node in nodes if isinstance(node, kind)), None)
 
 
-def start(optimizer: Any, params: Any) -> Iterate:
+def start(optimizer: Optimizer, params: PyTree) -> Iterate:
     import optax
 
     doubled = optax.LookaheadParams.init_synced(params)
@@ -38,14 +43,14 @@ def start(optimizer: Any, params: Any) -> Iterate:
     return Iterate(params, optimizer.init(params))
 
 
-def trained(params: Any) -> Any:
+def trained(params: PyTree) -> PyTree:
     """Where gradients are taken."""
     import optax
 
     return params.fast if isinstance(params, optax.LookaheadParams) else params
 
 
-def evaluated(iterate: Iterate) -> Any:
+def evaluated(iterate: Iterate) -> PyTree:
     import optax
 
     if isinstance(iterate.params, optax.LookaheadParams):

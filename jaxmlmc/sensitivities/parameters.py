@@ -11,19 +11,20 @@ import numpy as np
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.tree import Static
+from jaxmlmc._support.types import ArrayLike, Numbers, PyTree
 
 _LIBRARIES = ("equinox", "flax")
 
 
-def _is_module(node: Any) -> bool:
+def _is_module(node: PyTree) -> bool:
     return any(kind.__module__.split(".")[0] in _LIBRARIES for kind in type(node).__mro__)
 
 
-def _is_float_array(leaf: Any) -> bool:
+def _is_float_array(leaf: PyTree) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.floating)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: PyTree) -> bool:
     if hasattr(leaf, "dtype"):
         return jax.dtypes.issubdtype(leaf.dtype, np.number)
     return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
@@ -33,7 +34,7 @@ def _name(path: Any) -> str:
     return "params" + jax.tree_util.keystr(path)
 
 
-def _chosen(params: Any) -> Iterator[bool]:
+def _chosen(params: PyTree) -> Iterator[bool]:
     """For each leaf, whether it is a parameter.
 
     Numbers are. But a module that holds anything besides floats gives only its float arrays.
@@ -46,7 +47,7 @@ def _chosen(params: Any) -> Iterator[bool]:
         yield from map(_is_float_array if mixed else _is_number, leaves)
 
 
-def _hint(parameters: dict[str, Any], leaves: list[Any]) -> str:
+def _hint(parameters: dict[str, PyTree], leaves: list[PyTree]) -> str:
     if whole := [name for name, x in parameters.items() if np.asarray(x).dtype.kind in "iu"]:
         return (
             f"params are traced as floats, {', '.join(whole)} included; keep integer settings out "
@@ -60,12 +61,12 @@ def _hint(parameters: dict[str, Any], leaves: list[Any]) -> str:
 class Layout(Static):
     shapes: tuple[tuple[int, ...], ...]  # of the leaves that are parameters
     names: tuple[str, ...]
-    structure: Any = field(repr=False)
-    others: dict[int, Any] = field(repr=False)  # the leaves that are left alone, by place
+    structure: PyTree = field(repr=False)
+    others: dict[int, PyTree] = field(repr=False)  # the leaves that are left alone, by place
     hint: str = field(repr=False)  # what in `params` may make `build` fail
 
     @classmethod
-    def of(cls, params: Any) -> tuple["Layout", np.ndarray]:
+    def of(cls, params: PyTree) -> tuple["Layout", np.ndarray]:
         """The layout and the flat values. Integers become floats."""
         (found, structure), chosen = jax.tree.flatten_with_path(params), list(_chosen(params))
         named = {_name(p): x for (p, x), c in zip(found, chosen) if c}
@@ -88,12 +89,12 @@ class Layout(Static):
         leaves = (np.abs(flat[leaf]) for leaf in self.slices())
         return np.concatenate([np.where(x > 0, x, x.mean() or 1.0) for x in leaves])
 
-    def pieces(self, flat: Any) -> list[Any]:
+    def pieces(self, flat: Numbers) -> list[Numbers]:
         """Each parameter's part of the last axis of `flat`, in its shape, after the other axes."""
         parts = zip(self.slices(), self.shapes)
         return [flat[..., at].reshape(flat.shape[:-1] + shape) for at, shape in parts]
 
-    def filled(self, values: Iterable[Any], others: bool = False) -> Any:
+    def filled(self, values: Iterable[PyTree], others: bool = False) -> PyTree:
         """The pytree with these for its parameters. Its other leaves are None, or as they were."""
         values, places = iter(values), range(self.structure.num_leaves)
         other = self.others.get if others else lambda place: None
@@ -101,11 +102,11 @@ class Layout(Static):
             other(i) if i in self.others else next(values) for i in places
         )
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Numbers) -> PyTree:
         """The user's pytree at other values."""
         return self.filled(self.pieces(flat), others=True)
 
-    def alone(self, flat: Any) -> Any:
+    def alone(self, flat: ArrayLike) -> PyTree:
         """With None for the leaves that are no parameters, as in Equinox's gradients."""
         return self.filled(self.pieces(flat))
 
@@ -116,15 +117,15 @@ class Layout(Static):
             for index in np.ndindex(shape)
         ]
 
-    def per_leaf(self, name: str, prefix: Any, *, whole: bool = True) -> list[Any]:
+    def per_leaf(self, name: str, prefix: PyTree, *, whole: bool = True) -> list[PyTree]:
         """One value for each leaf, from a pytree that may give one value for a whole subtree.
 
         Unless it must be `whole`, a key that a dict leaves out gives None.
         """
         template = self.filled(range(len(self.shapes)))
-        values: list[Any] = []
+        values: list[PyTree] = []
 
-        def visit(given: Any, subtree: Any) -> None:
+        def visit(given: PyTree, subtree: PyTree) -> None:
             count = len(jax.tree.leaves(subtree))
             if not whole and isinstance(given, dict) and isinstance(subtree, dict):
                 given = dict.fromkeys(subtree) | given

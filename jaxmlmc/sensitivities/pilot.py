@@ -6,7 +6,7 @@ mismatch that survives bisection is a jump.
 """
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.loops import forward_only
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.noise.keys import fold
+from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.safeguards.rare_events import is_certain
 from jaxmlmc.samplers.auto import without_pilots
@@ -24,12 +25,7 @@ from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.sensitivities.derivatives import Derivatives
 
 _KEY = fold(np.zeros(2, np.uint32), 2**32 - 1)  # its own, so that a resumed run decides alike
-_STEPS = 32  # enough to make a scheme's own jumps rare, as at v = 0 in Heston's model
-_BATCHES, _MOST_BATCHES = 8, 256
-_MOVE = 0.3  # of the samples' spread, that a bump may cause
-_CELLS, _SUSPECTS, _BISECTIONS = 4, 4, 9
-_SMALLEST_JUMP = 2e-3  # of the samples' spread
-_HARMLESS = 0.2  # of a derivative's tolerance
+_POLICY = POLICY.jump_search
 
 
 class Fit(NamedTuple):
@@ -40,10 +36,12 @@ class Fit(NamedTuple):
     stride: float  # in halvings, between the sizes that are tried
 
 
-LOCAL = Fit(_MOVE, 1, 1)
+LOCAL = Fit(_POLICY.move, 1, 1)
 
 
-def _along(at: Traced, params: Array, direction: Array, batch: Array, how: Any) -> Array:
+def _along(
+    at: Traced, params: Array, direction: Array, batch: Array, how: tuple[int, int, bool]
+) -> Array:
     level, size, is_reverse_only = how
     values = lambda params: at(params).sample(_KEY, level, batch, size)[0].reshape(-1, size)
     if not is_reverse_only:
@@ -71,17 +69,23 @@ class Pilot:
     def __init__(self, sampler: Derivatives, size: int | None = None) -> None:
         base, traits = sampler.base, sampler.base.traits()
         self.sampler, self.size = sampler, traits.batching.size(size)
-        deepest = 0 if traits.is_exact else min(2 if traits.static_level else 5, traits.deepest)
-        level = next((n for n in range(deepest) if base.cost(n) >= _STEPS), deepest)
+        deepest = (
+            0
+            if traits.is_exact
+            else min(
+                _POLICY.compiled_levels if traits.static_level else _POLICY.levels, traits.deepest
+            )
+        )
+        level = next((n for n in range(deepest) if base.cost(n) >= _POLICY.steps), deepest)
         self.at, self.how = sampler.at(level), (level, self.size, sampler.is_reverse_only())
         self.settled, self.sizes = _is_settled(base), sampler.layout.sizes(sampler.params)
 
         # A rare event needs more paths before any of them can be seen to jump.
-        self.batches = _BATCHES
+        self.batches = _POLICY.batches[0]
         while True:
             values = self._on_all(0 * self.sizes, 0)[0]
             varied = (values != np.median(values, axis=1, keepdims=True)).sum(axis=1).max()
-            if varied >= 100 or self.batches >= _MOST_BATCHES or is_certain(base):
+            if varied >= _POLICY.varied or self.batches >= _POLICY.batches[1] or is_certain(base):
                 break
             self.batches *= 4
         if not np.isfinite(values).all():
@@ -107,48 +111,52 @@ class Pilot:
         return False
 
     def _move(self, bump: np.ndarray) -> float:
-        """Of the samples, over their spread."""
+        """How far a bump moves the samples, as a share of their spread."""
         low, high = (self._on_batch(bump, side, 0)[0] for side in (-1, 1))
         move = np.sqrt(((high - low) ** 2).mean(axis=1).sum()) / 2
         return move / (np.linalg.norm(self.spread) or np.inf)
 
     def is_idle(self, bump: np.ndarray) -> bool:
-        return self._move(bump) < _MOVE / 100
+        return self._move(bump) < _POLICY.idle
 
     def bump(self, direction: np.ndarray, fit: Fit = LOCAL) -> np.ndarray | None:
         """The direction, shortened until it fits."""
-        for bump in direction * 2.0 ** -np.arange(0, 16, fit.stride)[:, None]:
+        for bump in direction * 2.0 ** -np.arange(0, _POLICY.halvings, fit.stride)[:, None]:
             ends = (self.sampler.params + side * fit.reach * bump for side in (-1, 1))
             if self._move(bump) <= fit.move and all(map(self._is_alike, ends)):
                 return bump
         return None
 
     def finds_jumps(self, tolerance: np.ndarray | None) -> bool:
-        """Any that would cost a first derivative much of its `tolerance`, (entries, P)."""
+        """Whether jumps would cost a first derivative much of its `tolerance`, (entries, P)."""
         rng, count = np.random.default_rng(0), len(self.sizes)
         # Jumps may cancel along one pattern of signs, but hardly along two.
         for signs in (1, (-1.0) ** np.arange(count))[: min(count, 2)]:
-            direction = signs * self.sizes * rng.uniform(0.05, 0.1, count)
+            direction = signs * self.sizes * rng.uniform(*_POLICY.reach, count)
             if (bump := self.bump(direction)) is None:
-                bump = direction / 256  # at the edge of what `build` accepts
-            allowed = self.spread / 1000
+                bump = direction * _POLICY.edge
+            allowed = self.spread * _POLICY.harmless_spread
             if tolerance is not None:
                 each = np.abs(tolerance * bump)
-                allowed = _HARMLESS * each.min(axis=1) * count**0.5
+                allowed = _POLICY.harmless * each.min(axis=1) * count**0.5
             if np.any(np.abs(self._lost(bump)) > allowed):
                 return True
         return False
 
     def _lost(self, direction: np.ndarray) -> np.ndarray:
         """For each entry, the mean derivative along `direction` that is lost to confirmed jumps."""
-        nodes, width = np.linspace(-1, 1, _CELLS + 1), 2 / _CELLS
+        nodes, width = np.linspace(-1, 1, _POLICY.cells + 1), 2 / _POLICY.cells
         found = np.array([self._on_all(direction, node) for node in nodes])
         found = np.where(np.isfinite(found).all(axis=(0, 1)), found, 0)  # the run reports the rest
         excess = np.array([_excess(*ends, width) for ends in zip(found, found[1:])])
-        rounding = 100 * np.finfo(jnp.result_type(float)).eps * np.abs(found[:, 0]).max(axis=(0, 2))
-        floor = np.maximum(_SMALLEST_JUMP * self.spread, rounding) + 1e-300
+        rounding = (
+            _POLICY.roundings
+            * np.finfo(jnp.result_type(float)).eps
+            * np.abs(found[:, 0]).max(axis=(0, 2))
+        )
+        floor = np.maximum(_POLICY.smallest * self.spread, rounding) + 1e-300
         ranks = np.abs(excess) / floor[:, None]
-        for flat in np.argpartition(-ranks, _SUSPECTS, axis=None)[:_SUSPECTS]:
+        for flat in np.argpartition(-ranks, _POLICY.suspects, axis=None)[: _POLICY.suspects]:
             cell, entry, path = map(int, np.unravel_index(flat, ranks.shape))
             if self._jumps(direction, nodes[cell], width, entry, path, floor[entry]):
                 return excess.sum(axis=0).mean(axis=1) / 2
@@ -161,7 +169,7 @@ class Pilot:
         at = lambda position: self._on_batch(direction, position, batch)[:, entry, lane]
         left, right = at(start), at(start + width)
         sizes = [abs(_excess(left, right, width))]
-        while sizes[-1] > floor and len(sizes) <= _BISECTIONS:
+        while sizes[-1] > floor and len(sizes) <= _POLICY.bisections:
             width /= 2
             middle = at(start + width)
             first, second = abs(_excess(left, middle, width)), abs(_excess(middle, right, width))
@@ -170,4 +178,4 @@ class Pilot:
             else:
                 start, left = start + width, middle
             sizes.append(max(first, second))
-        return bool(sizes[-1] > floor and sizes[-1] > 0.7 * sizes[-3])
+        return bool(sizes[-1] > floor and sizes[-1] > _POLICY.persistence * sizes[-3])

@@ -4,13 +4,13 @@ Those can have knots that the coefficients lack, as when two pieces of a curve a
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.samplers.time_resolution.grid import Reading
 from jaxmlmc.samplers.time_resolution.levels import resolution_of, steps_of
@@ -18,7 +18,7 @@ from jaxmlmc.samplers.uniform import Uniform
 
 
 def _slope(
-    at: Traced, params: Array, direction: Array, where: Any, reading: Reading, part: int
+    at: Traced, params: Array, direction: Array, where: PyTree, reading: Reading, part: int
 ) -> Array:
     """The derivative of a reading along a direction in the parameters."""
 
@@ -40,7 +40,7 @@ def missed_by_slopes(at: Traced, params: np.ndarray, plain: Uniform, level: int)
     weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(params))
     directions = (groups == np.unique(groups)[:, None]) * weights
 
-    def slopes(reading: Reading, where: Any, part: int) -> Iterator[np.ndarray]:
+    def slopes(reading: Reading, where: PyTree, part: int) -> Iterator[np.ndarray]:
         for direction in directions:
             found = tuned_jit(_slope, "reading", "part")(
                 at, params, direction, where, reading, part

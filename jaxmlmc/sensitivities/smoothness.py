@@ -11,6 +11,7 @@ from jax import Array
 from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._tracing.roughness import Flow, Roughness, moving_results
 from jaxmlmc.paths.problem import Paths
+from jaxmlmc.policy import POLICY
 from jaxmlmc.schemes.protocol import NamedScheme
 from jaxmlmc.schemes.quadratic import Quadratic
 from jaxmlmc.sensitivities import continuity, malliavin
@@ -21,7 +22,7 @@ def _moves(sampler: Derivatives, reading: Callable[[Paths], Array]) -> bool:
     """Whether a function of the paths changes with the parameters."""
     at, params = sampler.at(0), sampler.params
     slopes = jax.jit(jax.jacfwd(lambda params: reading(at(params).paths)))(params)
-    return bool(np.abs(slopes * sampler.layout.sizes(params)).max() > 1e-5)
+    return bool(np.abs(slopes * sampler.layout.sizes(params)).max() > POLICY.greeks.still)
 
 
 def _dates_in_mesh(part: int, paths: Paths) -> Array:
@@ -39,6 +40,7 @@ def _gaps_to_the_mesh(paths: Paths) -> Array:
 def _rate_if_zero(paths: Paths) -> Array:
     """No path jumps at a rate of zero, so no likelihood ratio can show what raising it does."""
     sde = paths.sde
+    assert sde.jumps is not None
     rate = sde.jumps.rate(sde.time(0.0), sde.x0) if sde.jumps.is_thinned else sde.jumps.rate
     return jnp.where(rate == 0, rate, 0)
 

@@ -1,7 +1,7 @@
 """A kernel whose samples carry their derivatives. It asks nothing of the kernel inside."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._support.loops import forward_only, reversible
+from jaxmlmc._support.types import ArrayLike, Function, Index, Words
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.runtime.compat.gradient_differences import GradientDifference
@@ -22,9 +23,9 @@ GROUPS = 32  # in a batch, under reverse mode
 class Batch(NamedTuple):
     """The arguments of `Kernel.sample`."""
 
-    key: Array
-    level: Any
-    number: Any
+    key: Words
+    level: Index
+    number: Index
     size: int
     replicates: int | None = None
 
@@ -33,7 +34,7 @@ class Tangents(Kernel):
     """Its arrays are (fine or coarse, entries, columns, samples)."""
 
     at: Traced  # parameters -> kernel
-    params: Any  # (P,)
+    params: ArrayLike  # (P,)
     reverse: bool
     exact: bool  # whether the paths of level 0 serve every level
     is_fixed: bool  # whether the level must be a Python int
@@ -45,12 +46,12 @@ class Tangents(Kernel):
     def is_static(self) -> bool:
         return self.is_fixed or (self.exact and self.window is None)
 
-    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
+    def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         own = self.replace(tiers=self.tiers[level : level + 1])
         return Kernel.run(own, key, level, batches, size)
 
     def sample(
-        self, key: Array, level: Any, batch: Any, size: int, replicates: int | None = None
+        self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None
     ) -> tuple[Array, Array]:
         if self.reverse:
             one = lambda group: self._columns(
@@ -101,12 +102,12 @@ class Tangents(Kernel):
         return jnp.moveaxis(jax.lax.map(entry, distinct)[places.ravel()], 0, 2)
 
 
-def _slope(function: Any, params: Array, direction: Array) -> Array:
+def _slope(function: Function, params: Array, direction: Array) -> Array:
     with forward_only():
         return jax.jvp(function, (params,), (direction,))[1]
 
 
-def _forward(values: Any, params: Array) -> Array:
+def _forward(values: Function, params: Array) -> Array:
     """The value and the gradient of every sample."""
     along = lambda direction: jax.jvp(values, (params,), (direction,))
     with forward_only():
@@ -114,7 +115,7 @@ def _forward(values: Any, params: Array) -> Array:
     return jnp.concatenate([value[:, :, None], slopes], axis=2)
 
 
-def _reverse(values: Any, params: Array) -> Array:
+def _reverse(values: Function, params: Array) -> Array:
     """Those of the samples' mean. A gradient for each would cost a copy of the parameters for each.
 
     Only the correction is differentiated, so the derivatives of fine and coarse are it and zero.

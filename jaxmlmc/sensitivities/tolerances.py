@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmlmc._support.types import ArrayLike, Function, PyTree
 from jaxmlmc.estimators.tolerances import checked_tolerance, for_each_entry
 from jaxmlmc.samplers.protocol import Traits
 from jaxmlmc.sensitivities.finite_differences import Pairs
@@ -18,7 +19,7 @@ _ANY = 1e100  # for a second derivative that only another entry of the payoff ne
 Shape = tuple[int, ...]
 
 
-def _rows(traits: Traits, name: str, tree: Any, each: Any) -> np.ndarray:
+def _rows(traits: Traits, name: str, tree: PyTree, each: Function) -> np.ndarray:
     """For a book, `tree` may be a dict of its parts' trees."""
     names = {keys[0] for keys, _ in traits.book}
     if isinstance(tree, Mapping) and names and not names & set(tree):
@@ -26,18 +27,18 @@ def _rows(traits: Traits, name: str, tree: Any, each: Any) -> np.ndarray:
     return for_each_entry(traits, name, tree, each)
 
 
-def _of_a_gradient(layout: Layout, name: str, tree: Any, front: Shape) -> np.ndarray:
+def _of_a_gradient(layout: Layout, name: str, tree: PyTree, front: Shape) -> np.ndarray:
     leaves = zip(layout.per_leaf(name, tree), layout.shapes)
     blocks = [checked_tolerance(name, tol, front + shape) for tol, shape in leaves]
     return np.concatenate([block.reshape(*front, -1) for block in blocks], axis=-1)
 
 
-def first_order(traits: Traits, layout: Layout, name: str, tree: Any) -> np.ndarray:
+def first_order(traits: Traits, layout: Layout, name: str, tree: PyTree) -> np.ndarray:
     """(entries, P), from a pytree whose leaves broadcast to (*payoff, *parameter)."""
     return _rows(traits, name, tree, functools.partial(_of_a_gradient, layout))
 
 
-def _of_a_hessian(layout: Layout, name: str, tree: Any, front: Shape) -> dict[Any, np.ndarray]:
+def _of_a_hessian(layout: Layout, name: str, tree: PyTree, front: Shape) -> dict[Any, np.ndarray]:
     """By pair of parameters. One value for a row covers the parameters that have rows."""
     rows, leaves, found = layout.per_leaf(name, tree, whole=False), range(len(layout.shapes)), {}
     for a, b in itertools.product(leaves, leaves):
@@ -53,15 +54,15 @@ def _of_a_hessian(layout: Layout, name: str, tree: Any, front: Shape) -> dict[An
     return found
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: ArrayLike) -> bool:
     return np.asarray(value).dtype.kind in "fiu"
 
 
-def second_order(traits: Traits, layout: Layout, tree: Any) -> tuple[Pairs, np.ndarray]:
+def second_order(traits: Traits, layout: Layout, tree: PyTree) -> tuple[Pairs, np.ndarray]:
     """The pairs of parameters that have a finite tolerance, and (entries, pairs)."""
     wanted: set[tuple[int, int]] = set()
 
-    def gather(name: str, tree: Any, front: Shape) -> np.ndarray:
+    def gather(name: str, tree: PyTree, front: Shape) -> np.ndarray:
         found = _of_a_hessian(layout, name, tree, front)
         wanted.update(found)
         columns = [found.get(pair, np.full(front, _ANY)) for pair in pairs]

@@ -5,12 +5,6 @@ import numpy as np
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.variance import guarded_error_variance, unseen_error_variance
 
-# We expect the variance of a randomised Sobol mean to fall like N^-1.5, between the rates for
-# a jump and for a smooth function. A wrong guess costs one more round, not accuracy.
-_SOBOL_RATE = 1.5
-
-HEADROOM = 1.03  # aiming this far below a variance budget saves a last, tiny round
-
 
 def optimal_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray) -> np.ndarray:
     """The cheapest sample counts, none below the present ones, that bring variances in budget.
@@ -22,6 +16,7 @@ def optimal_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray
     variance = error_variance * samples / budget
     optimum = np.sqrt(variance / table.cost) * np.sqrt(variance * table.cost).sum(axis=0)
     enough = optimum.max(axis=1, keepdims=True)
+    # From a quarter of that up to all of it, in steps of about 4%.
     factors = 2.0 ** np.linspace(-2, 0, 33)[:, None, None]
     candidates = np.maximum(samples, factors * enough)
     passes = (variance / candidates).sum(axis=1).max(axis=1) <= 1
@@ -69,6 +64,6 @@ def doubled_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray
     while (total := share.sum(axis=0)).max() > 1 and samples.max() < 1e100:
         level = np.argmax(share[:, np.argmax(total)] / (samples * table.cost[:, 0]))
         more = 2 ** np.floor(np.log2(samples[level]) + 1)  # a deadline may have left any number
-        share[level] *= (samples[level] / more) ** _SOBOL_RATE
+        share[level] *= (samples[level] / more) ** table.policy.planning.sobol_rate
         samples[level] = more
     return samples

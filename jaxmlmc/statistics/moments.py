@@ -1,9 +1,10 @@
-"""The running moments of one level."""
+"""The running moments of one level, and the table of all levels."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc.policy import POLICY, Policy
 from jaxmlmc.samplers.protocol import Sums
 
 
@@ -40,6 +41,7 @@ class Moments(NamedTuple):
             return cls(*counts, sums.pivot + shift, centred, means, sums.grazed)
 
     def merge(self, other: "Moments") -> "Moments":
+        """The moments of both sets of samples together."""
         share = other.observations / (self.observations + other.observations)
         mean = self.mean + share * (other.mean - self.mean)
         about_mean = lambda part: _recentre(part.observations, 0, part.centred, mean - part.mean)
@@ -56,17 +58,18 @@ class Moments(NamedTuple):
         )
 
     def first(self, entries: int) -> "Moments":
+        """The moments of the first so many entries."""
         arrays = ("mean", "centred", "replicates")
         return self._replace(**{name: getattr(self, name)[..., :entries] for name in arrays})
 
     @property
     def variance(self) -> np.ndarray:
-        """Of one sample."""
+        """The variance of one sample."""
         return self.centred[0] / max(self.observations - 1, 1) * self.samples / self.observations
 
     @property
     def kurtosis(self) -> np.ndarray:
-        """Of one sample: 3 for a normal, and 0 where there is no variance."""
+        """The kurtosis of one sample: 3 for a normal, and 0 where there is no variance."""
         with np.errstate(all="ignore"):
             observed = self.observations * self.centred[2] / self.centred[0] / self.centred[0]
         single = 3 + (observed - 3) * self.samples / self.observations
@@ -74,7 +77,7 @@ class Moments(NamedTuple):
 
     @property
     def error_variance(self) -> np.ndarray:
-        """Of the mean correction."""
+        """The variance of the mean correction."""
         if not (count := len(self.replicates)):
             return self.variance[0] / self.samples
         # Plain sums, as each round asks often, and `np.var` and `**3` take several times as long.
@@ -101,7 +104,11 @@ def _recentre(
 
 
 class Table(NamedTuple):
-    """The statistics of all levels. Arrays are (levels, entries), or (levels, 1)."""
+    """The statistics of all levels. Arrays are (levels, entries), or (levels, 1).
+
+    `mean`, `variance` and `kurtosis` are those of one correction, and `error_variance` is the
+    variance of its sample mean.
+    """
 
     samples: np.ndarray
     cost: np.ndarray  # of one sample
@@ -112,9 +119,10 @@ class Table(NamedTuple):
     fine_mean: np.ndarray
     fine_variance: np.ndarray
     fine_kurtosis: np.ndarray
+    policy: Policy = POLICY  # by which they are judged
 
     @classmethod
-    def of(cls, levels: list[Moments]) -> "Table":
+    def of(cls, levels: list[Moments], policy: Policy = POLICY) -> "Table":
         mean, variance, kurtosis = (
             np.stack([getattr(level, name) for level in levels], axis=1)
             for name in ("mean", "variance", "kurtosis")
@@ -129,13 +137,16 @@ class Table(NamedTuple):
             mean[1],
             variance[1],
             kurtosis[1],
+            policy,
         )
 
     def of_entries(self, entries: np.ndarray) -> "Table":
-        return Table(self.samples, self.cost, *(column[:, entries] for column in self[2:]))
+        """The table of just these entries."""
+        columns = {name: getattr(self, name)[:, entries] for name in self._fields[2:-1]}
+        return self._replace(**columns)
 
     def has_fine_values(self) -> np.ndarray:
-        """For each entry. Reverse mode gives the derivatives of the corrections alone."""
+        """Whether each entry has any. Reverse mode differentiates the corrections alone."""
         return np.any((self.fine_mean != self.mean) | (self.fine_variance != self.variance), axis=0)
 
     def is_constant(self) -> bool:

@@ -6,12 +6,9 @@ import numpy as np
 
 from jaxmlmc.statistics.moments import Table
 
-# The scatter of log2 |mean| about a straight line that we expect even without sampling noise.
-_MODEL_ERROR = 0.1
-
 
 class Rates(NamedTuple):
-    """Per halving of the step h: |mean| ~ h^alpha, variance ~ h^beta, cost ~ h^-gamma."""
+    """The rates in the step h: |mean| ~ h^alpha, variance ~ h^beta, cost ~ h^-gamma."""
 
     alpha: float
     beta: float
@@ -31,9 +28,10 @@ def decay(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
         return -(weights * centred * logs).sum(axis=0) / spread, spread**-0.5
 
 
-def mean_weights(mean: np.ndarray, error_variance: np.ndarray) -> np.ndarray:
+def mean_weights(mean: np.ndarray, error_variance: np.ndarray, scatter: float) -> np.ndarray:
+    """The weights with which to fit log2 |mean|, which has a `scatter` of its own about a line."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(1 / (error_variance / (mean * np.log(2)) ** 2 + _MODEL_ERROR**2))
+        return np.nan_to_num(1 / (error_variance / (mean * np.log(2)) ** 2 + scatter**2))
 
 
 def fit_rates(table: Table, refinement: int) -> Rates:
@@ -42,7 +40,7 @@ def fit_rates(table: Table, refinement: int) -> Rates:
     pooled = lambda squares: squares[first:].mean(axis=1, keepdims=True)
     mean, ones = np.sqrt(pooled(table.mean**2)), np.ones(1)
     slopes = (
-        decay(mean, mean_weights(mean, pooled(table.error_variance)))[0],
+        decay(mean, mean_weights(mean, pooled(table.error_variance), table.policy.bias.scatter))[0],
         decay(pooled(table.variance), ones)[0],
         -decay(pooled(table.cost), ones)[0],
     )

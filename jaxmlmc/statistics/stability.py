@@ -6,12 +6,18 @@ from jaxmlmc.statistics.moments import Table
 
 
 def is_unstable(table: Table) -> bool:
-    """A rare event or a heavy tail makes variances differ too, and must not be taken for it."""
+    """Whether the variances differ so much that a coarse level must have blown up.
+
+    A rare event or a heavy tail makes them differ too, and must not be taken for that.
+    """
+    policy = table.policy.instability
     spread, mean = table.fine_variance, table.fine_mean
     calmest = np.where(spread > 0, spread, np.inf).min(axis=0)
     wildest = np.maximum(spread, table.variance).max(axis=0)
-    throughout = (wildest > 1000 * calmest) & (table.fine_kurtosis.max(axis=0) < 100)
+    throughout = (wildest > policy.variance_ratio * calmest) & (
+        table.fine_kurtosis.max(axis=0) < policy.light_tail
+    )
     gap, noise = np.abs(mean - mean[-1]), spread / table.samples
-    astray = (gap > np.abs(mean[-1])) & (gap**2 > 100 * (noise + noise[-1]))
-    astray &= (spread > 100 * spread[-1]) & (spread[-1] > 0)
+    astray = (gap > np.abs(mean[-1])) & (gap**2 > policy.astray_errors**2 * (noise + noise[-1]))
+    astray &= (spread > policy.astray_ratio * spread[-1]) & (spread[-1] > 0)
     return bool(np.any((throughout | astray) & table.has_fine_values()))

@@ -2,7 +2,7 @@
 
 
 def student(z: float, degrees: int) -> float:
-    """At the chance whose normal quantile is z, by Fisher's series in 1 / degrees.
+    """The quantile at the chance whose normal quantile is z, by Fisher's series in 1 / degrees.
 
     For 31 degrees it is right to 1e-6 at 95%, and to 1e-4 of itself at 1 - 1e-6.
     """

@@ -9,10 +9,6 @@ import numpy as np
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import decay
 
-_ENOUGH = 16.0  # support
-_UNSEEN_EVENTS = 2.0
-_LIKE_SIZE = 16.0  # the ratio of squares within which two entries' events count as alike
-
 
 def _doubts(table: Table) -> np.ndarray:
     """Each level's share of the error variance, over the support of its payoffs.
@@ -25,7 +21,10 @@ def _doubts(table: Table) -> np.ndarray:
 
 
 def support(table: Table) -> np.ndarray:
-    """That of each entry's whole error bar: the levels' harmonic mean, weighted by their shares."""
+    """The support of each entry's error bar.
+
+    It is the levels' harmonic mean, weighted by their shares.
+    """
     with np.errstate(divide="ignore"):
         return 1 / _doubts(table).sum(axis=0)
 
@@ -38,18 +37,18 @@ def _events(table: Table) -> tuple[np.ndarray, np.ndarray]:
     with little support, such as the far end of a ladder, takes the smallest known size among the
     entries that covers its own.
     """
-    own = table.kurtosis * table.variance
+    policy, own = table.policy.variance, table.kurtosis * table.variance
     size, halving = own.max(axis=0), 2.0 ** -np.arange(len(own))[:, None]
     coarser = np.maximum.accumulate(own / halving) * halving
     others = np.maximum(coarser, np.maximum.accumulate(own[::-1])[::-1])
-    thin = table.fine_kurtosis * _ENOUGH > table.samples
+    thin = table.fine_kurtosis * policy.support > table.samples
     own = np.where(table.variance > 0, np.where(thin, others, own), size)
     payoffs = (table.fine_kurtosis * table.fine_variance).max(axis=0)
     own[0] = np.maximum(own[0], payoffs * (thin[0] | (table.variance[0] == 0)))
 
-    known = (size > 0) & (support(table) >= _ENOUGH)
+    known = (size > 0) & (support(table) >= policy.support)
     lenders = np.flatnonzero(known)[np.argsort(size[known])]
-    place = np.searchsorted(size[lenders] * _LIKE_SIZE, size)
+    place = np.searchsorted(size[lenders] * policy.like_size, size)
     borrows = ~known & (place < len(lenders))
     own[:, borrows] = np.maximum(own[:, borrows], own[:, lenders[place[borrows]]])
     return own, known | borrows | (size == 0)
@@ -69,12 +68,14 @@ def doubtful_levels(table: Table) -> np.ndarray:
     if (entry := doubtful_entry(table)) is None:
         return np.full(len(table.mean), table.is_constant())
     doubts = _doubts(table)[:, entry]
-    return doubts >= doubts.max() / 4
+    return doubts >= doubts.max() * table.policy.variance.doubtful_share
 
 
 def unseen_error_variance(table: Table) -> np.ndarray:
     """What two more rare events would add to the variance of each level's mean."""
-    return _UNSEEN_EVENTS * _events(table)[0] / table.samples.astype(float) ** 2
+    return (
+        table.policy.variance.unseen_events * _events(table)[0] / table.samples.astype(float) ** 2
+    )
 
 
 def guarded_error_variance(table: Table) -> np.ndarray:
@@ -83,11 +84,11 @@ def guarded_error_variance(table: Table) -> np.ndarray:
     Besides unseen events, a level's variance is at least half of what the one before predicts.
     And it is doubled where the support is just enough, since skewed samples mostly fall short.
     """
-    variance = table.variance
-    rate = np.nan_to_num(decay(variance[1:], np.ones(1))[0], nan=2.0)
+    policy, variance = table.policy.variance, table.variance
+    rate = np.nan_to_num(decay(variance[1:], np.ones(1))[0], nan=policy.usual_beta)
     floor = np.zeros_like(variance)
-    floor[2:] = variance[1:-1] * 2.0 ** -np.maximum(rate, 0.5) / 2
+    floor[2:] = variance[1:-1] * 2.0 ** -np.maximum(rate, policy.least_beta) * policy.floor
     with np.errstate(all="ignore"):
         lifted = table.error_variance * np.maximum(1, floor / variance)
-    lifted *= 1 + np.minimum(_ENOUGH * table.fine_kurtosis / table.samples, 2) ** 2
+    lifted *= 1 + np.minimum(policy.support * table.fine_kurtosis / table.samples, 2) ** 2
     return np.where(variance > 0, lifted, 0) + unseen_error_variance(table)

@@ -108,6 +108,9 @@ def test_floats_are_counted_in_order(x):
 
 
 class UserPayoff(P.Payoff):
+    def update(self, state, segment):
+        return state
+
     def finish(self, sde, state, x):
         return x
 

@@ -223,10 +223,11 @@ def test_samplers_keep_the_identities_that_version_2_gave_them(name):
     assert found.functions == stored["functions"] or found.jax != stored["jax"]
 
 
-def test_a_spec_does_not_depend_on_the_names_of_classes(stored, monkeypatch):
-    for node in (CALL, CALL.paths, CALL.paths.sde, CALL.paths.payoff, CALL.paths.scheme):
-        monkeypatch.setattr(type(node), "__name__", "Renamed")
-    assert jm.estimate(CALL, key=KEY, tol=0.05, checkpoint=stored).converged
+def test_a_spec_does_not_depend_on_the_names_of_classes(stored):
+    class Renamed(type(CALL.paths.payoff)):
+        pass
+
+    assert jm.estimate(uniform(GBM, Renamed(call)), key=KEY, tol=0.05, checkpoint=stored).converged
     settings = json.loads(stored.read_text())["state"]["problem"]["settings"]
     assert settings["scheme.kind"] == "milstein" and settings["payoff.f"] == "function"
     assert_refused_and_untouched(

@@ -135,7 +135,9 @@ def test_a_checkpoint_continues_with_its_own_choices(solve, tmp_path, monkeypatc
     with monkeypatch.context() as patch:
         earlier = {"sampler": "uniform", "scheme": "milstein", "noise": "fast"}
         patch.setattr(
-            importlib.import_module("jaxmlmc.samplers.auto"), "_choose", lambda *_: earlier
+            importlib.import_module("jaxmlmc.samplers.auto"),
+            "by_structure",
+            lambda *_: (earlier, False),
         )
         first = run(0.2)
     second = run(0.05)

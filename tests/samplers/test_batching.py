@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmlmc as jm
-from jaxmlmc.samplers.batching import LONG_CALL, calls
+from jaxmlmc.policy import POLICY
+from jaxmlmc.samplers.batching import calls
 
 LEVEL = st.tuples(st.integers(0, 60), st.integers(0, 200), st.sampled_from([1, 3, 1500]))
 
@@ -18,14 +19,14 @@ def test_calls_cover_a_round_in_order_and_are_the_same_after_a_restart(levels):
         if n % 16 == 1:
             assert list(calls(wanted, strides)) == found[n:]
         assert not any(wanted[:level]) and batches.start == wanted[level].start
-        assert 0 < len(batches) <= min(LONG_CALL * strides[level], 2048)
+        assert 0 < len(batches) <= min(POLICY.batches.long_call * strides[level], 2048)
         wanted[level] = wanted[level][len(batches) :]
     assert not any(wanted)
 
 
 def test_calls_are_long_only_in_the_middle_of_a_round():
     sizes = [len(batches) for _, batches in calls([range(200)], [1])]
-    assert max(sizes) == LONG_CALL and set(sizes[:8] + sizes[-8:]) == {1}
+    assert max(sizes) == POLICY.batches.long_call and set(sizes[:8] + sizes[-8:]) == {1}
 
 
 @pytest.mark.parametrize(

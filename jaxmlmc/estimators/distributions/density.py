@@ -3,41 +3,39 @@
 The same samples give the kernel at twice and four times the width, which shows its bias.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import ArrayLike, Executor, Key, PyTree
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.distributions.family import Contract, Family
 from jaxmlmc.estimators.distributions.stages import LOOSE, Answer, Stages, checked_points, in_stages
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, Subject
 
-_PEAK = 945 / 512
-_PILOT_SAMPLES = 4096
-_BIAS_SHARE, _MEANS_SHARE = 0.5, 0.85  # of the tolerance
-_SHRINKING = 4.0
+_PEAK = 945 / 512  # the height that gives the kernel an integral of 1
+_POLICY = POLICY.distributions
 
 
-def _kernel(numbers: Any, value: Any) -> Any:
+def _kernel(numbers: ArrayLike, value: ArrayLike) -> ArrayLike:
     """The triweight kernel of order 4: its bias falls like width^4 where the density is smooth."""
     point, width, height = numbers
     square = abs((value - point) / width).clip(0, 1) ** 2
     return height * (1 - 11 / 3 * square) * (1 - square) ** 3
 
 
-def _numbers(points: np.ndarray, widths: np.ndarray, heights: Any) -> np.ndarray:
+def _numbers(points: np.ndarray, widths: np.ndarray, heights: ArrayLike) -> np.ndarray:
     return np.stack(np.broadcast_arrays(points[:, None], widths, heights))
 
 
 def _first_widths(family: Family, points: np.ndarray) -> np.ndarray:
-    """Those that hold about half of the pilot's paths."""
-    mass = lambda widths: family.pilot(_numbers(points, widths, 1.0), _PILOT_SAMPLES)
+    """The widths that hold about half of the pilot's paths, by searching their logarithm."""
+    mass = lambda widths: family.pilot(_numbers(points, widths, 1.0), _POLICY.pilot_samples[0])
     least = np.maximum(4 * np.finfo(jnp.result_type(float)).eps * np.abs(points), 1e-30)
-    if (atoms := mass(least[:, None].repeat(4, axis=1))[:, 0] > 4 / _PILOT_SAMPLES).any():
+    if (atoms := mass(least[:, None].repeat(4, axis=1))[:, 0] > 4 / _POLICY.pilot_samples[0]).any():
         raise ValueError(
             f"the payoff's value has an atom at {points[atoms][0]:g}, so it has no density there. "
             "Estimate the chance of that value instead."
@@ -51,7 +49,7 @@ def _first_widths(family: Family, points: np.ndarray) -> np.ndarray:
 
 
 def _smoothing_bias(means: Answer, errors: float = 0.0) -> np.ndarray:
-    """It is taken to fall only like width^2. So many standard errors are first taken off."""
+    """The kernel's bias, if it falls only like width^2, less so many standard errors."""
     gaps = np.abs(np.diff(means.value[:, :3])) - errors * means.std_error[:, :2]
     return np.max(np.maximum(gaps, 0) / [3, 12], axis=1)
 
@@ -60,16 +58,16 @@ def _smoothing_bias(means: Answer, errors: float = 0.0) -> np.ndarray:
 def density(
     sde: SDE,
     payoff: Payoff,
-    points: Any,
+    points: ArrayLike,
     *,
-    key: Any,
-    tol: Any = None,
-    rtol: Any = None,
+    key: Key,
+    tol: PyTree = None,
+    rtol: PyTree = None,
     max_time: float | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Result:
     """The probability density of the payoff's value on a path, at a point or an array of them.
@@ -88,12 +86,19 @@ def density(
             stages.options.choices,
         )
         first = _first_widths(family, points)
-        widths, tol, wanted, best = first / 4, 0.02 / first, np.ones(len(points), bool), None
+        widths, tol, wanted, best = (
+            first / 4,
+            _POLICY.first_density_tolerance / first,
+            np.ones(len(points), bool),
+            None,
+        )
         while True:
             # The last entry always varies, and so tells how large an unseen sample could be.
             each = np.column_stack([widths[:, None] * [1, 2, 4], first])
             numbers = _numbers(points, each, _PEAK / (widths[:, None] * [1, 2, 4, 1]))
-            asked = np.where(wanted[:, None], _MEANS_SHARE * tol[:, None] * [1, 1, 4, LOOSE], LOOSE)
+            asked = np.where(
+                wanted[:, None], _POLICY.means_share * tol[:, None] * [1, 1, 4, LOOSE], LOOSE
+            )
             means = stages.run(family, numbers, asked)
             answer = Answer(*(x[:, 0] for x in means))
             answer = answer._replace(bias=answer.bias + _smoothing_bias(means))
@@ -101,11 +106,16 @@ def density(
                 wanted &= answer.std_error + answer.bias < best.std_error + best.bias
             best = answer if best is None else answer.where(wanted, best)
             allowed, bias = stages.allowed(best), _smoothing_bias(means, 1.0)
-            wanted &= (tol > allowed) | (bias > _BIAS_SHARE * allowed)
+            wanted &= (tol > allowed) | (bias > _POLICY.smoothing_share * allowed)
             if not wanted.any() or not stages.goes_on(best, best.std_error * wanted):
                 return stages.result(best, 4 * np.arange(len(points)))
-            tol = np.maximum(0.98 * allowed, np.minimum(tol, 2 * best.std_error) / _SHRINKING)
-            widths = widths * np.clip(0.6 * _BIAS_SHARE * tol / (bias + 1e-300), 0.05, 1) ** (1 / 3)
+            tol = np.maximum(
+                _POLICY.aim * allowed, np.minimum(tol, 2 * best.std_error) / _POLICY.shrinking
+            )
+            aim, least = _POLICY.narrowing
+            widths = widths * np.clip(
+                aim * _POLICY.smoothing_share * tol / (bias + 1e-300), least, 1
+            ) ** (1 / 3)
 
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     return in_stages(

@@ -1,7 +1,6 @@
 """The means of functions of a payoff's true value, whose numbers change from stage to stage."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmlmc._support.types import Function
+from jaxmlmc._support.types import (
+    Function,
+    Scalar,
+)
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths.problem import checked_paths, traced_problem
@@ -17,13 +19,13 @@ from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, graded, without_pilots
 from jaxmlmc.samplers.pilot import look
 from jaxmlmc.samplers.protocol import Changes, Choices, Sampler
 
 _PILOT_KEY = np.array([0, 2**32 - 4], np.uint32)
-_PILOT_STEPS = 16
 
 
 class Contract:
@@ -90,10 +92,12 @@ class Family:
     def _choose(self, payoff: TracedPayoff, choices: Changes) -> None:
         self.choices = tuple(choices.items())
         self._sampler = Auto.of(self.contract.sde, payoff, self.choices)
-        traits, cost = self._sampler.traits(), self._sampler.cost
-        steps = _PILOT_STEPS * (4 if "graded" in choices else 1)
+        policy, traits, cost = POLICY.distributions, self._sampler.traits(), self._sampler.cost
+        steps = policy.graded_steps if "graded" in choices else policy.pilot_steps
         self.pilot_level = (
-            0 if traits.is_exact else sum(cost(n) < steps for n in range(min(4, traits.deepest)))
+            0
+            if traits.is_exact
+            else sum(cost(n) < steps for n in range(min(policy.pilot_levels, traits.deepest)))
         )
 
     def regrade(self, numbers: np.ndarray) -> bool:
@@ -112,7 +116,7 @@ class Family:
             chosen=jax.tree.map(changed, self._sampler.chosen, is_leaf=is_ours)
         )
 
-    def offset(self, numbers: np.ndarray) -> Any:
+    def offset(self, numbers: np.ndarray) -> Scalar:
         """What `Contract.through` has taken off."""
         return np.asarray(self.function(numbers, 0.0), float) if self.contract.is_knocked else 0.0
 

@@ -1,25 +1,23 @@
 """Quantiles, and the means beyond them."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import ArrayLike, Executor, Key, PyTree
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.distributions.brackets import Brackets
 from jaxmlmc.estimators.distributions.family import Contract, Family
 from jaxmlmc.estimators.distributions.stages import Answer, Stages, checked_points, in_stages
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, Subject
 
-_LEAST_TAIL = 1e-6
-_EXTRA_STAGES = 3  # that may go to finding an atom, once the tolerance is met
-_QUANTILE_SHARE = 0.2  # of a shortfall's tolerance
+_LEAST_TAIL = 1e-6  # beyond which the pilot could not bracket a quantile
 
 
-def _checked_chances(q: Any) -> np.ndarray:
+def _checked_chances(q: ArrayLike) -> np.ndarray:
     q = checked_points("q", q)
     if not np.all((q > 0) & (q < 1)):
         raise ValueError(f"q must lie strictly between 0 and 1, as 0.99 does for 99%; got {q}")
@@ -35,16 +33,16 @@ def _checked_chances(q: Any) -> np.ndarray:
 def quantile(
     sde: SDE,
     payoff: Payoff,
-    q: Any,
+    q: ArrayLike,
     *,
-    key: Any,
-    tol: Any = None,
-    rtol: Any = None,
+    key: Key,
+    tol: PyTree = None,
+    rtol: PyTree = None,
     max_time: float | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Result:
     """The least x with P[value <= x] >= q, for the payoff's value on a path.
@@ -61,7 +59,9 @@ def quantile(
             brackets.narrow(wanted)
             found, allowed = brackets.found, stages.allowed(brackets.answer)
             extra += (met := found.reach <= allowed)
-            wanted = ~met | ((found.is_near_an_atom > 0) & (extra <= _EXTRA_STAGES))
+            wanted = ~met | (
+                (found.is_near_an_atom > 0) & (extra <= POLICY.distributions.atom_stages)
+            )
             if not wanted.any() or not stages.goes_on(brackets.answer, found.std_error * wanted):
                 return stages.result(brackets.answer, brackets.entries)
             brackets.aim(allowed)
@@ -80,7 +80,7 @@ def quantile(
     )
 
 
-def _beyond(numbers: Any, value: Any) -> Any:
+def _beyond(numbers: ArrayLike, value: ArrayLike) -> ArrayLike:
     """Rockafellar and Uryasev's function, whose mean is flat in the level at the quantile."""
     level, scale = numbers
     excess = (value - level) * scale
@@ -91,17 +91,17 @@ def _beyond(numbers: Any, value: Any) -> Any:
 def shortfall(
     sde: SDE,
     payoff: Payoff,
-    q: Any,
+    q: ArrayLike,
     *,
-    key: Any,
-    tol: Any = None,
-    rtol: Any = None,
+    key: Key,
+    tol: PyTree = None,
+    rtol: PyTree = None,
     side: str = "above",
     max_time: float | None = None,
     max_level: int = DEFAULT_MAX_LEVEL,
     max_cost: float = DEFAULT_MAX_COST,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Result:
     """The mean of the payoff's value above its q-quantile, or below it if `side="below"`.
@@ -128,9 +128,17 @@ def shortfall(
             if np.all(np.hypot(tol, slip) <= allowed) or not stages.goes_on(best, best.std_error):
                 return stages.result(best, np.arange(q.size))
             # Under a deadline, each stage must leave a better answer.
-            tol = np.maximum(0.97 * allowed, 0 if max_time is None else means.std_error / 3)
-            tol = np.maximum(tol, (allowed > stages.tolerance.absolute) * means.std_error / 4)
-            _locate(brackets, _QUANTILE_SHARE * tol * share)
+            tol = np.maximum(
+                POLICY.distributions.aim * allowed,
+                0 if max_time is None else means.std_error * POLICY.limits.tightening[0],
+            )
+            tol = np.maximum(
+                tol,
+                (allowed > stages.tolerance.absolute)
+                * means.std_error
+                / POLICY.distributions.shrinking,
+            )
+            _locate(brackets, POLICY.distributions.quantile_share * tol * share)
 
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     return in_stages(

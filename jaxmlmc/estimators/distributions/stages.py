@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import x64_enabled
+from jaxmlmc._support.types import ArrayLike, Key, PyTree
 from jaxmlmc.estimators import advice
 from jaxmlmc.estimators.distributions.family import Family
 from jaxmlmc.estimators.estimate import Driver
@@ -16,6 +17,7 @@ from jaxmlmc.estimators.options import Options
 from jaxmlmc.estimators.restarts import StartAgain, with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, checked_tolerance
 from jaxmlmc.noise.keys import fold
+from jaxmlmc.policy import POLICY
 from jaxmlmc.results.levels import Levels
 from jaxmlmc.results.result import Result, Subject, shaped
 from jaxmlmc.results.status import CONVERGED, Status, Verdict
@@ -24,22 +26,20 @@ from jaxmlmc.statistics.rates import fit_rates
 
 MAX_POINTS = 256
 LOOSE = 1e30  # the tolerance of an entry that is only looked at
-MOST_STAGES = 40
-_TELLING = 1e7  # steps, from which on a stage's cost says what a tighter one will need
 
 
 class Answer(NamedTuple):
-    """For each point."""
+    """The answer so far, at each point."""
 
     value: np.ndarray
     std_error: np.ndarray
     bias: np.ndarray
 
-    def where(self, condition: Any, other: "Answer") -> "Answer":
+    def where(self, condition: ArrayLike, other: "Answer") -> "Answer":
         return Answer(*np.where(condition, self, other))
 
 
-def checked_points(name: str, points: Any) -> np.ndarray:
+def checked_points(name: str, points: ArrayLike) -> np.ndarray:
     if checks.is_traced(points):
         raise TypeError(f"{name} must be concrete: this driver cannot run under jit, vmap or grad")
     if (points := checks.floats(name, points)).size > MAX_POINTS:
@@ -48,8 +48,10 @@ def checked_points(name: str, points: Any) -> np.ndarray:
 
 
 class Stages:
+    """The runs behind one answer. `failure` says why they had to stop, if they did."""
+
     def __init__(
-        self, subject: Subject, key: Any, tol: Any, rtol: Any, options: Options, bar: Progress
+        self, subject: Subject, key: Key, tol: PyTree, rtol: PyTree, options: Options, bar: Progress
     ) -> None:
         given = {"tol": tol, "rtol": rtol}.items()
         shape = subject.points.shape
@@ -64,7 +66,7 @@ class Stages:
         return self.failure != CONVERGED
 
     def allowed(self, answer: Answer) -> np.ndarray:
-        """The error, for a value that is about this one."""
+        """The error that is allowed, for a value that is about this one."""
         error = np.where(np.isfinite(answer.std_error), answer.std_error, np.abs(answer.value) / 2)
         size = np.maximum(np.abs(answer.value) - error, error / 100)
         return np.maximum(self.tolerance.absolute, self.tolerance.relative * size)
@@ -75,7 +77,7 @@ class Stages:
         numbers: np.ndarray,
         tol: np.ndarray,
         min_level: int = 0,
-        edges: Any = False,
+        edges: ArrayLike = False,
     ) -> Answer:
         """The family's means, each to its tolerance. A failure is left in `failure`.
 
@@ -85,7 +87,10 @@ class Stages:
         key = fold(concrete_key(sampler, self.key), self.count)
         tol = np.broadcast_to(tol, shape).ravel()
         # A stage that is under way may always take its first samples.
-        left = max(self.options.max_cost - self.cost, self.options.max_cost / 10)
+        left = max(
+            self.options.max_cost - self.cost,
+            POLICY.distributions.last_share * self.options.max_cost,
+        )
         self.options.deadline.restart()
         options = self.options._replace(
             max_cost=left, min_level=max(min_level, self.options.min_level)
@@ -117,14 +122,14 @@ class Stages:
         if (
             not x64_enabled()
             and "x64" in self.options.changeable
-            and np.any(self.allowed(answer) < 4 * spacing)
+            and np.any(self.allowed(answer) < POLICY.distributions.spacings * spacing)
         ):
             raise StartAgain((), {"x64": True})
 
     def goes_on(self, answer: Answer, error: np.ndarray) -> bool:
         """Whether another stage is worth starting, given the errors of the unfinished points."""
         allowed, options = self.allowed(answer), self.options
-        power = 4 / 3 if self.last._replicates else 2
+        power = 2 / (POLICY.planning.sobol_rate if self.last._replicates else 1)
         foreseen = (
             self.last.cost * np.max(error / allowed, initial=0, where=np.isfinite(error)) ** power
         )
@@ -134,18 +139,25 @@ class Stages:
         if options.deadline.left <= 0:
             self.failure = options.deadline.verdict(self.asked)
         elif (
-            unlimited and self.last.cost > _TELLING and foreseen > options.max_cost
+            unlimited
+            and self.last.cost > POLICY.distributions.telling_cost
+            and foreseen > options.max_cost
         ) or self.cost > options.max_cost:
             self.failure = advice.too_costly(self.asked, foreseen, options.max_cost, self.cost)
-        elif self.count >= MOST_STAGES:
+        elif self.count >= POLICY.distributions.stages:
             message = f"The {self.subject.name} had not settled after {self.count} stages."
             self.failure = Verdict(Status.UNSETTLED, message)
         return not self.has_failed
 
     def result(self, answer: Answer, entries: np.ndarray) -> Result:
-        """With the last stage's levels, for the given one of its entries at each point."""
+        """The final result.
+
+        Its levels are the last stage's, for one of the `entries` at each point.
+        """
         shape, message, tol = self.subject.points.shape, self.failure.message, self.allowed(answer)
-        near_zero = (self.tolerance.absolute == 0) & (np.abs(answer.value) < 3 * answer.std_error)
+        near_zero = (self.tolerance.absolute == 0) & (
+            np.abs(answer.value) < POLICY.limits.near_zero * answer.std_error
+        )
         if message:
             message += f" {advice.near_zero(f'the {self.subject.name}')}" * bool(near_zero.any())
             checks.warn(f"The {self.subject.name} did not converge. {message}")
@@ -169,11 +181,11 @@ class Stages:
 def in_stages(
     solve: Callable[[Stages], Result],
     subject: Subject,
-    key: Any,
-    tol: Any,
-    rtol: Any,
+    key: Key,
+    tol: PyTree,
+    rtol: PyTree,
     progress: bool | None,
-    **arguments: Any,
+    **arguments: PyTree,
 ) -> Result:
     """`solve(stages)`, and again if a safeguard asks for it. `arguments` make the `Options`."""
     # The functions change from stage to stage, so no one drift would suit them all.

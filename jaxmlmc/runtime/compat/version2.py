@@ -44,10 +44,9 @@ def _clock(node: PyTree) -> PyTree:
 
 def _sde(sde: PyTree) -> Record:
     terms = sde.correlation.spec()
-    correlation = record("Correlation")
-    if terms:
-        names = ("Equal", "rho") if "rho" in terms else ("Dense", "matrix", "root")
-        correlation = _copy(names[0], sde.correlation, *names[1:])
+    correlation = record("Equal" if terms else "Correlation", **terms)
+    if "matrix" in terms:
+        correlation = _copy("Dense", sde.correlation, "matrix", "root")
     names = (
         "drift",
         "diffusion",

@@ -1,7 +1,6 @@
 """Many adaptive paths: in turn on a CPU, and side by side on an accelerator."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jaxmlmc._backend import natively
 from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.loops import get, put
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.samplers.adaptive.buffers import blank
 from jaxmlmc.samplers.adaptive.refinement import FULL, Problem, Refined, refined, unrefined
 from jaxmlmc.samplers.adaptive.sweep import Store, blank_store
@@ -20,21 +20,23 @@ _GROWTH = 8
 _PATHS, _FLOATS = 4096, 2**24  # the most in one compiled call
 
 
-def in_turn(problem: Problem, keys: Array, count: Array, entries: int, capacity: int) -> Any:
+def in_turn(problem: Problem, keys: Array, count: Array, entries: int, capacity: int) -> PyTree:
     """The paths of the first `count` keys, and the store as the last one left it."""
 
     def add(n: Array, carry: tuple[Refined, Store]) -> tuple[Refined, Store]:
         path, store = refined(problem, get(keys, n), carry[1], entries)
         return put(carry[0], n, path), store
 
-    def every() -> Any:
+    def every() -> PyTree:
         store = blank_store(problem.paths, entries, capacity)
         return jax.lax.fori_loop(0, count, add, (blank(unrefined(entries), len(keys)), store))
 
     return natively(every)
 
 
-def side_by_side(problem: Problem, keys: Array, count: Array, entries: int, capacity: int) -> Any:
+def side_by_side(
+    problem: Problem, keys: Array, count: Array, entries: int, capacity: int
+) -> PyTree:
     """The same, by `vmap`. Every path waits for the longest, and every key is used."""
     store = blank_store(problem.paths, entries, capacity)
     paths, stores = jax.vmap(lambda key: refined(problem, key, store, entries))(keys)

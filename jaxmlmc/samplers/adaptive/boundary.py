@@ -10,12 +10,13 @@ path would be far too noisy, so a pilot run fits a smooth function to many. The 
 and its normal derivative then give q2 and q3.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._support.types import ArrayLike, Numbers, Scalar
 from jaxmlmc._tracing.calls import gradient
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths.problem import Paths
@@ -27,17 +28,17 @@ from jaxmlmc.samplers.adaptive.density import Field, generator, half_covariance
 class Slope(NamedTuple):
     """q1 along one boundary, as a linear combination of features."""
 
-    centre: Any  # of the exit states, (d,)
-    weights: Any  # (3 + d, m)
+    centre: Numbers  # of the exit states, (d,)
+    weights: Numbers  # (3 + d, m)
 
     @staticmethod
-    def features(remaining: Any, offsets: Any) -> list[Any]:
+    def features(remaining: ArrayLike, offsets: Numbers) -> list[Scalar]:
         """Towards t1 the slope behaves like the root of the time left, as a share of t1."""
         square = remaining + 0.01
         root = square.__array_namespace__().sqrt(square)
         return [1, root, square, *(root * offset for offset in offsets)]
 
-    def at(self, sde: SDE, t: Array, x: Array) -> Any:
+    def at(self, sde: SDE, t: Array, x: Array) -> ArrayLike:
         features = self.features(1 - t / sde.t1, x - self.centre)
         return sum(feature * weight for feature, weight in zip(features, self.weights))
 

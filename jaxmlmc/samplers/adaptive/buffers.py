@@ -1,38 +1,39 @@
 """Buffers with a row for each step, and the loop that changes them in place."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxmlmc._support.loops import anywhere, choose
+from jaxmlmc._support.types import PyTree, Scalar
 
 State = TypeVar("State")
 Buffer = TypeVar("Buffer")
 
 
-def blank(row: Any, capacity: int) -> Any:
+def blank(row: PyTree, capacity: int) -> PyTree:
     """For rows like this pytree. One more, number -1, takes the writes of an idle loop."""
     return jax.tree.map(lambda x: jnp.zeros((capacity + 1, *x.shape), x.dtype), row)
 
 
 @jax.custom_batching.custom_vmap
-def _unless_idle(busy: Any, new: Any, old: Any) -> Any:
+def _unless_idle(busy: Scalar, new: PyTree, old: PyTree) -> PyTree:
     """A loop over one path is never idle."""
     return new
 
 
 @_unless_idle.def_vmap
-def _unless_idle_in_a_batch(size: int, mapped: Any, *arguments: Any) -> Any:
+def _unless_idle_in_a_batch(size: int, mapped: PyTree, *arguments: PyTree) -> PyTree:
     axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
     found = jax.vmap(choose, axes, axis_size=size)(*arguments)
     return found, jax.tree.map(lambda _: True, found)
 
 
 def loop(
-    busy: Callable[[State], Any],
+    busy: Callable[[State], Scalar],
     body: Callable[[State, Buffer], tuple[State, Buffer]],
     state: State,
     buffer: Buffer,
@@ -43,7 +44,7 @@ def loop(
     writes must be harmless. JAX's own rule would copy every buffer at every step.
     """
 
-    def turn(carry: Any) -> Any:
+    def turn(carry: PyTree) -> PyTree:
         new, buffer = body(*carry)
         return _unless_idle(busy(carry[0]), new, carry[0]), buffer
 

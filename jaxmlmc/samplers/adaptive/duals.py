@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._support.types import ArrayLike, Function, PyTree
 from jaxmlmc._tracing.dependence import is_piecewise_linear
 
 # For m entries of the payoff and d components of the state: phi, (m, d); phi', (m, d, d); and
@@ -24,8 +24,8 @@ def order_of(function: Map, x: Array) -> int:
 def derivatives(function: Map, x: Array, order: int = 3) -> Duals:
     """The first derivatives of a map from (d,) to (m,), which is traced only once."""
 
-    def and_next(known: Callable[[Array], tuple[Array, ...]], _: int) -> Any:
-        def last_and_all(x: Array) -> Any:
+    def and_next(known: Callable[[Array], tuple[Array, ...]], _: int) -> Function:
+        def last_and_all(x: Array) -> PyTree:
             return (found := known(x))[-1], found
 
         def more(x: Array) -> tuple[Array, ...]:
@@ -46,7 +46,7 @@ def padded(duals: Duals, order: int) -> Duals:
     return *duals, *(_zeros(duals, n + 1) for n in range(len(duals), order))
 
 
-def _contract(dual: Array, derivative: Array) -> Any:
+def _contract(dual: Array, derivative: Array) -> ArrayLike:
     """Sum the dual's first state index against the derivative's first, whose others go last."""
     widened = jnp.expand_dims(dual, range(dual.ndim, dual.ndim + derivative.ndim - 1))
     return sum(widened[:, j] * derivative[j] for j in range(len(derivative)))

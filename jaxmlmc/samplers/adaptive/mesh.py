@@ -1,7 +1,7 @@
 """One path's mesh with its Brownian increments, and their halving by bridges."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmlmc._backend import threefry
 from jaxmlmc._support.loops import choose, get, put
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree, Words
 from jaxmlmc.noise.draws import box_muller
 from jaxmlmc.samplers.adaptive.buffers import loop
 
@@ -19,14 +20,14 @@ MAX_STEPS = 2**20
 class Steps(NamedTuple):
     """One step, or a buffer of them."""
 
-    t: Any
-    dt: Any
-    dw: Any  # independent increments, shaped like the SDE's noise
-    owed: Any  # halvings that are still to be made
+    t: ArrayLike
+    dt: Numbers
+    dw: ArrayLike  # independent increments, shaped like the SDE's noise
+    owed: ArrayLike  # halvings that are still to be made
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _normals(key: Array, step: Array, shape: tuple[int, ...]) -> Array:
+def _normals(key: Words, step: Array, shape: tuple[int, ...]) -> Array:
     """For the `step`-th step that this mesh has gained."""
     if not shape:
         return box_muller(*threefry(key, jnp.uint32(step), np.uint32(0)))[0].astype(float)
@@ -35,7 +36,7 @@ def _normals(key: Array, step: Array, shape: tuple[int, ...]) -> Array:
     return both[: shape[0]].astype(float)
 
 
-def initial(key: Array, times: Array, count: Array, mesh: Steps) -> Steps:
+def initial(key: Words, times: Array, count: Array, mesh: Steps) -> Steps:
     """The first `count` steps between these times, written into a buffer."""
 
     def add(n: Array, mesh: Steps) -> tuple[Array, Steps]:
@@ -47,7 +48,7 @@ def initial(key: Array, times: Array, count: Array, mesh: Steps) -> Steps:
     return loop(lambda n: n < count, add, jnp.zeros((), int), mesh)[1]
 
 
-def halves(step: Steps, normals: Any, sqrt: Any = jnp.sqrt) -> tuple[Steps, Steps]:
+def halves(step: Steps, normals: Numbers, sqrt: Function = jnp.sqrt) -> tuple[Steps, Steps]:
     half, deviation = step.dt / 2, sqrt(step.dt) / 2 * normals
     return (
         Steps(step.t, half, step.dw / 2 + deviation, step.owed - 1),
@@ -55,13 +56,13 @@ def halves(step: Steps, normals: Any, sqrt: Any = jnp.sqrt) -> tuple[Steps, Step
     )
 
 
-def halved(key: Array, mesh: Steps, count: Array, marked: Array) -> Steps:
+def halved(key: Words, mesh: Steps, count: Array, marked: Array) -> Steps:
     """Halve the steps that are owed it, of which there are `marked`.
 
     Steps move up from the last to the first, so that none is overwritten before it is read.
     """
 
-    def move(state: Any, mesh: Steps) -> tuple[Any, Steps]:
+    def move(state: PyTree, mesh: Steps) -> tuple[PyTree, Steps]:
         n, shift, step = state
         split = (step.owed > 0) & (shift > 0)
         draw = lambda: _normals(key, count + shift - 1, step.dw.shape)

@@ -1,11 +1,12 @@
 """Algorithm 2.3 for one path, through a whole hierarchy of tolerances, as a function of a key."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc._support.loops import get, put
+from jaxmlmc._support.types import ArrayLike, Index, PyTree, Words
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.samplers.adaptive.boundary import Slope
 from jaxmlmc.samplers.adaptive.buffers import loop
@@ -18,11 +19,11 @@ GOING, DONE, STUCK, FULL = range(4)  # FULL: the mesh needs a larger buffer
 class Criteria(NamedTuple):
     """Of one level, or arrays over the levels."""
 
-    stop: Any  # C_S TOL / N of (33)
-    refine: Any  # C_R TOL / N of (34)
-    low: Any  # the bounds (24) on the density
-    high: Any
-    twice: Any  # above this, one halving is unlikely to do, so a step gets two at once
+    stop: ArrayLike  # C_S TOL / N of (33)
+    refine: ArrayLike  # C_R TOL / N of (34)
+    low: ArrayLike  # the bounds (24) on the density
+    high: ArrayLike
+    twice: ArrayLike  # above this, one halving is unlikely to do, so a step gets two at once
 
 
 class Problem(NamedTuple):
@@ -30,38 +31,38 @@ class Problem(NamedTuple):
 
     paths: Paths
     slopes: tuple[Slope, ...]
-    times: Any  # of the initial mesh, padded
-    steps: Any  # in it
+    times: ArrayLike  # of the initial mesh, padded
+    steps: ArrayLike  # in it
     criteria: Criteria  # padded too, so that one compilation serves every level
-    finest: Any
-    max_steps: Any
-    min_step: Any
+    finest: ArrayLike
+    max_steps: ArrayLike
+    min_step: ArrayLike
 
 
 class Verdict(NamedTuple):
-    level: Any
-    passed: Any  # (33)
-    once: Any  # the number of steps to halve
-    twice: Any  # of those, to halve again
-    grazed: Any  # the path passes closer to the boundary than float64 times can resolve
+    level: ArrayLike
+    passed: ArrayLike  # (33)
+    once: ArrayLike  # the number of steps to halve
+    twice: ArrayLike  # of those, to halve again
+    grazed: ArrayLike  # the path passes closer to the boundary than float64 times can resolve
 
 
 class Refined(NamedTuple):
-    fine: Any  # (2 m + 1,): the value, its error (8), and the steps up to the exit
-    coarse: Any  # the same, from the level before
-    size: Any  # of the last sweep's errors
-    cost: Any  # Euler steps, over all sweeps
-    count: Any  # of the steps in the mesh
-    level: Any
-    grazed: Any
-    status: Any
+    fine: ArrayLike  # (2 m + 1,): the value, its error (8), and the steps up to the exit
+    coarse: ArrayLike  # the same, from the level before
+    size: ArrayLike  # of the last sweep's errors
+    cost: ArrayLike  # Euler steps, over all sweeps
+    count: ArrayLike  # of the steps in the mesh
+    level: ArrayLike
+    grazed: ArrayLike
+    status: ArrayLike
 
 
 def _judged(problem: Problem, level: Array, used: Array, store: Store) -> tuple[Verdict, Store]:
     """Test (33), and mark the steps that meet (34)."""
     bound = get(problem.criteria, level)
 
-    def judge(state: tuple[Array, Verdict], owed: Array) -> tuple[Any, Array]:
+    def judge(state: tuple[Array, Verdict], owed: Array) -> tuple[PyTree, Array]:
         (n, so_far), (density, hitting, _) = state, get(store.errors, state[0])
         dt = get(store.mesh.dt, n)
         divisible = dt > problem.min_step
@@ -90,8 +91,8 @@ def _climbed(problem: Problem, level: Array, used: Array, store: Store) -> tuple
     return loop(climbing, climb, Verdict(level - 1, True, 0, 0, False), store)
 
 
-def _halved_as_owed(key: Array, mesh: Steps, count: Array, once: Array, twice: Array) -> Steps:
-    def halve(state: Any, mesh: Steps) -> tuple[Any, Steps]:
+def _halved_as_owed(key: Words, mesh: Steps, count: Array, once: Array, twice: Array) -> Steps:
+    def halve(state: PyTree, mesh: Steps) -> tuple[PyTree, Steps]:
         count, now, later = state
         return (count + now, later, jnp.zeros_like(later)), halved(key, mesh, count, now)
 
@@ -99,7 +100,7 @@ def _halved_as_owed(key: Array, mesh: Steps, count: Array, once: Array, twice: A
 
 
 def examined(
-    problem: Problem, path: Refined, store: Store, capacity: Any
+    problem: Problem, path: Refined, store: Store, capacity: Index
 ) -> tuple[Refined, Verdict, Store]:
     """One sweep, and its tests. The path's new count allows for the halvings that are now owed."""
     swept, store = sweep(problem.paths, problem.slopes, store, path.count)
@@ -122,7 +123,7 @@ def examined(
     return path, verdict, store
 
 
-def refined(problem: Problem, key: Array, store: Store, entries: int) -> tuple[Refined, Store]:
+def refined(problem: Problem, key: Words, store: Store, entries: int) -> tuple[Refined, Store]:
     """Take a path through the levels in turn. The store's old contents do not matter.
 
     A mesh reaches level l by the same route whether l is its last level or not, which is what
@@ -139,6 +140,6 @@ def refined(problem: Problem, key: Array, store: Store, entries: int) -> tuple[R
     return loop(lambda path: path.status == GOING, again, unrefined(entries, problem.steps), store)
 
 
-def unrefined(entries: int, steps: Any = 0) -> Refined:
+def unrefined(entries: int, steps: ArrayLike = 0) -> Refined:
     nothing = jnp.zeros(2 * entries + 1)
     return Refined(*map(jnp.asarray, (nothing, nothing, 0.0, 0, steps, 0, False, GOING)))

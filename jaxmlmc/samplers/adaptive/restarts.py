@@ -1,7 +1,7 @@
 """The pilot run that fits the slope of the cost-to-go at each boundary."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmlmc._backend import map_over_paths
 from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._support.types import Index, PyTree, Words
 from jaxmlmc.noise.draws import normals
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path, PathState, Span, outline
@@ -42,10 +43,10 @@ class Restarts(NamedTuple):
     """Pilot paths that leave by one boundary, and start again just inside it."""
 
     paths: Paths
-    key: Array
+    key: Words
     boundary: Boundary
 
-    def normals(self, step: Any) -> Array:
+    def normals(self, step: Index) -> Array:
         return normals(self.key, step, (1, *self.paths.sde.noise_shape, _RESTARTS))
 
     def exits(self) -> tuple[Array, Array, Array]:
@@ -87,7 +88,7 @@ class Restarts(NamedTuple):
             fold = Exit(jnp.ones(()), jnp.zeros(outline(paths)[0]), jnp.zeros(()))
             return PathState(x.reshape(sde.x0.shape), (fold,)), g(t, x)
 
-        def onward(state: PathState, control: Array, t0: Array, t1: Array, z: Array) -> Any:
+        def onward(state: PathState, control: Array, t0: Array, t1: Array, z: Array) -> PyTree:
             # The martingale part of g has mean zero, and is most of the noise.
             kick = sde.apply(sde.b(t0, state.x), jnp.sqrt(t1 - t0) * sde.correlation.mix(z[0]))
             martingale = jax.jvp(lambda x: g(t0, x), (state.x,), (kick,))[1]
@@ -108,7 +109,7 @@ class Restarts(NamedTuple):
         return (gain + bend * of_g) / jnp.maximum(start.depth - bend * of_s, start.depth / 2)
 
 
-def _restarts(paths: Paths, key: Array, side: int) -> tuple[Array, ...]:
+def _restarts(paths: Paths, key: Words, side: int) -> tuple[Array, ...]:
     """Exits by one boundary and a difference quotient at each: (valid, t, x, quotient)."""
     pilot = Restarts(paths, key, boundaries(paths)[side])
     t, x, width = pilot.exits()
@@ -123,7 +124,7 @@ def level_slopes(paths: Paths, entries: int) -> tuple[Slope, ...]:
     return (Slope(np.zeros(d), np.zeros((3 + d, entries))),) * len(boundaries(paths))
 
 
-def _fitted(paths: Paths, key: Any, side: int) -> Slope:
+def _fitted(paths: Paths, key: Words, side: int) -> Slope:
     pilot = tuned_jit(_restarts, "side")(paths, key, side)
     valid, t, x, quotients = (np.asarray(array).T for array in pilot)
     valid = valid & np.isfinite(quotients).all(axis=1)
@@ -139,6 +140,6 @@ def _fitted(paths: Paths, key: Any, side: int) -> Slope:
     return Slope(centre, np.linalg.lstsq(design / units, quotients, rcond=1e-2)[0] / units[:, None])
 
 
-def fit_slopes(paths: Paths, key: Any) -> tuple[Slope, ...]:
+def fit_slopes(paths: Paths, key: Words) -> tuple[Slope, ...]:
     """q1 for each boundary, by least squares. It is zero where few paths exit."""
     return tuple(_fitted(paths, key, side) for side in range(len(boundaries(paths))))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxmlmc._backend.compiling import in_background, tuned_jit
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import ArrayLike, Index, Key, PyTree, Words
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.keys import fold, to_words
 from jaxmlmc.paths.problem import Paths, checked_paths
@@ -19,6 +20,7 @@ from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.adaptive import mesh
 from jaxmlmc.samplers.adaptive.batches import refined_paths
 from jaxmlmc.samplers.adaptive.boundary import Slope
@@ -41,15 +43,7 @@ from jaxmlmc.samplers.time_resolution.levels import resolution_of
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes.euler import euler
 
-STEP_GROWTH = 1.7  # a first guess at the ratio of mean step counts between levels
-
-PILOT_PATHS = 2048
-_SCANNED_PATHS = 8
-_GRADED_STEPS = 128  # the most that grading adds to the initial mesh
-_BATCH, _LARGEST_BATCH, _STEPS_PER_CALL = 128, 4096, 2**19
-_SWEEPS = 10  # a typical ratio of all the steps swept to those of the final mesh
-_MAX_DUAL_FLOATS = 2**13
-_TWICE = 1.5  # one halving divides a hitting error by about sqrt(2)
+_MAX_DUAL_FLOATS = 2**13  # beyond which one step takes milliseconds
 _MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
 
 
@@ -84,8 +78,8 @@ class Adaptive(Sampler, Level):
     constants: Constants
     halvings: int
     max_steps: int
-    key: Any  # of the pilot runs
-    tol0: Any  # None takes the pilot's
+    key: Words  # of the pilot runs
+    tol0: float | None  # None takes the pilot's
     pilot: Pilot | None = None
     mean_steps: dict[int, float] | None = None
     reporting: bool = False  # append each path's error estimate and steps to its value
@@ -114,17 +108,17 @@ class Adaptive(Sampler, Level):
         """With the initial mesh halved towards the knots and pulses that the duals cannot see."""
         with jax.enable_x64(True):
             share = time_tol / self.survey().spread / 2
-            most = min(self.steps + _GRADED_STEPS, self.max_steps)
+            most = min(self.steps + POLICY.adaptive.graded_steps, self.max_steps)
             times = resolution_of(self.paths).graded(self.times, share, most)
         return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
     def _problem(self, slopes: tuple[Slope, ...], criteria: Criteria) -> Problem:
-        times = np.resize(self.times, self.paths.mesh.steps + _GRADED_STEPS + 1)
+        times = np.resize(self.times, self.paths.mesh.steps + POLICY.adaptive.graded_steps + 1)
         padded = Criteria(*(np.resize(x, MAX_LEVEL + 1) for x in criteria))
         limits = len(criteria.stop) - 1, self.max_steps, _MIN_STEP * float(self.paths.sde.t1)
         return Problem(self.paths, slopes, times, self.steps, padded, *limits)
 
-    def pilot_paths(self, problem: Problem, key: Any, count: int) -> Refined:
+    def pilot_paths(self, problem: Problem, key: Words, count: int) -> Refined:
         return refined_paths(problem, _keys(key, range(count)), self.entries)[0]
 
     def _unrefined(self) -> tuple[tuple[Slope, ...], Refined]:
@@ -134,7 +128,9 @@ class Adaptive(Sampler, Level):
             fitted = in_background(fit_slopes, self.paths, fold(self.key, 0))
         self.pilot_paths(self._problem(level_slopes(self.paths, self.entries), anything), key, 1)
         slopes = fitted.result()
-        return slopes, self.pilot_paths(self._problem(slopes, anything), key, PILOT_PATHS)
+        return slopes, self.pilot_paths(
+            self._problem(slopes, anything), key, POLICY.adaptive.pilot_paths
+        )
 
     def survey(self) -> Pilot:
         if self.pilot is None:
@@ -148,7 +144,7 @@ class Adaptive(Sampler, Level):
             self.pilot = pilot._replace(tol0=2 * float(error) / self.constants.c_stop)
         return self.pilot
 
-    def tolerance(self, level: Any) -> Any:
+    def tolerance(self, level: Index) -> ArrayLike:
         """TOL_l of (7)."""
         return (self.tol0 or self.survey().tol0) / 2.0**level
 
@@ -162,16 +158,19 @@ class Adaptive(Sampler, Level):
             constants.c_refine * tol / mean_steps,
             pilot.unit / t1**2 * relative**constants.low_exponent,
             10 * pilot.spread / t1**2 * relative**-constants.high_exponent,
-            (_TWICE if self.halvings == 2 else np.inf) * constants.c_stop * tol / mean_steps,
+            (POLICY.adaptive.twice if self.halvings == 2 else np.inf)
+            * constants.c_stop
+            * tol
+            / mean_steps,
         )
         return self._problem(pilot.slopes, criteria)
 
-    def refined(self, key: Any, level: int, numbers: range) -> tuple[Refined, Store]:
+    def refined(self, key: Words, level: int, numbers: range) -> tuple[Refined, Store]:
         """The paths of these numbers."""
         problem = self.problem(self.steps_up_to(level))
         return refined_paths(problem, _keys(key, numbers), self.entries)
 
-    def details(self, steps: mesh.Steps, count: int) -> Any:
+    def details(self, steps: mesh.Steps, count: int) -> PyTree:
         """One more sweep of a mesh, which keeps the duals. In NumPy."""
         rows = 1 + max(256, 1 << count.bit_length())
         steps = mesh.Steps(*(np.asarray(column)[:rows] for column in steps))
@@ -185,14 +184,16 @@ class Adaptive(Sampler, Level):
             self.mean_steps = {}
         for n in range(len(self.mean_steps), level + 1):
             known = [self.mean_steps[below] for below in range(n)]
-            guess = STEP_GROWTH * known[-1] if known else float(self.steps)
-            paths = self.pilot_paths(self.problem([*known, guess]), fold(self.key, 2 + n), 64)
+            guess = POLICY.adaptive.step_growth * known[-1] if known else float(self.steps)
+            paths = self.pilot_paths(
+                self.problem([*known, guess]), fold(self.key, 2 + n), POLICY.adaptive.counting_paths
+            )
             # The count grows like the root of the guess, so this is near its fixed point.
             measured = max(1.0, paths.fine[:, -1].mean())
             self.mean_steps[n] = float(np.clip(measured**2 / guess, measured / 2, 2 * measured))
         return [self.mean_steps[n] for n in range(level + 1)]
 
-    def run(self, key: Any, level: int, batches: range, size: int) -> Sums:
+    def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         paths, _ = self.refined(key, level, range(batches.start * size, batches.stop * size))
         return self.sums_of(paths, size)
 
@@ -208,15 +209,16 @@ class Adaptive(Sampler, Level):
 
     def cost(self, level: int) -> float:
         """An estimate. Results count the steps really taken."""
-        return _SWEEPS * self.steps_up_to(level)[-1]
+        return POLICY.adaptive.sweeps * self.steps_up_to(level)[-1]
 
     def traits(self) -> Traits:
         shape = (2 * self.entries + 1,) if self.reporting else self.shape
         batching = batching_of(self.paths, shape)
         batching = batching._replace(
-            usual=_BATCH,
-            largest=min(batching.largest, _LARGEST_BATCH),
-            work=_STEPS_PER_CALL / (self.entries * self.paths.sde.x0.size**2 * batching.slowness),
+            usual=POLICY.adaptive.batch_sizes[0],
+            largest=min(batching.largest, POLICY.adaptive.batch_sizes[1]),
+            work=POLICY.adaptive.steps_per_call
+            / (self.entries * self.paths.sde.x0.size**2 * batching.slowness),
             overhead=self.steps,
         )
         return Traits(shape, batching, always_x64=True)
@@ -236,7 +238,7 @@ class Adaptive(Sampler, Level):
     def _typical_mesh(self, level: int) -> np.ndarray:
         """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
         furthest = np.zeros(1)
-        for n in range(_SCANNED_PATHS):
+        for n in range(POLICY.adaptive.scanned_paths):
             path, store = self.refined(fold(self.key, 2**31 + n), level, range(1))
             used = int(path.fine[0, -1])
             ends = np.add(np.asarray(store.mesh.t), np.asarray(store.mesh.dt))[:used]
@@ -246,7 +248,7 @@ class Adaptive(Sampler, Level):
         return furthest
 
 
-def _keys(key: Any, numbers: range) -> np.ndarray:
+def _keys(key: Words, numbers: range) -> np.ndarray:
     """One for each path, (paths, 2)."""
     high, low = np.divmod(np.arange(numbers.start, numbers.stop), 2**32)
     return np.stack(threefry(key, high.astype(np.uint32), low.astype(np.uint32)), axis=1)
@@ -265,7 +267,7 @@ def adaptive(
     high_exponent: float = 4.0,
     halvings: int = 2,
     max_steps: int = 65536,
-    pilot_key: Any = None,
+    pilot_key: Key | None = None,
 ) -> Sampler:
     """Euler paths on meshes that each path refines where its duals show the error to be.
 

@@ -1,13 +1,14 @@
 """One pass over a mesh: Euler steps forward, then duals and errors backward."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmlmc._support.loops import choose, get, put
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
 from jaxmlmc.payoffs.boundaries import exit_probabilities, survive, weigh
@@ -23,16 +24,20 @@ from jaxmlmc.samplers.adaptive.mesh import Steps
 class Walk(NamedTuple):
     """Of each step."""
 
-    x: Any  # at its start
-    exits: tuple[Any, ...]  # the chance that the path first leaves during it, by each boundary
+    x: ArrayLike  # at its start
+    exits: tuple[
+        ArrayLike, ...
+    ]  # the chance that the path first leaves during it, by each boundary
 
 
 class Errors(NamedTuple):
     """Of each step. Sizes are the largest over the payoff's entries."""
 
-    density: Any  # |rho| of (16)
-    hitting: Any  # |g at an exit within the step - g at the computed end| times that exit's chance
-    detail: tuple[Any, Duals] | None = None  # rho itself, and the duals at the step's end
+    density: Numbers  # |rho| of (16)
+    hitting: (
+        Numbers  # |g at an exit within the step - g at the computed end| times that exit's chance
+    )
+    detail: tuple[Array, Duals] | None = None  # rho itself, and the duals at the step's end
 
 
 class Store(NamedTuple):
@@ -44,15 +49,15 @@ class Store(NamedTuple):
 
 
 class Swept(NamedTuple):
-    value: Any  # (m,)
-    error: Any  # the estimate (8), hitting included, (m,)
-    size: Any  # the sum of the steps' errors without their signs
-    used: Any  # the steps up to the exit
-    x: Any  # there
+    value: Numbers  # (m,)
+    error: Numbers  # the estimate (8), hitting included, (m,)
+    size: ArrayLike  # the sum of the steps' errors without their signs
+    used: ArrayLike  # the steps up to the exit
+    x: Numbers  # there
 
 
 def blank_store(paths: Paths, entries: int, capacity: int, detailed: bool = False) -> Store:
-    floats: Any = lambda *shape: jax.ShapeDtypeStruct(shape, float)
+    floats: Function = lambda *shape: jax.ShapeDtypeStruct(shape, float)
     duals = tuple(floats(entries, *[paths.sde.x0.size] * order) for order in (1, 2, 3))
     row = Store(
         Steps(floats(), floats(), floats(*paths.sde.noise_shape), jax.ShapeDtypeStruct((), int)),
@@ -70,15 +75,15 @@ def _is_outside(paths: Paths, t: Array, x: Array) -> Array:
     return paths.payoff.outside(t, x) if isinstance(paths.payoff, Stopped) else jnp.array(False)
 
 
-def _forward(paths: Paths, store: Store, count: Array) -> tuple[Any, Any, Array, Walk]:
+def _forward(paths: Paths, store: Store, count: Array) -> tuple[ArrayLike, ArrayLike, Array, Walk]:
     """The steps taken, and the time and the state, at the first mesh point outside or at t1."""
 
-    def advance(state: Any, walk: Walk) -> tuple[Any, Walk]:
+    def advance(state: PyTree, walk: Walk) -> tuple[PyTree, Walk]:
         n, _, x, survival = state
         step = _step(paths, x, get(store.mesh, n))
         exits: tuple[Array, ...] = ()
         if sides := boundaries(paths):
-            gaps: Any = [[b.distance(end.t, end.y) for end in step[:2]] for b in sides]
+            gaps: PyTree = [[b.distance(end.t, end.y) for end in step[:2]] for b in sides]
             exits = exit_probabilities(gaps, step.variance * (step.end.t - step.start.t))
         walk = put(walk, n, Walk(x, tuple(survival * chance for chance in exits)))
         return (n + 1, step.end.t, step.end.x, survive(survival, exits) if exits else 1.0), walk
@@ -131,7 +136,7 @@ def sweep(
     c = lambda step, flat: _step(paths, flat.reshape(end.shape), step).end.x.ravel()
     order = order_of(functools.partial(c, get(store.mesh, 0)), end.ravel())
 
-    def retreat(state: Any, errors: Errors) -> tuple[Any, Errors]:
+    def retreat(state: PyTree, errors: Errors) -> tuple[PyTree, Errors]:
         n, duals, error, size = state
         step, walk = get(store.mesh, n), get(walks, n)
         density = error_density(paths.sde, step.t, walk.x.ravel(), duals)

@@ -1,6 +1,10 @@
-"""What a mesh misses of the drift and the diffusion."""
+"""What a mesh misses of the drift and the diffusion.
 
-from typing import Any, NamedTuple
+The *rates* are each component's drift, its variance, and its covariance with a mix of all the
+components. A step freezes them at its start, and so *loses* their change over the step.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend import map_over_paths
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.samplers.protocol import Missed
@@ -17,12 +22,14 @@ _CHORD = 7.0  # at a jump, freezing loses at most 4 + 2 sqrt(2) times what chord
 
 
 class Blocks(NamedTuple):
-    t: Any  # (blocks, points), like the next two
-    left: Any
-    right: Any
-    states: Any  # (blocks, states, ...)
-    weights: Any  # (states,)
-    mixing: Any  # (blocks, ...)
+    """Where the rates are read."""
+
+    t: np.ndarray  # (blocks, points), like the next two
+    left: np.ndarray  # the start of the step that holds t
+    right: np.ndarray  # its end
+    states: np.ndarray  # (blocks, states, ...)
+    weights: np.ndarray  # (states,)
+    mixing: np.ndarray  # (blocks, ...): the weight of each component in the mix
 
     @classmethod
     def of(cls, grid: Grid, mesh: Steps) -> "Blocks":
@@ -33,7 +40,7 @@ class Blocks(NamedTuple):
 
 
 def _rates(sde: SDE, t: Array, x: Array, mixing: Array) -> Array:
-    """(3, d): each component's drift, its variance, and its covariance with a mix of them all."""
+    """The three rates of each component, (3, d)."""
     b = sde.b(t, x)
     variance = jnp.sum(b * b, axis=-1) if sde.structure == "matrix" else b * b
     return jnp.stack([sde.a(t, x), variance, sde.covary(b, mixing)]).reshape(3, -1)
@@ -50,11 +57,11 @@ def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
         return jnp.stack([now, now - first, now - chord((t, left, right), first, last)])
 
     states, batch_size = len(blocks.weights), BLOCKS * len(blocks.weights)
-    in_lanes = lambda array: jnp.moveaxis(array, 0, -1)
-    x = in_lanes(blocks.states.reshape(batch_size, *sde.x0.shape))
-    mixing = in_lanes(jnp.repeat(blocks.mixing, states, axis=0))
+    paths_last = lambda array: jnp.moveaxis(array, 0, -1)
+    x = paths_last(blocks.states.reshape(batch_size, *sde.x0.shape))
+    mixing = paths_last(jnp.repeat(blocks.mixing, states, axis=0))
 
-    def add(total: Array, times: tuple[Array, ...]) -> tuple[Array, None]:
+    def add(total: Array, times: PyTree) -> tuple[Array, None]:
         return total + map_over_paths(
             batch_size, one, *(jnp.repeat(t, states) for t in times), x, mixing
         ), None
@@ -82,13 +89,13 @@ def _own_shares(losses: np.ndarray) -> np.ndarray:
 
 
 def _in_spreads(grid: Grid, losses: np.ndarray) -> np.ndarray:
-    """The two kinds of loss, as if they lasted until t1. A component without noise has none."""
+    """The two kinds of loss in spreads of the state, as if they lasted until t1."""
     spread = grid.state_spread.reshape(BLOCKS, 1, 1, -1)
     return losses[1:] * grid.t1 / np.where(spread > 0, spread, np.inf) ** np.c_[[1, 2, 1]]
 
 
 def missed(grid: Grid, mesh: Steps) -> Missed:
-    """For a component without noise, sizes stand in for spreads."""
+    """What a mesh misses in all. For a component without noise, sizes stand in for spreads."""
     losses = grid.read(_losses, Blocks.of(grid, mesh))
     shares, own = _defect(*_in_spreads(grid, losses)), _own_shares(losses)
     still = ~grid.state_spread.any(axis=0).ravel()
@@ -98,9 +105,11 @@ def missed(grid: Grid, mesh: Steps) -> Missed:
 
 
 def missed_by_slopes(grid: Grid, mesh: Steps, slopes: Slopes) -> list[float]:
+    """The share that it misses of the rates' derivative, in each direction."""
     return [_own_shares(losses).max() for losses in slopes(_losses, Blocks.of(grid, mesh), 0)]
 
 
 def missed_in_blocks(grid: Grid, mesh: Steps) -> np.ndarray:
+    """What it misses in each block, in spreads of the state."""
     frozen, chords = np.abs(_in_spreads(grid, grid.read(_losses, Blocks.of(grid, mesh))))
     return np.minimum(frozen, _CHORD * chords).sum(axis=1).max(axis=(1, 2)) / BLOCKS

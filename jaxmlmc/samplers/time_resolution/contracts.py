@@ -11,17 +11,16 @@ from jaxmlmc.equations import clock
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.time_resolution.grid import BLOCKS, Grid, Slopes, Steps, chord
-
-_FAR = 4.0  # spreads, beyond which a boundary's position hardly matters
-_JUMP = 0.05  # spreads, from one point of the grid to the next
 
 
 def crowding(dates: np.ndarray, mesh: Steps, t1: float) -> float:
-    """The root of the longest time between two dates that is shorter than its step, over t1.
+    """What a mesh misses of dates that are closer together than its steps.
 
-    The path's move in that time is interpolated and lacks its skew, so corrections grow until the
-    steps are as short. That skew is about the move's size beside the whole path's.
+    That is the root of the longest such gap, as a share of t1. The path's move in that time is
+    interpolated and lacks its skew, so corrections grow until the steps are as short. That skew is
+    about the move's size beside the whole path's.
     """
     dates = np.unique(np.append(dates, 0))
     (left, right), spans = mesh((dates[:-1] + dates[1:]) / 2), np.diff(dates)
@@ -29,7 +28,7 @@ def crowding(dates: np.ndarray, mesh: Steps, t1: float) -> float:
 
 
 def _positions(sde: SDE, payoff: TracedPayoff, times: Array) -> Array:
-    """(times' rows, moving boundaries, points)."""
+    """The positions of the moving boundaries, as (rows of `times`, boundaries, points)."""
     moving = (boundary for boundary in payoff.barriers() if boundary.moves)
     return jnp.stack([jax.vmap(jax.vmap(boundary.at))(times) for boundary in moving], axis=1)
 
@@ -39,25 +38,31 @@ def _monitored(sde: SDE, payoff: Payoff, states: Array) -> Array:
 
 
 def missed_of_boundaries(grid: Grid, part: int, mesh: Steps) -> float:
-    """The area that chords lose, and what lies beyond both their ends, in the scalar's spreads.
+    """What a mesh misses of a moving boundary, which each step replaces by its chord.
 
-    A boundary takes a path's whole value, so this is a share of the payoff's size. A mesh has not
-    seen a window between two jumps until its steps fit inside.
+    That is the area between them, and what lies beyond both ends of a chord, in spreads of the
+    monitored scalar. A boundary takes a path's whole value, so this is a share of the payoff's
+    size. A mesh has not seen a window between two jumps until its steps fit inside.
     """
     y, times = grid.read(_monitored, grid.states, part), np.stack([grid.times, *mesh(grid.times)])
     centre, spread = y.mean(axis=1), grid.spread(y)
     unit = np.where(spread > 0, spread, np.ptp(centre) or 1.0)
     centre, unit = (np.repeat(array, len(grid.times) // BLOCKS) for array in (centre, unit))
     positions = grid.read(_positions, times, part)
-    now, first, last = np.clip((positions - centre) / unit, -_FAR, _FAR)
+    now, first, last = np.clip(
+        (positions - centre) / unit, -POLICY.time_resolution.far, POLICY.time_resolution.far
+    )
     beyond = np.abs(now - np.clip(now, np.minimum(first, last), np.maximum(first, last))).max()
     change = np.minimum(np.abs(np.diff(now)), np.abs(np.diff(positions[0])) / unit[1:])
-    if beyond > 1 or crowding(grid.times[1:][(change > _JUMP).any(axis=0)], mesh, grid.t1):
+    if beyond > 1 or crowding(
+        grid.times[1:][(change > POLICY.time_resolution.jump).any(axis=0)], mesh, grid.t1
+    ):
         return np.inf
     return np.abs(now - chord(times, first, last)).mean(axis=1).sum() + beyond
 
 
 def missed_by_slopes(grid: Grid, part: int, mesh: Steps, slopes: Slopes) -> list[float]:
+    """The share that chords lose of the boundaries' derivative, in each direction."""
     times = np.stack([grid.times, *mesh(grid.times)])
     return [
         np.abs(now - chord(times, first, last)).sum() / (np.abs(now).sum() or np.inf)
@@ -82,7 +87,7 @@ def _approaches(sde: SDE, payoff: TracedPayoff, _: None) -> Array:
 
 
 def missed_of_the_start(grid: Grid, part: int, first_step: float) -> float:
-    """Of a volatility that changes between the start and a boundary close by.
+    """What a mesh misses of a volatility that changes between the start and a boundary close by.
 
     Most paths leave within a time `reach`. Longer steps all freeze the start's volatility, so they
     share an error in the chance of escaping, which is about the root of reach / t1.
@@ -101,7 +106,7 @@ def _exit_values(sde: SDE, payoff: TracedPayoff, times: Array) -> Array:
 
 
 def early_date(grid: Grid, part: int) -> float:
-    """When an entry of g has made half of all its change.
+    """The first date at which an entry of g has made half of all its change.
 
     An exit is dated anywhere in its step. Only the first step's can crowd into a small part of it.
     """

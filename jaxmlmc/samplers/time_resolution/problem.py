@@ -1,12 +1,14 @@
 """What a mesh misses of a whole problem: the sum of its parts' shares."""
 
 import functools
+import math
 
 import numpy as np
 
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.protocol import Missed
 from jaxmlmc.samplers.time_resolution import coefficients, contracts
 from jaxmlmc.samplers.time_resolution.grid import BLOCKS, UNSEEN, Grid, Slopes, Steps, mesh_of
@@ -51,7 +53,12 @@ class TimeResolution:
 
     def directions(self) -> int:
         """In how many directions of the parameters it is worth looking."""
-        return int(np.clip(256 // self.grid.width, 4, 64)) if self.has_coefficients else 16
+        policy = POLICY.time_resolution
+        return (
+            int(np.clip(math.prod(policy.directions) // self.grid.width, *policy.directions))
+            if self.has_coefficients
+            else policy.boundary_directions
+        )
 
     def missed_by_slopes(self, mesh: Steps, slopes: Slopes) -> np.ndarray:
         """For each direction in the parameters, a bound on the share of its effect that is lost."""

@@ -1,0 +1,106 @@
+"""The numbers of the estimators that are built on runs: Greeks, distributions and `simulate`."""
+
+from typing import NamedTuple
+
+
+class Greeks(NamedTuple):
+    """The choice of a method for derivatives."""
+
+    fewest_weighted_steps: int = 4  # on fewer, Milstein's final state can turn back as W(t1) grows
+    least_eigenvalue: float = (
+        0.02  # of the correlation. The weights' variance grows as its inverse.
+    )
+    least_own_variance: float = 0.05  # 1 - rho^2 under Heston's model, for the same reason
+    pilot_paths: int = 2048  # that must all be regular, before weights are trusted
+    pilot_spread: float = 1.4  # inflates their noise, so that they reach five deviations
+    widest_difference: float = 0.4  # of its parameter. Twice that, its reach, keeps the sign.
+    difference_move: float = 0.45  # of the samples' spread: a low variance, and still a small bias
+    few_parameters: int = 12  # up to which a finite difference is cheap enough as a precaution
+    forward_parameters: int = (
+        12  # for each entry of the payoff, beyond which reverse mode is faster
+    )
+    still: float = 1e-5  # a derivative below this, in a parameter's own size, is rounding
+
+
+class JumpSearch(NamedTuple):
+    """The pilot that looks for jumps of the samples as the parameters move."""
+
+    steps: int = 32  # enough to make a scheme's own jumps rare, as at v = 0 in Heston's model
+    levels: int = 5  # the deepest that it takes to get them
+    compiled_levels: int = 2  # the same, if each level must be compiled
+    batches: tuple[int, int] = 8, 256  # the fewest, and the most that a rare event may take
+    varied: int = 100  # samples must differ from the rest, before any can be seen to jump
+    reach: tuple[float, float] = 0.05, 0.1  # of each parameter, unevenly so that no jumps cancel
+    move: float = 0.3  # of the samples' spread, that a bump may cause and still be local
+    idle: float = 0.003  # of that spread. A bump that moves them less says nothing of the scale.
+    halvings: int = 16  # of a bump, after which a parameter is at the edge of its range
+    edge: float = 1 / 256  # of the usual bump, which is then taken anyway
+    cells: int = 4  # along the bump, so that a path seldom meets two jumps in one
+    suspects: int = 4  # the largest mismatches, which are bisected
+    bisections: int = 9  # after which a kink's mismatch is below any jump that matters
+    persistence: float = 0.7  # of a jump's mismatch survives two bisections; a kink keeps 1/4
+    smallest: float = 2e-3  # jump, as a share of the samples' spread, that stands out of rounding
+    roundings: float = 100.0  # units in the last place, that a path may lose
+    harmless: float = 0.2  # of a derivative's tolerance, which adds 4% to its squared error
+    harmless_spread: float = 1e-3  # of the samples' spread, if there is no tolerance
+
+
+class Calibration(NamedTuple):
+    """The default samples of `calibrate`."""
+
+    tolerance: float = 2e-3  # of the targets' size: a bias below the spread of most quotes
+    averaged_steps: int = 16  # whose noise the optimiser is trusted to average
+    least_samples: int = 256  # on a level. Fewer would hardly be faster.
+    pilot_batch: int = 512  # small, so that the deep levels are not given needless samples
+
+
+class Distributions(NamedTuple):
+    """Quantiles, shortfalls and densities, which close in on their answer in stages."""
+
+    stages: int = 40  # far more than any tolerance needs, at a factor of `shrinking` for each
+    shrinking: float = 4.0  # of the tolerance. All the stages before the last then cost 1/15 of it.
+    telling_cost: float = 1e7  # steps, from which on a stage's cost foretells a tighter one's
+    last_share: float = 0.1  # of `max_cost`, that a stage under way may always take
+    pilot_steps: int = 16  # give a first bracket that finer levels seldom leave
+    pilot_levels: int = 4  # the deepest that it takes to get them
+    graded_steps: int = 64  # the same on a graded mesh, whose extra steps all lie near the start
+    pilot_samples: tuple[int, int] = 4096, 2**22  # the fewest, and the most for a far tail
+    tail_samples: int = 32  # of those lie beyond the quantile, which brackets it to about a fifth
+    first_tolerance: float = 1 / 16  # of the tail's chance: well within the first bracket
+    spacings: float = 4.0  # of float32, that a tolerance must span, or every value is an atom
+    # Quantiles.
+    grid: int = 12  # points in a bracket. Two of them are the neighbours around a possible atom.
+    sure: float = 4.0  # standard errors, beyond which a bracket never loses the quantile
+    wide: float = 2.0  # standard errors, at which the error bar is measured: those of its interval
+    margin: float = 0.8  # of the tolerance, that the last stage aims at, so as not to need another
+    atom: float = 0.25  # of the chances' tolerance. A smaller atom does not move the answer.
+    few_bits: int = 8  # units in the last place, by which rounding may move an atom
+    rough: float = 12.0  # tolerances of chance in one cell: several times what a smooth law gives
+    lost_growth: float = 8.0  # of a bracket that has lost its quantile, so as to find it quickly
+    unchanged: float = 0.25  # the relative change of a bracket that does not count as narrowing
+    stalls: int = 5  # such stages in a row, which only a gap in the distribution explains
+    atom_stages: int = 3  # that may go to finding an atom, once the tolerance is met
+    # Shortfalls.
+    quantile_share: float = 0.2  # of the tolerance, which adds 4% to the squared error
+    # Densities.
+    smoothing_share: float = 0.5  # of the tolerance, for the kernel's bias
+    means_share: float = 0.85  # for the rest, so that the squares add up to under 1
+    first_density_tolerance: float = 0.02  # of a typical density: the least that shows the bias
+    narrowing: tuple[float, float] = 0.6, 0.05  # the share of that bias to aim at; its least factor
+    aim: float = 0.97  # of the tolerance, since the allowed error may shrink a little
+
+
+class Simulate(NamedTuple):
+    """The check that `simulate` makes of its default steps."""
+
+    steps: int = 512  # to begin with: smooth in a plot, and enough for most SDEs
+    finer: int = 8  # the ratio of the steps that are compared, which shows 7/8 of the bias
+    growth: int = 4  # of the steps, when they prove too long
+    paths: int = 256  # coupled pairs, whose gaps are small enough for so few
+    times: int = 64  # the most at which they are compared, which limits the false alarms
+    errors: float = 4.0  # standard errors, that chance does not reach in so many comparisons
+    share: float = 0.03  # of a component's spread. A smaller error could not be seen in a plot.
+    least_spread: float = 0.2  # of a component's range, that stands in if it has little noise
+    roundings: float = 64.0  # units in the last place, that many steps may lose
+    most_calls: int = 256  # a few seconds
+    most_steps: int = 2**22  # a quarter of what float32 can tell apart

@@ -1,0 +1,146 @@
+"""The numbers by which samplers are chosen and sized."""
+
+from typing import NamedTuple
+
+
+class Auto(NamedTuple):
+    """What `auto` chooses before a run begins."""
+
+    pilot_steps: int = 2**12  # the most on any path of the pilot, which keeps it under a second
+    blind_steps: int = 8  # on level 0 if no pilot can run: stable for most SDEs, and still cheap
+    stiff_steps: int = 2**8  # on level 0, beyond which implicit steps may be worth their cost
+    implicit_levels: int = 2  # that they must save, since each costs several explicit steps
+    implicit_components: int = 32  # beyond which a Jacobian for each path is too dear
+    linear_components: int = 256  # the same for one Jacobian that all paths share
+    midpoint_gain: float = 4.0  # in steps, for which we give up the damping of backward Euler
+    early_share: float = (
+        1 / 16
+    )  # of t1. An earlier date would lie in the first step of many levels.
+
+
+class Pilot(NamedTuple):
+    """Which level will do as the first."""
+
+    pays: float = 0.1  # of the payoff's variance. Noisier corrections cost more than a level saves.
+    steady: float = 4.0  # the ratio within which a stable level's variance is that of finer ones
+    errors: float = 3.0  # standard errors, within which a correction shows no bias
+    noiseless_spread: float = 0.01  # of its size: the spread allowed to an entry without noise
+    noiseless_gap: float = 0.1  # of its size: how far such an entry may be from its finest value
+    much_finer: int = 4  # levels to the one that confirms it, since neighbours may share an error
+    free_calls: float = (
+        0.25  # within which an even finer one costs nothing that a user would notice
+    )
+    time_share: float = 0.25  # of what is left of `max_time`, that one look may take
+
+
+class Stiffness(NamedTuple):
+    """How the drift's time scales are measured along pilot paths."""
+
+    paths: int = 8  # few will do, since every time on each is a sample
+    steps: int = 256  # of each. They are stable, so they only need to visit typical states.
+    finer_steps: int = 4096  # if those prove too long even for that
+    quick_operations: float = 5000  # in a step, up to which the finer pilot is still quick
+    typical: float = 0.9  # the quantile over paths and times, so that a transient does not count
+    jacobians: tuple[int, int] = 4, 64  # the fewest and the most whose eigenvalues are taken
+    jacobian_entries: int = 2**16  # in all of those, which keeps the eigenvalues quick
+    forgotten: float = 20.0  # time scales, after which a mode has lost all trace of its start
+    ringing: float = 8.0  # the ratio of a mode's frequency to its damping, from which it oscillates
+
+
+class Tilting(NamedTuple):
+    """The pilot of importance sampling."""
+
+    fewest_steps: int = 32  # on fewer, the tails of a scheme are not those of its SDE
+    most_steps: int = 2**14  # of the paths that check whether finer levels resemble level 0
+    tries: int = 3  # at a level 0 that they do resemble. Each try takes a whole search.
+    dimensions: int = 128  # of a drift. More could not be fitted to a few thousand paths.
+    plain_share: float = 0.1  # of the paths take no drift, so that no weight exceeds 10
+    cautious_plain_share: float = 0.5  # the same, where much may happen that no drift leads to
+
+
+class Batches(NamedTuple):
+    """How samples are grouped. A CPU is fastest while a batch's state stays in its cache."""
+
+    state_floats: int = 16384  # in a batch, which fills a first-level cache
+    stored_floats: int = 2**17  # that are touched less often, and may lie in the second level
+    sizes: tuple[int, int] = 64, 1024  # Larger is hardly faster, and makes a deep level dear.
+    least_with_storage: int = 256  # smaller batches leave a look too few samples to show a bias
+    accelerator_factor: int = 32  # on those sizes, to keep a GPU busy
+    # Steps of one component in a call. That hides the host's work, keeps Ctrl-C prompt, and keeps
+    # the float32 sums short.
+    work_per_call: int = 2**22
+    batches_per_call: int = 2048  # the most, for the same reasons
+    long_call: int = 4  # usual ones, in the middle of a round, which spares the host
+    long_call_share: int = 8  # one over the share of a round that a long call may be
+    operations_per_step: int = 32  # that take about as long as drawing one component's noise
+    dear_step: int = 1000  # in such steps, from which on a usual batch would be a long wait
+    dear_size: int = 128  # of a batch from there on
+    scrambles: int = 32  # of Sobol's points: enough for an error bar, and few enough to be long
+    sobol_size: int = 512  # for wide states, since half as many Sobol points show a bias
+    narrow: int = 4  # components, up to which a state is not wide
+    few_tangents: int = 512  # a smaller batch of tangents is worth doubling
+    custom_size: int = 256  # since one sample may be a whole PDE solve
+    custom_samples_per_call: int = 2**14  # on level 0, likewise
+
+
+class DriftSearch(NamedTuple):
+    """The search for the drifts of importance sampling."""
+
+    paths: int = 2048  # in the population: several for each dimension and each drift
+    inflation: float = 1.3  # between the scales of noise that are tried,
+    inflations: int = 12  # of which the last makes a 40-sigma event common
+    enough: float = 0.05  # of the paths must meet the event, for a population to start from
+    entries: int = 4  # of an array payoff, from the rarest on, that get a search of their own
+    stages: int = 60  # of cooling, several times what the largest inflation takes
+    moves: int = 3  # of each path in a stage, which undo most of the resampling's repeats
+    stride: float = 0.5  # of the first moves, in standard deviations
+    acceptance: float = 0.35  # the rate that the stride is tuned to, near the best for such chains
+    cooling: float = 0.9  # the first ratio of two inflations that is tried
+    survivors: float = 0.25  # of the population, that must remain effective after a stage
+    warm: float = 1.6  # an inflation at which a lesser side of the event still has paths
+    seeds: int = 32  # clusters to begin with, as many as a `Tilt` has room for
+    fits: int = 15  # rounds of expectation-maximisation, after which little changes
+    sides: int = 4  # drifts that are used at every delay, for an escape that may come at any time
+    repeats: int = 4  # roughly how many paths of a population count as one
+    noisiest: float = 16.0  # squared distance, beyond which two means differ whatever their noise
+    good: float = 0.1  # of a mixture's paths must be effective, or the other form is tried
+    refits: int = 2  # steps of the cross-entropy method. Later ones only add noise.
+    refit_batches: int = 8  # in each
+    least_share: float = 0.05  # of the largest, that any drift keeps, to protect the lesser sides
+    early_share: int = 8  # one over the share of the blocks that count as the end of an escape
+    used: float = 1.2  # paths to each copy, beyond the 1 that it is given, for a drift to be kept
+
+
+class TimeResolution(NamedTuple):
+    """The reading of a problem's dependence on time, between the points of a mesh."""
+
+    blocks: int = 2**10  # of the grid of times. Each has its own pilot states.
+    points: tuple[int, int] = 2**12, 2**16  # the fewest and the most times in all
+    work: int = 2**19  # points times the state's width: a few hundredths of a second
+    multiplications: int = 64  # in a matrix product, that count as one component of that width
+    paths: tuple[int, int] = 32, 256  # the fewest and the most, which give a spread to a tenth
+    substeps: int = 16  # the most that a pilot path takes in a block, so as to be stable
+    finer: int = 4  # than level 0, which is assumed to be stable
+    typical_states: int = 6  # in each block
+    extreme_components: int = 4  # whose two extreme states are read too
+    extreme_weight: float = 0.02  # of each of those, about its chance
+    unseen: float = 0.25  # of a function's effect: a mesh that misses more has not seen it at all
+    far: float = 4.0  # spreads, beyond which a boundary's position hardly matters
+    jump: float = 0.05  # spreads from one time to the next, which no continuous boundary moves
+    directions: tuple[int, int] = 4, 64  # in the parameters: for a wide SDE, and for a scalar one
+    boundary_directions: int = 16  # the same if only boundaries move, which are cheap to read
+
+
+class Adaptive(NamedTuple):
+    """The pilots and the batches of adaptive stepping."""
+
+    step_growth: float = 1.7  # a first guess at the ratio of mean steps between levels, as measured
+    pilot_paths: int = 2048  # on the initial mesh, which give the payoff's spread to 2%
+    counting_paths: int = 64  # that fix a level's mean steps. Only their order of size matters.
+    scanned_paths: int = 8  # of which the longest stands for a level's meshes
+    graded_steps: int = 128  # the most that grading adds to the initial mesh of every path
+    batch_sizes: tuple[int, int] = 128, 4096  # the usual and the largest, as each path is dear
+    steps_per_call: int = 2**19  # some tens of milliseconds
+    sweeps: int = 10  # the measured ratio of all the steps swept to those of the final mesh
+    twice: float = 1.5  # of the threshold. One halving divides a hitting error by about sqrt(2).
+    settled: float = 0.3  # the relative change in the mean steps that is not worth a restart
