@@ -73,7 +73,23 @@ def _power(sigma: Array, gamma: Array, t: Array, x: Array) -> Array:
 def abm(
     x0: ArrayLike, mu: ArrayLike, sigma: ArrayLike, t1: ArrayLike, *, correlation: ArrayLike = None
 ) -> SDE:
-    """Arithmetic Brownian motion, dX = mu dt + sigma dW."""
+    """Arithmetic Brownian motion, dX = mu dt + sigma dW.
+
+    Args:
+        x0: the start.
+        mu, sigma: the drift and the volatility.
+        t1: the final time.
+        correlation: of the Brownian motions: one number for all pairs, or a matrix.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range, or if vectors have different lengths.
+
+    Example:
+        `jm.models.abm(x0=0, mu=0, sigma=1, t1=1)` is a standard Brownian motion.
+    """
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
     return SDE(Partial(_constant, mu), Partial(_constant, sigma), x0, t1, correlation=correlation)
 
@@ -82,7 +98,24 @@ def abm(
 def gbm(
     x0: ArrayLike, mu: ArrayLike, sigma: ArrayLike, t1: ArrayLike, *, correlation: ArrayLike = None
 ) -> SDE:
-    """Geometric Brownian motion, dX = mu X dt + sigma X dW."""
+    """Geometric Brownian motion, dX = mu X dt + sigma X dW.
+
+    Args:
+        x0: the start.
+        mu, sigma: the rate of growth and the volatility.
+        t1: the final time.
+        correlation: of the Brownian motions: one number for all pairs, or a matrix.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range, or if vectors have different lengths.
+
+    Example:
+        `jm.models.gbm(x0=100, mu=0.05, sigma=[0.2, 0.3], t1=1, correlation=0.5)` is a pair of
+        assets.
+    """
     x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
     drift, diffusion = Partial(_proportional, mu), Partial(_proportional, sigma)
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
@@ -98,7 +131,24 @@ def ornstein_uhlenbeck(
     *,
     correlation: ArrayLike = None,
 ) -> SDE:
-    """dX = kappa (theta - X) dt + sigma dW."""
+    """The Ornstein-Uhlenbeck process, dX = kappa (theta - X) dt + sigma dW.
+
+    Args:
+        x0: the start.
+        kappa, theta: the rate at which it reverts, and the mean that it reverts to.
+        sigma: the volatility.
+        t1: the final time.
+        correlation: of the Brownian motions: one number for all pairs, or a matrix.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range, or if vectors have different lengths.
+
+    Example:
+        `jm.models.ornstein_uhlenbeck(x0=1, kappa=2, theta=0, sigma=0.5, t1=1)`
+    """
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
     drift, diffusion = Partial(_reverting, kappa, theta), Partial(_constant, sigma)
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
@@ -114,7 +164,24 @@ def cev(
     *,
     correlation: ArrayLike = None,
 ) -> SDE:
-    """Constant elasticity of variance, dX = mu X dt + sigma X^gamma dW."""
+    """Constant elasticity of variance, dX = mu X dt + sigma X^gamma dW.
+
+    Args:
+        x0: the start, which is not negative.
+        mu: the rate of growth.
+        sigma, gamma: the scale and the power of the diffusion.
+        t1: the final time.
+        correlation: of the Brownian motions: one number for all pairs, or a matrix.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range, or if vectors have different lengths.
+
+    Example:
+        `jm.models.cev(x0=100, mu=0.05, sigma=2, gamma=0.5, t1=1)` starts at a volatility of 20%.
+    """
     x0, mu, sigma, gamma = _components(x0=x0, mu=mu, sigma=sigma, gamma=gamma)
     _check_not_negative(x0=x0, gamma=gamma)
     drift, diffusion = Partial(_proportional, mu), Partial(_power, sigma, gamma)
@@ -131,7 +198,26 @@ def cir(
     *,
     correlation: ArrayLike = None,
 ) -> SDE:
-    """Cox-Ingersoll-Ross, dX = kappa (theta - X) dt + sigma sqrt(X) dW."""
+    """The process of Cox, Ingersoll and Ross, dX = kappa (theta - X) dt + sigma sqrt(X) dW.
+
+    It prefers the quadratic step, which is never negative.
+
+    Args:
+        x0: the start, which is not negative.
+        kappa, theta: the rate at which it reverts, and the mean that it reverts to.
+        sigma: the scale of the diffusion.
+        t1: the final time.
+        correlation: of the Brownian motions: one number for all pairs, or a matrix.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range, or if vectors have different lengths.
+
+    Example:
+        `jm.models.cir(x0=0.05, kappa=0.1, theta=0.1, sigma=0.5, t1=5)`
+    """
     x0, kappa, theta, sigma = _components(x0=x0, kappa=kappa, theta=theta, sigma=sigma)
     _check_not_negative(x0=x0, theta=theta)
     drift, diffusion = Partial(_reverting, kappa, theta), Partial(_square_root, sigma)
@@ -157,10 +243,27 @@ def heston(
     rho: ArrayLike,
     t1: ArrayLike,
 ) -> SDE:
-    """dS = mu S dt + sqrt(v) S dW_1, dv = kappa (theta - v) dt + xi sqrt(v) dW_2; state (S, v).
+    """Heston's model of stochastic volatility, whose state is (S, v).
 
-    `rho` is the correlation of W_1 and W_2. A discrete v below zero counts as zero in every
-    coefficient (full truncation).
+    It is dS = mu S dt + sqrt(v) S dW_1 with dv = kappa (theta - v) dt + xi sqrt(v) dW_2, and
+    prefers the quadratic step. Under any other, a v below zero counts as zero in every coefficient.
+
+    Args:
+        s0, v0: the first price and the first variance.
+        mu: the rate of growth of the price.
+        kappa, theta: the rate at which the variance reverts, and the mean that it reverts to.
+        xi: the volatility of the variance.
+        rho: the correlation of W_1 and W_2.
+        t1: the final time.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range or is no scalar.
+
+    Example:
+        `jm.models.heston(s0=100, v0=0.04, mu=0.03, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7, t1=1)`
     """
     s0, v0, mu, kappa, theta, xi, rho = _scalars(
         s0=s0, v0=v0, mu=mu, kappa=kappa, theta=theta, xi=xi, rho=rho
@@ -214,9 +317,24 @@ def merton(
     spread: ArrayLike,
     t1: ArrayLike,
 ) -> SDE:
-    """Geometric Brownian motion with jumps whose logarithms are normal, with `mean` and `spread`.
+    """Merton's geometric Brownian motion with log-normal jumps.
 
     The drift is compensated, so that E[S(t)] = x0 exp(mu t).
+
+    Args:
+        x0, mu, sigma: as in `gbm`.
+        rate: the mean number of jumps in a unit of time.
+        mean, spread: the mean and the standard deviation of the logarithm of a jump.
+        t1: the final time.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range or is no scalar.
+
+    Example:
+        `jm.models.merton(x0=100, mu=0.05, sigma=0.2, rate=1, mean=-0.1, spread=0.15, t1=1)`
     """
     x0, mu, sigma, rate, mean, spread = _scalars(
         x0=x0, mu=mu, sigma=sigma, rate=rate, mean=mean, spread=spread
@@ -237,8 +355,26 @@ def kou(
     down: ArrayLike,
     t1: ArrayLike,
 ) -> SDE:
-    """As `merton`, but the logarithm of a jump is exponential: upwards with chance `p` and rate
-    `up`, and otherwise downwards with rate `down`.
+    """Kou's geometric Brownian motion with jumps whose logarithms are exponential.
+
+    The drift is compensated, so that E[S(t)] = x0 exp(mu t).
+
+    Args:
+        x0, mu, sigma: as in `gbm`.
+        rate: the mean number of jumps in a unit of time.
+        p: the chance that a jump is upwards.
+        up, down: one over the mean size of the logarithm of a jump in each direction. `up` must be
+            above 1.
+        t1: the final time.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range or is no scalar.
+
+    Example:
+        `jm.models.kou(x0=100, mu=0.05, sigma=0.16, rate=1, p=0.4, up=10, down=5, t1=0.5)`
     """
     x0, mu, sigma, rate, p, up, down = _scalars(
         x0=x0, mu=mu, sigma=sigma, rate=rate, p=p, up=up, down=down
@@ -267,7 +403,24 @@ def bates(
     spread: ArrayLike,
     t1: ArrayLike,
 ) -> SDE:
-    """`heston`, with the jumps of `merton` in its price."""
+    """Bates's model: `heston`, with the jumps of `merton` in its price.
+
+    Args:
+        s0, v0, mu, kappa, theta, xi, rho: as in `heston`.
+        rate: the mean number of jumps in a unit of time.
+        mean, spread: the mean and the standard deviation of the logarithm of a jump.
+        t1: the final time.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range or is no scalar.
+
+    Example:
+        `jm.models.bates(100, 0.04, 0.03, 1.5, 0.04, 0.5, -0.7, rate=0.1, mean=-0.1, spread=0.15,
+        t1=1)`
+    """
     mu, rate, mean, spread = _scalars(mu=mu, rate=rate, mean=mean, spread=spread)
     _check_not_negative(spread=spread)
     jumps = Jumps(rate, Partial(_price_jump, mean, spread))
@@ -281,7 +434,20 @@ def _clark_cameron_diffusion(t: Array, x: Array) -> Array:
 
 @entry_point
 def clark_cameron(x0: ArrayLike = (0.0, 0.0), t1: ArrayLike = 1.0) -> SDE:
-    """dX_1 = dW_1, dX_2 = X_1 dW_2: the simplest SDE whose noise does not commute."""
+    """The SDE of Clark and Cameron, dX_1 = dW_1 and dX_2 = X_1 dW_2.
+
+    It is the simplest whose noise does not commute, and is equation (20) of Giles and Haji-Ali.
+
+    Args:
+        x0: the start, with two entries.
+        t1: the final time.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if `x0` has another shape.
+    """
     if checks.floats("x0", x0).shape != (2,):
         raise ValueError(f"x0 must have two entries, got {x0!r}")
     return SDE(Partial(_constant, 0.0), _clark_cameron_diffusion, x0, t1)

@@ -86,7 +86,7 @@ def in_background(function: Function, *arguments: PyTree) -> Future:
     settings, device = Settings.current(), default_device()
 
     def call() -> PyTree:
-        with settings.held(), jax.default_device(device):
+        with settings.applied(), jax.default_device(device):
             return entry_point(function)(*arguments)
 
     pool = ThreadPoolExecutor(1)

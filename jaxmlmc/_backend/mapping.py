@@ -127,7 +127,7 @@ def _running(join: Function, array: jax.Array, axis: int, reverse: bool) -> jax.
 
 
 def _first_extreme(name: str, array: jax.Array, axis: int) -> jax.Array:
-    """As two plain reductions, which unlike XLA's own are vectorised. A NaN is an extreme."""
+    """`argmax` or `argmin` as two plain reductions, which unlike XLA's own are vectorised."""
 
     def reduced(join: Function, whole: Function, array: jax.Array) -> jax.Array:
         return (
@@ -252,7 +252,7 @@ def _by_rows(lanes: int, equation: JaxprEqn, operands: list[Operand]) -> list[Op
 
 
 def _marked(tree: PyTree) -> tuple[list[Operand], list[bool]]:
-    """Its leaves, and whether each is shared."""
+    """The leaves of a pytree, and whether each is shared."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Shared))
     return jax.tree.leaves(tree), [isinstance(x, Shared) for x in nodes for _ in jax.tree.leaves(x)]
 

@@ -16,7 +16,7 @@ _cosine = fitted(lambda square: np.cos(np.pi * np.sqrt(square)), 6, 0, 1)
 
 
 def log(x: jax.Array) -> jax.Array:
-    """It is good to 2e-7 of itself. XLA's own spends much on arguments that we never have."""
+    """The logarithm, to 2e-7 of itself. XLA's own spends much on arguments that we never have."""
     bits = lax.bitcast_convert_type(x, np.int32)
     power = (bits - _ROOT_OF_A_HALF) >> 23
     rest = lax.bitcast_convert_type(bits - (power << 23), np.float32) - 1
@@ -24,6 +24,6 @@ def log(x: jax.Array) -> jax.Array:
 
 
 def cosine_and_sine(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """They are good to 1e-6."""
+    """The cosine and the sine of pi x, to 1e-6."""
     square = x * x
     return _cosine(square), x * _sine_ratio(square)

@@ -22,7 +22,7 @@ def complex_contents(shape: tuple[int, ...]) -> Contents:
 def flattened(
     values: PyTree, keys: tuple[str, ...] = ()
 ) -> Iterator[tuple[tuple[str, ...], ArrayLike]]:
-    """In the book's order, which JAX's own flattening would lose."""
+    """Each part with its keys, in the book's order, which JAX's own flattening would lose."""
     if not isinstance(values, Mapping):
         yield keys, values
         return
@@ -81,7 +81,7 @@ def joined(values: PyTree) -> np.ndarray:
 
 
 def labels(contents: Contents, shape: tuple[int, ...]) -> list[str]:
-    """Of every entry. A lone number has an empty one."""
+    """A label for every entry. That of a lone number is empty."""
     parts = contents or (((), shape),)
     return [
         ".".join(keys) + (str(list(index)) if own else "")

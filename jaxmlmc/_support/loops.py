@@ -30,17 +30,19 @@ _forward = contextvars.ContextVar("forward", default=False)
 
 
 def tiers_for(count: float) -> int:
-    """Of nested loops, that reverse mode needs for a traced count up to this one."""
+    """How many nested loops reverse mode needs, for a traced count up to this one."""
     return max(1, math.ceil(math.log2(count) / math.log2(_STORED)))
 
 
 def reversible(tiers: int) -> contextlib.AbstractContextManager[None]:
-    """Inside, a traced count allows reverse mode instead of forward mode, if `tiers` is not 0."""
+    """A context in which a traced count allows reverse mode but not forward mode, unless `tiers` is
+    0.
+    """
     return setting(_tiers, tiers)
 
 
 def forward_only() -> contextlib.AbstractContextManager[None]:
-    """Inside, `until_idle` has no limit and is faster, but has no reverse mode."""
+    """A context in which `until_idle` has no limit and is faster, but has no reverse mode."""
     return setting(_forward, True)
 
 

@@ -39,7 +39,7 @@ class Progress:
 
     @property
     def seconds_left(self) -> float:
-        """It is zero once the work has ended, so that a pilot on another thread stops too."""
+        """The time left. It is zero once the work has ended, so that a pilot's thread stops too."""
         return max(self._end - time.monotonic(), 0)
 
     def _open(self) -> None:
@@ -75,7 +75,7 @@ class Progress:
 
 
 def with_progress(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """For public functions that may be slow but have no `progress` argument."""
+    """Show a bar for a public function that may be slow but has no `progress` argument."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:

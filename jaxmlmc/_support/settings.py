@@ -37,7 +37,7 @@ def default_device() -> Device:
 
 
 @contextlib.contextmanager
-def _holding(values: Iterable[tuple[str, object]]) -> Iterator[None]:
+def _applying(values: Iterable[tuple[str, object]]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in values:
             stack.enter_context(getattr(jax, name)(value))
@@ -62,19 +62,22 @@ class Settings(NamedTuple):
 
     @classmethod
     def of_a_trace(cls) -> "Settings":
-        """Those that a jaxpr has built in."""
+        """The settings that a jaxpr has built in."""
         return cls.current(_CARRIED[:2])
 
-    def held(self) -> contextlib.AbstractContextManager[None]:
-        return _holding(self.values)
+    def applied(self) -> contextlib.AbstractContextManager[None]:
+        return _applying(self.values)
 
 
 def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """For public functions: our own code promotes types and ranks, and reads arrays on the host."""
+    """Lift the user's strict settings while a public function runs.
+
+    Our own code promotes types and ranks, and reads arrays on the host.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
-        with _holding(_LENIENT.items()), jax.transfer_guard("allow"):
+        with _applying(_LENIENT.items()), jax.transfer_guard("allow"):
             return function(*arguments, **options)
 
     return wrapped

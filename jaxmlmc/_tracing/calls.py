@@ -48,7 +48,7 @@ def _traced_on(function: Function, blanks: PyTree) -> Traced:
 
 
 def of_floats(function: Function, *shapes: Any) -> Traced:
-    """Its arguments are arrays, and its result, which may be a list or booleans, is a float one."""
+    """Trace a function of arrays with these shapes, and make a float array of its result."""
     return _traced_on(function, map(_blank, shapes))
 
 
@@ -115,13 +115,13 @@ def call_safely(function: Function, *arguments: PyTree) -> jax.Array:
 
 
 def structure_of(function: Function) -> Structure:
-    """Of a function inside a sampler."""
+    """The structure of a function that a sampler has traced."""
     assert isinstance(function, Traced)
     return function.structure
 
 
 def gradient(function: Function, x: jax.Array) -> jax.Array:
-    """Of a scalar function. Reverse mode is cheaper, but cannot pass through a while loop."""
+    """The gradient of a scalar function. Reverse mode is cheaper, but fails on a while loop."""
     try:
         return jax.grad(function)(x)
     except ValueError:

@@ -1,4 +1,4 @@
-"""From a jaxpr to a program: its numbers are lifted out, at any depth."""
+"""Making a program of a jaxpr, by lifting out its numbers at any depth."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

@@ -26,7 +26,7 @@ _stops = contextvars.ContextVar("stops", default=True)
 
 
 def true_derivatives() -> contextlib.AbstractContextManager[None]:
-    """Inside, programs ignore `stop_gradient`. It is for derivatives that are part of a value."""
+    """A context in which programs ignore `stop_gradient`, for derivatives that are part of a value."""
     return setting(_stops, False)
 
 
@@ -186,7 +186,7 @@ def _thawed(value: Any) -> Any:
 
 
 def map_tuple(function: Function, items: tuple[Any, ...]) -> Any:
-    """It keeps the class of a named tuple."""
+    """Map over a tuple, and keep its class if it is a named one."""
     return getattr(type(items), "_make", tuple)(map(function, items))
 
 
@@ -226,7 +226,7 @@ def _imported(module: str, name: str, params: PyTree) -> Primitive:
 
 @dataclass(frozen=True)
 class Root(Operation):
-    """With a finite derivative at zero."""
+    """A root or a power whose derivative is finite at zero."""
 
     name: str  # "sqrt" or "pow"
 
@@ -255,7 +255,7 @@ class Switch(Operation):
 
 @dataclass(frozen=True)
 class While(Operation):
-    """Its operands are the test's constants, the body's, and the carry."""
+    """A while loop. Its operands are the test's constants, the body's, and the carry."""
 
     test: Program
     body: Program
@@ -273,7 +273,7 @@ class While(Operation):
 
 @dataclass(frozen=True)
 class Scan(Operation):
-    """Its operands are the constants, the carry, and the arrays that it runs along."""
+    """A scan. Its operands are the constants, the carry, and the arrays that it runs along."""
 
     body: Program
     constants: int

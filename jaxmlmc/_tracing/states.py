@@ -32,7 +32,7 @@ def _named(tree: PyTree) -> dict[str, PyTree]:
 
 
 def checked_state(name: str, state: PyTree) -> PyTree:
-    """With float arrays for leaves."""
+    """The user's state, once checked, with float arrays for leaves."""
     if not is_tree(state):
         return checks.floats(name, state, 1)
     if not (leaves := [checks.floats(name + key, x) for key, x in _named(state).items()]):
@@ -64,7 +64,7 @@ class StateTree:
         )
 
     def leaves_of(self, name: str, value: PyTree) -> list[ArrayLike]:
-        """Of what the user's `name` returned: a tree like the state, or one number for it all."""
+        """The leaves of what the user's `name` returned: a tree like the state, or one number."""
         if is_array(value) and not jnp.asarray(value).shape:
             return [jnp.asarray(value, float)] * len(self.shapes)
         found = _named(value)
@@ -77,7 +77,7 @@ class StateTree:
         return [jnp.asarray(found[key], float) for key in self.shapes]
 
     def flatten(self, name: str, leaves: list[PyTree], *, columns: bool = False) -> ArrayLike:
-        """Each leaf has its shape in the state, or is a scalar.
+        """Join leaves into a vector. Each has its shape in the state, or is a scalar.
 
         With `columns`, they may instead all have one more axis, and the result is a matrix.
         """
@@ -93,7 +93,7 @@ class StateTree:
 
 
 class Mismatch(ValueError):
-    """Its message needs no more explanation."""
+    """A result that is not shaped like the state. Its message needs no more explanation."""
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class Traced(Dynamic):
         """Whether the function is at hand and still computes what it did."""
         if self.source is None or is_traced(self.first.numbers):
             return self.source is not None
-        with self.first.settings.held(), contextlib.suppress(Exception):
+        with self.first.settings.applied(), contextlib.suppress(Exception):
             return _trace(*self.source).digest == self.first.digest
         return False
 
@@ -129,7 +129,7 @@ class Traced(Dynamic):
         if any(np.shape(x) != kind.shape for x, kind in zip(given, types)):
             return self._mapped(*arguments)
         is_current = settings == Settings.of_a_trace()
-        with contextlib.nullcontext() if is_current else settings.held():
+        with contextlib.nullcontext() if is_current else settings.applied():
             bound = len(types) - len(given)
             inputs = map(_cast, (*given, *numbers[:bound]), types)
             found = structure.program(numbers[bound:], *inputs)
@@ -152,7 +152,7 @@ class Traced(Dynamic):
         return jnp.vectorize(self.__call__, signature=signature)(*arguments)
 
     def rebound(self, *numbers: PyTree) -> "Traced":
-        """With other values for the first numbers that its `Partial` binds."""
+        """The same function, with other values for the first numbers that its `Partial` binds."""
         old, fixed = self.tree_flatten()
         return self.tree_unflatten(fixed, (*map(_copy, numbers), *old[len(numbers) :]))
 

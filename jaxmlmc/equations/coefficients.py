@@ -1,4 +1,4 @@
-"""From the user's start, drift and diffusion to functions of a flat state."""
+"""Turning the user's start, drift and diffusion into functions of a flat state."""
 
 import itertools
 from functools import partial

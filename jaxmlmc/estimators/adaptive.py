@@ -57,6 +57,9 @@ def estimate_adaptive(
     tolerance is halved and the round repeated.
 
     Args:
+        sde, payoff: the problem, as in `samplers.adaptive`.
+        key: a JAX key.
+        tol: the error that is allowed.
         multilevel: False gives the single-level algorithm, whose cost is O(tol^-3). It has no
             corrections, so it cannot see the bias that a kink or a jump in the payoff adds.
         reuse: once the mean step counts have settled, keep the samples and add to them where the
@@ -68,6 +71,14 @@ def estimate_adaptive(
         initial_samples: the first M_0. The default is (28): 8 standard deviations / tol.
         max_cost, progress, executor, safeguards: as in `estimate`.
         options: those of `samplers.adaptive`.
+
+    Returns:
+        A `Result`. The method is Algorithm 2.1 of Hoel, von Schwerin, Szepessy and Tempone, whose
+        equation numbers these are.
+
+    Raises:
+        ValueError: if `samplers.adaptive` refuses the problem, or if the first round would exceed
+            `max_cost`.
     """
     tol = checks.positive("tol", tol)
     multilevel = checks.choice("multilevel", multilevel, (False, True))
@@ -97,9 +108,20 @@ def estimate_adaptive(
 def adaptive_path(
     sde: SDE, payoff: Payoff, *, key: Key, tol: float, **options: Any
 ) -> AdaptivePath:
-    """One path on the finest mesh that `estimate_adaptive` would use for `tol`, with its duals.
+    """One path on the finest mesh that `estimate_adaptive` would use, with its duals.
 
-    `options` are those of `samplers.adaptive`.
+    Args:
+        sde, payoff, key, tol: as in `estimate_adaptive`.
+        options: those of `samplers.adaptive`.
+
+    Returns:
+        An `AdaptivePath`.
+
+    Raises:
+        ValueError: if `samplers.adaptive` refuses the problem.
+
+    Example:
+        `jm.adaptive_path(sde, payoff, key=key, tol=0.05).plot()`
     """
     time_tol = checks.positive("tol", tol) / 4
     sampler, words = _hierarchy(sde, payoff, key, time_tol, options)

@@ -62,7 +62,7 @@ def instability(table: Table, sampler: Sampler) -> str:
 
 
 def rarity(table: Table, sampler: Sampler) -> str:
-    """For a run that was too costly."""
+    """Advice for a run that was too costly, if its payoff is rare."""
     plain = sampler.uniform()
     may_tilt = plain is not None and plain.tilt is None
     is_rare = may_tilt and bool(
@@ -85,7 +85,7 @@ def near_zero(name: str) -> str:
 
 
 def last_level(run: Run) -> str:
-    """For a run that needs more levels than it may have."""
+    """Advice for a run that needs more levels than it may have."""
     finest = len(run.levels) - 1
     if finest >= run.traits.deepest:
         return f"Level {finest} is the last that this sampler has. Raise {run.asked.name}."

@@ -24,7 +24,9 @@ class TimeIsUp(Exception):
 
 
 class Deadline:
-    """It counts from when it is made. With no `max_time` it leaves the plan alone."""
+    """The clock of a run, which starts when it is made. With no `max_time` it leaves the plan
+    alone.
+    """
 
     def __init__(self, max_time: float | None) -> None:
         given = math.inf if max_time is None else max_time
@@ -34,7 +36,7 @@ class Deadline:
         self.restart()
 
     def restart(self) -> None:
-        """For another run within the same time."""
+        """Get ready for another run within the same time."""
         self.slack: float | None = None  # the factor on the tolerance, after the first round
         self.has_passed_once = self.is_up = False
         self.since: tuple[float, float] | None = None  # the time and the cost at its first samples
@@ -62,7 +64,7 @@ class Deadline:
         return advice.out_of_time(self.seconds, self.has_passed_once, asked)
 
     def _seconds_for(self, cost: float, run: Run) -> float | None:
-        """At the speed so far, if there is one yet."""
+        """How long this cost will take at the speed so far, if there is one yet."""
         if self.since is None or not (done := run.cost - self.since[1]):
             return None
         return cost * (time.monotonic() - self.since[0]) / done
@@ -98,7 +100,7 @@ class Deadline:
             self.slack = max(1.0, self.slack * np.clip(ratio, *POLICY.limits.tightening))
 
     def _fitted(self, found: Plan, run: Run, sampler: Sampler) -> Plan:
-        """With as much of the round as the time allows, since an unfinished call is lost whole."""
+        """Cut a round down to the time that is left, since an unfinished call is lost whole."""
         if found.targets is None:
             return found
         done = np.array([level.batches for level in run.levels] + [0] * len(found.targets))[

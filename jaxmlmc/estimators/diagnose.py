@@ -27,10 +27,23 @@ def diagnose(
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Diagnosis:
-    """Means, variances, kurtosis, consistency and rates on levels 0 to `levels`.
+    """Measure how a sampler converges: the moments, the consistency and the rates of its levels.
 
-    Every level gets `samples` samples, rounded up to whole batches. The other arguments are
-    those of `estimate`.
+    Args:
+        sampler: one from `jaxmlmc.samplers`.
+        key: a JAX key.
+        levels: the finest level. Every level from 0 to this one is sampled.
+        samples: on each level, rounded up to whole batches.
+        max_cost, batch_size, progress, executor: as in `estimate`.
+
+    Returns:
+        A `Diagnosis`.
+
+    Raises:
+        ValueError: if the work would exceed `max_cost`.
+
+    Example:
+        `print(jm.diagnose(sampler, key=key, levels=5, samples=100_000))`
     """
     words, traits = concrete_key(sampler, key), sampler.traits()
     levels = checks.integer("levels", levels, 0, traits.deepest)
@@ -51,7 +64,7 @@ def diagnose(
 
 
 def _projected_cost(sampler: Sampler, run: Run, max_cost: float) -> float:
-    """It stops early, since a deep level's cost may itself take a pilot run."""
+    """The cost of all levels. It raises as soon as that is too high, as each may need a pilot."""
     cost, samples = 0.0, run.targets[0] * run.batch_size
     for level in range(len(run.targets)):
         if (cost := cost + samples * sampler.cost(level)) > max_cost:

@@ -67,6 +67,8 @@ def estimate(
     `estimate(sde, payoff, ...)` is short for `estimate(samplers.auto(sde, payoff), ...)`.
 
     Args:
+        sampler: one from `jaxmlmc.samplers`, or an SDE.
+        payoff: only with an SDE.
         key: a JAX key. It alone, with `batch_size`, decides the samples.
         tol: a number, or an array with one for each entry of the payoff, or a dict like its book.
         rtol: the same, as a share of the value. With both, the larger error is allowed.
@@ -83,6 +85,18 @@ def estimate(
         safeguards: False skips the extra samples by which a run checks itself: on much finer
             steps, in the tails of the noise, and in float64. That saves a few hundredths of a
             second, which may count in a sweep over a problem that has already passed them.
+
+    Returns:
+        A `Result`, whose value has the shape of the payoff. The method is that of Primožič, section
+        4.1.
+
+    Raises:
+        ValueError: for a bad argument, or a stored run of another problem.
+        TypeError: under `jit`, `vmap` or `grad`, where `expectation` serves.
+        FloatingPointError: if a sample is NaN or infinite, and `auto` cannot cure that.
+
+    Example:
+        `jm.estimate(sde, jm.payoffs.european(f), key=jax.random.key(0), tol=0.01)`
     """
     options = Options.checked(
         key=to_words(key),
@@ -246,7 +260,7 @@ class Driver:
         return after_a_blow_up(self.sampler, error.level) if may("split") else None
 
     def _explained(self, verdict: Verdict, table: Table) -> Verdict:
-        """With the cause behind it, if the table shows one."""
+        """The verdict, with the cause behind it if the table shows one."""
         if verdict == CONVERGED:
             return verdict
         if cause := advice.instability(table, self.sampler):
@@ -258,7 +272,7 @@ class Driver:
         )
 
     def solve(self, bar: Progress) -> Result:
-        """With no warning."""
+        """Sample until there is a verdict, and give no warning of it."""
         run = self.run
         self._identify()
         try:

@@ -65,7 +65,7 @@ class Lack(NamedTuple):
         return self.excess <= 1 and not self.biased
 
     def answering(self, objection: Objection, batches: list[int]) -> "Lack":
-        """With what a safeguard asks for: one more level, or twice some levels' samples."""
+        """Add what a safeguard asks for: one more level, or twice some levels' samples."""
         doubtful = np.greater(objection.batches or batches, batches)
         return Lack(self.excess, doubtful, self.biased or bool(objection.level))
 
@@ -128,7 +128,7 @@ class Rounds:
         )
 
     def _bias(self, values: Run, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """At least, and as reported: the duals' estimate (8), or the corrections' if larger."""
+        """The least bias and the one to report: the duals' (8), or the corrections' if larger."""
         duals = np.abs(self.samples.levels[-1].mean[1, self.base.entries : -1])
         if not self.multilevel:
             return duals, duals
@@ -136,7 +136,7 @@ class Rounds:
         return np.maximum(duals, bias.at_least), np.maximum(duals, bias.reported)
 
     def _is_too_coarse(self, table: Table) -> bool:
-        """Its tolerance passes by construction, but the finest level may have refined nothing."""
+        """Whether the finest level has refined too little, though its tolerance passes."""
         return 1 < len(table.cost) <= MAX_LEVEL and not is_refined(self.base, table)
 
     def _cost(self, samples: np.ndarray) -> float:

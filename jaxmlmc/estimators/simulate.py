@@ -159,7 +159,7 @@ def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 def _guarded(states: Array, paths: Paths, run: Function) -> Array:
-    """With jumps: an error for a forbidden rate, or for a derivative that would miss the rate."""
+    """Raise for a forbidden rate of jumps, or for a derivative that would miss the rate."""
     sde = paths.sde
     assert sde.jumps is not None
     if not checks.is_traced(states):

@@ -32,7 +32,7 @@ def checked_tolerance(name: str, tol: PyTree, shape: tuple[int, ...]) -> np.ndar
 
 
 def of_the_value(traits: Traits, name: str, given: PyTree) -> np.ndarray:
-    """Zero if it is None."""
+    """A tolerance for each entry of the value. It is zero if none was given."""
     if given is None:
         return np.zeros(traits.shape).ravel()
     return for_each_entry(traits, name, given, checked_tolerance)

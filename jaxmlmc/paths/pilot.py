@@ -54,5 +54,5 @@ def pilot_paths(
 
 
 def pilot_words(count: int) -> np.ndarray:
-    """So many fixed keys, as an array of shape (count, 2)."""
+    """Fixed keys, as an array of shape (count, 2)."""
     return np.random.default_rng(2).integers(2**32, size=(count, 2), dtype=np.uint32)

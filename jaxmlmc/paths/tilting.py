@@ -34,7 +34,7 @@ class Tilt(Node):
 
     @classmethod
     def of(cls, fields: ArrayLike, stratified: bool) -> "Tilt":
-        """From the first four fields as plain lists, which is how a checkpoint holds them."""
+        """Make it from the first four fields as plain lists, which is how a checkpoint holds them."""
         shifts, shares, usual, unsteered = map(np.array, fields)
         spare = [(0, -len(shares) % _SLOTS)]
         padded = np.pad(shifts, spare + [(0, 0)] * 2), np.pad(shares, spare)

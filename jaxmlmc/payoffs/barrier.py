@@ -24,7 +24,7 @@ from jaxmlmc.payoffs.traced import OF_THE_SCALAR, TracedPayoff
 
 
 class Barrier(Bounded):
-    """Its state is the probability that the path's bridges have not touched a barrier."""
+    """A knock-out or knock-in. Its state is the chance that no bridge has touched a barrier."""
 
     f: Function
     knock: str
@@ -67,7 +67,7 @@ class Barrier(Bounded):
 
 
 class Knocked(Combined):
-    """Its members are a barrier that pays 1, and the payoff that this weights."""
+    """A payoff times a barrier that pays 1. Its members are that barrier and that payoff."""
 
     def combine(self, values: Iterator[Array]) -> PyTree:
         weight, inner = (member.combine(values) for member in self.members)

@@ -11,7 +11,7 @@ from jaxmlmc.payoffs.user import traced
 
 
 class Combined(TracedPayoff):
-    """It is no fold itself. Paths carry its parts, and it only combines their values."""
+    """A payoff that is no fold itself. Paths carry its parts, and it combines their values."""
 
     members: tuple[TracedPayoff, ...]  # until it is traced, a member may be any `Payoff`
 
@@ -42,7 +42,7 @@ class Combined(TracedPayoff):
         return {f"{name} of part {n}": f for n, own in enumerate(found) for name, f in own}
 
     def traits(self) -> Traits:
-        """Those that concern the whole. The rest are asked of each part."""
+        """The traits that concern the whole. The rest are asked of each part."""
         jumping = (p for p in self.parts() if any(f.can_jump for f in p.functions().values()))
         return Traits(
             weak_order=min(part.traits().weak_order for part in self.parts()),

@@ -112,7 +112,7 @@ class Calibration(Displayed):
 
 
 def _summary(leaf: PyTree) -> str:
-    """On one line."""
+    """A parameter's value on one line."""
     values = np.ravel(leaf)
     if len(values) > 6:
         return f"shape {leaf.shape}, from {values.min():.4g} to {values.max():.4g}"

@@ -35,7 +35,7 @@ def legend(axes: Axes, lines: Any = None, columns: int = 3) -> None:
 
 
 def logarithmic(axis: Any) -> None:
-    """Once the data are drawn. A short range gets ticks such as 0.2 and 50, not 2 x 10^-1."""
+    """Make an axis logarithmic, once its data are drawn. A short range gets ticks such as 0.2."""
     ticker = require("matplotlib.ticker", "plot")
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()

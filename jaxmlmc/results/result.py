@@ -115,9 +115,17 @@ class Result(Displayed):
         return Status.CONVERGED if self.converged else self._reason
 
     def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
-        """(low, high): the sampling error's confidence interval, widened by the bias.
+        """The confidence interval of the sampling error, widened by the bias at both ends.
 
-        With Sobol noise the quantile is Student's, for the number of randomisations.
+        Args:
+            confidence: strictly between 0 and 1. With Sobol noise the quantile is Student's, for
+                the number of scrambles.
+
+        Returns:
+            The pair (low, high), each shaped like `value`.
+
+        Raises:
+            ValueError: if `confidence` is out of range.
         """
         if not 0 < checks.floats("confidence", confidence, 0) < 1:
             raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence!r}")

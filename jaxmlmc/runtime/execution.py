@@ -19,7 +19,7 @@ from jaxmlmc._support.settings import Settings, default_device
 from jaxmlmc._support.types import Device, Words
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.policy import POLICY
-from jaxmlmc.runtime.serialization import packed, work_on_parcel
+from jaxmlmc.runtime.serialization import serialize, work_on_serialized
 from jaxmlmc.runtime.tasks import Job, Task, work
 from jaxmlmc.samplers.batching import calls
 from jaxmlmc.samplers.protocol import Sampler
@@ -60,7 +60,7 @@ def execute(
     executor: Any,
     waiting: Callable[[], None] = lambda: None,
 ) -> Stream:
-    """(level, moments) for the batches `wanted[level]`, level by level and in batch order.
+    """Run the batches `wanted[level]`, and yield (level, moments) in the order of both.
 
     `waiting` is called several times a second while a task takes long.
     """
@@ -146,16 +146,16 @@ def _locally(job: Job, tasks: Iterator[Task], waiting: Callable[[], None]) -> St
 
 
 def _to_processes(executor: Any, job: Job) -> Submit:
-    parcel, cargo = packed(job, default_device())
-    whole = {name: [data] for name, data in cargo.items()}
-    return lambda bundle, laden: executor.submit(
-        work_on_parcel, parcel, bundle, whole if laden else {}
+    serialized, large = serialize(job, default_device())
+    whole = {name: [data] for name, data in large.items()}
+    return lambda bundle, with_arrays: executor.submit(
+        work_on_serialized, serialized, bundle, whole if with_arrays else {}
     )
 
 
 def _to_dask(client: Any, job: Job) -> Submit:
     """Large arrays are tasks' results. Dask takes them to each worker, and restores lost ones."""
-    parcel, cargo = packed(job, default_device())
+    serialized, large = serialize(job, default_device())
 
     def upload(data: bytes) -> list[Future]:
         pieces = (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
@@ -163,7 +163,9 @@ def _to_dask(client: Any, job: Job) -> Submit:
 
     known = _on_cluster.get(client, {})
     alive = lambda name: name in known and not any(piece.cancelled() for piece in known[name])
-    futures = {name: known[name] if alive(name) else upload(cargo[name]) for name in cargo}
+    futures = {name: known[name] if alive(name) else upload(large[name]) for name in large}
     _on_cluster[client] = futures
     # Without `pure`, Dask would hash every argument to look for equal tasks.
-    return lambda bundle, _: client.submit(work_on_parcel, parcel, bundle, futures, pure=False)
+    return lambda bundle, _: client.submit(
+        work_on_serialized, serialized, bundle, futures, pure=False
+    )

@@ -19,19 +19,19 @@ from jaxmlmc.runtime.tasks import Job, Results, Task, work
 
 _LARGE = 2**14  # bytes
 
-Cargo = Mapping[str, Sequence[bytes]]  # each large array's pickle by name, in any pieces
+LargeArrays = Mapping[str, Sequence[bytes]]  # each large array's pickle by name, in any pieces
 
 _held: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  # on a worker
 
 
-class Parcel(NamedTuple):
+class SerializedJob(NamedTuple):
     job: bytes
     names: tuple[str, ...]  # of its large arrays
     device: tuple[str, int] | None  # the platform and the number of the one that the caller chose
 
 
 def _pickled(job: Job, base: ArrayLike) -> tuple[bytes, dict[str, bytes]]:
-    file, cargo = io.BytesIO(), {}
+    file, large = io.BytesIO(), {}
 
     class Pickler(base):
         def persistent_id(self, value: object) -> str | None:
@@ -41,7 +41,7 @@ def _pickled(job: Job, base: ArrayLike) -> tuple[bytes, dict[str, bytes]]:
             ):
                 return None
             data = pickle.dumps(value)
-            cargo[name := hashlib.sha256(data).hexdigest()] = data
+            large[name := hashlib.sha256(data).hexdigest()] = data
             return name
 
         def reducer_override(self, value: object) -> Any:
@@ -53,19 +53,19 @@ def _pickled(job: Job, base: ArrayLike) -> tuple[bytes, dict[str, bytes]]:
             return getattr(super(), "reducer_override", lambda _: NotImplemented)(value)
 
     Pickler(file).dump(job)
-    return file.getvalue(), cargo
+    return file.getvalue(), large
 
 
-def packed(job: Job, device: Device | None) -> tuple[Parcel, dict[str, bytes]]:
+def serialize(job: Job, device: Device | None) -> tuple[SerializedJob, dict[str, bytes]]:
     try:
-        data, cargo = _pickled(job, checks.require("cloudpickle", "cluster").Pickler)
+        data, large = _pickled(job, checks.require("cloudpickle", "cluster").Pickler)
     except ImportError as missing:
         try:
-            data, cargo = _pickled(job, pickle.Pickler)
+            data, large = _pickled(job, pickle.Pickler)
         except (pickle.PicklingError, AttributeError):  # a callback, so say what to install
             raise missing from None
     place = device and (device.platform, jax.local_devices(backend=device.platform).index(device))
-    return Parcel(data, tuple(cargo), place), cargo
+    return SerializedJob(data, tuple(large), place), large
 
 
 class _Unpickler(pickle.Unpickler):
@@ -79,15 +79,19 @@ def _unpickled(job: bytes) -> Job:
     return _Unpickler(io.BytesIO(job)).load()
 
 
-def work_on_parcel(parcel: Parcel, tasks: list[Task], cargo: Cargo) -> Results | None:
-    """None if this worker lacks an array that is not in `cargo` either."""
+def work_on_serialized(
+    serialized: SerializedJob, tasks: list[Task], large: LargeArrays
+) -> Results | None:
+    """Do the tasks, or return None if this worker lacks an array that was not sent either."""
     with jax.enable_x64(True):  # so that every array keeps its precision
-        arrays = [_held.get(name) for name in parcel.names]
-        for i, name in enumerate(parcel.names):
+        arrays = [_held.get(name) for name in serialized.names]
+        for i, name in enumerate(serialized.names):
             if arrays[i] is None:
-                if name not in cargo:
+                if name not in large:
                     return None
-                arrays[i] = _held[name] = pickle.loads(b"".join(cargo[name]))
-        job = _unpickled(parcel.job)
-    devices = jax.local_devices(backend=parcel.device[0]) if parcel.device else []
-    return work(job, tasks, devices[parcel.device[1] % len(devices)] if parcel.device else None)
+                arrays[i] = _held[name] = pickle.loads(b"".join(large[name]))
+        job = _unpickled(serialized.job)
+    devices = jax.local_devices(backend=serialized.device[0]) if serialized.device else []
+    return work(
+        job, tasks, devices[serialized.device[1] % len(devices)] if serialized.device else None
+    )

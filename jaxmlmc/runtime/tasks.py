@@ -39,5 +39,5 @@ def work(job: Job, tasks: Iterable[Task], device: Device | None = None) -> Resul
         return Moments.from_sums(sums, job.replicates, task.cost)
 
     placed = contextlib.nullcontext() if device is None else jax.default_device(device)
-    with job.settings.held(), placed, own_stream():
+    with job.settings.applied(), placed, own_stream():
         return [(task.level, moments(task)) for task in tasks]

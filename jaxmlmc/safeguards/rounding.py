@@ -93,7 +93,7 @@ def has_ordinary_numbers(sampler: Sampler) -> bool:
 
 
 def _nudged(kernel: Level, trial: int, units: int) -> Level:
-    """Each number grows by a few times so many units in its last place.
+    """The kernel with each number larger by a few times so many units in its last place.
 
     None shrinks, since a whole number may be about to become an index.
     """

@@ -89,7 +89,7 @@ class Batching(NamedTuple):
 
 
 def calls(wanted: list[range], strides: list[int]) -> Iterator[tuple[int, range]]:
-    """(level, batches) in order, where a usual call on a level has `strides[level]` batches.
+    """Cut a round into calls, each (level, batches). A usual one has `strides[level]` batches.
 
     Long calls spare the host. None is over an eighth of the work done, so that a deadline is
     kept, or of the work left, so that the cores finish together. What is left after any call is

@@ -59,7 +59,7 @@ def _surveyed(sde: SDE, tamed: bool, steps: int) -> _Survey:
 
 
 def _survey(sde: SDE, tamed: bool) -> _Survey:
-    """If the pilot's own steps prove too long for its paths to be typical, it takes finer ones."""
+    """The drift's rates on pilot paths, whose own steps are refined if they prove too long."""
     known, policy = _surveys.setdefault(sde, {}), POLICY.stiffness
     if tamed not in known:
         found = _surveyed(sde, tamed, policy.steps)

@@ -1,4 +1,4 @@
-"""From the `scheme=` that a user gives to the `Scheme` that takes the steps."""
+"""Turning the `scheme=` that a user gives into the `Scheme` that takes the steps."""
 
 import math
 

@@ -75,6 +75,20 @@ def squared_error(
     It is the loss of `calibrate`, for your own training loop: the product of the residuals of two
     independent estimates, so it can be negative. One estimate squared would also minimise its own
     variance. Like `expectation`, it is pure and has no guard against jumps.
+
+    Args:
+        sampler, key, samples: as in `expectation`.
+        targets: shaped like the payoff, or a dict like its book.
+        weights: a number, or shaped like `targets`.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: if the shapes do not match, or a weight is negative.
+
+    Example:
+        `jax.grad(lambda p: jm.squared_error(build(p), prices, key, [4096, 512]))(params)`
     """
     check_sampler("sampler", sampler)
     goal = Goal.checked(sampler.traits(), targets, weights)
@@ -110,12 +124,26 @@ def calibrate(
 
     Args:
         build: maps a pytree like `params` to a sampler whose payoff has the shape of `targets`.
+        params: the first guess: a pytree of numbers, or an Equinox or Flax module.
+        targets, weights: as in `squared_error`.
+        key, progress: as in `estimate`.
         optimizer: any optax optimiser. Parameters keep the noise of the last steps, so let the
             learning rate decay.
         steps: of the optimiser, in this call.
         samples: paths on each level, for each estimate. The default is a sixteenth of what
             `estimate` needs, at the first parameters, for 0.2% of the targets' size.
         resume: an earlier fit with the same optimiser. This one goes on as if it had not stopped.
+
+    Returns:
+        A `Calibration`.
+
+    Raises:
+        FloatingPointError: if a step gives a loss or a gradient that is not finite.
+        ValueError: if the samples jump and Malliavin weights cannot allow for that.
+
+    Example:
+        `jm.calibrate(build, {"sigma": 0.3}, prices, key=key, optimizer=optax.adam(0.01),
+        steps=200)`
     """
     steps, optimizer = checks.integer("steps", steps, 1), optimizers.checked_optimizer(optimizer)
     if resume is not None:
@@ -207,7 +235,7 @@ def _usual_samples(sampler: Derivatives, goal: Goal, key: Words) -> np.ndarray:
 
 
 def _levels_needed(result: Result, tol: float) -> int:
-    """Without those that only confirmed the bias, which every step would pay for again."""
+    """The number of levels, less those that only confirmed the bias, which each step would pay for."""
     means = result.levels.mean.reshape(len(result.levels.mean), -1)
     dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + books.joined(result.bias).ravel()
     return 2 + int(np.flatnonzero(dropped.max(axis=1) > tol / 2).max(initial=-1))

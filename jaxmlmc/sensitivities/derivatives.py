@@ -44,7 +44,7 @@ FROZEN = "frozen"
 
 
 class Derivatives(Sampler):
-    """For each entry of `base`: its value, P first derivatives, and the second ones in `pairs`."""
+    """A sampler that gives, for each entry of `base`, its value, its gradient, and the `pairs`."""
 
     build: Function
     layout: Layout
@@ -61,7 +61,7 @@ class Derivatives(Sampler):
     host_only = ("given", "traces", "base")
 
     def made(self, params: Numbers, order: int | None) -> Sampler:
-        """`build` with the choices of `given`, and held to an order if there is one."""
+        """Call `build` with the choices of `given`, and add Malliavin weights of an order if given."""
         with without_pilots():
             sampler: Any = self.build(params).following(self.given.traits().choices)
         sampler = _frozen(sampler) if self.diffusion == FROZEN else sampler
@@ -80,7 +80,7 @@ class Derivatives(Sampler):
 
     @property
     def order(self) -> int | None:
-        """Of the kernel that gives the value and the first derivatives."""
+        """The order of the Malliavin weights behind the value and the gradient, or None."""
         return int(self.first == BY_PARTS) if BY_PARTS in (self.first, self.second) else None
 
     @functools.cached_property
@@ -90,6 +90,7 @@ class Derivatives(Sampler):
         return self.given if static else self.at(0, self.order)(self.params)
 
     def by(self, first: str, second: str | None, pairs: Pairs) -> "Derivatives":
+        """The same derivatives by other methods."""
         reverse = self.reverse and first != WINDOW and second != GRADIENTS
         other = self.replace(first=first, second=second, pairs=pairs, reverse=reverse)
         if other.order != self.order:
@@ -97,7 +98,7 @@ class Derivatives(Sampler):
         return other
 
     def with_frozen_diffusion(self) -> "Derivatives":
-        """On steps without Milstein's term."""
+        """The same derivatives, on steps without Milstein's term."""
         other = self.replace(diffusion=FROZEN, traces={})
         vars(other).pop("base", None)
         return other
@@ -121,7 +122,10 @@ class Derivatives(Sampler):
         return FiniteDifference(self.widths, shrink, self.first == WINDOW, pairs)
 
     def _is_fixed(self) -> bool:
-        """A traced level allows forward or reverse mode, and held paths need both at once."""
+        """Whether the level must be static.
+
+        A traced one allows forward or reverse mode, not both.
+        """
         return self.base.traits().static_level or (self.reverse and self.first == BY_PARTS)
 
     def traits(self) -> Traits:

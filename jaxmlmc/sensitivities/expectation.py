@@ -31,16 +31,32 @@ def expectation(
     batch_size: int | None = None,
     max_cost: float | None = None,
 ) -> PyTree:
-    """The sum over levels of the mean correction, with `samples[l]` paths on level l.
+    """The multilevel estimate with a fixed number of samples on each level, as a pure function.
 
-    It is pure, so `jit`, `vmap`, `grad`, `jacfwd` and `jacrev` all apply, and its memory grows
-    only with the square root of the samples and the steps. `samples` must be concrete, such as
-    `result.levels.samples`; with that result's key it uses the same paths. Each level is
-    compiled separately. It cannot be interrupted, so it refuses `max_cost` fine steps or more. By
-    default that is 1e12 on a CPU and 1e14 elsewhere, and there is no limit under your own `jit`.
+    So `jit`, `vmap`, `grad`, `jacfwd` and `jacrev` all apply, and its memory grows only with the
+    square root of the samples and the steps. Each level is compiled separately.
 
-    Unlike `estimate` and `greeks`, it has no error bar and no guard. Derivatives through a jump
-    in the payoff, and second derivatives through a kink, are silently wrong.
+    Unlike `estimate` and `greeks`, it has no error bar and no guard. Derivatives through a jump in
+    the payoff, and second derivatives through a kink, are silently wrong.
+
+    Args:
+        sampler: one from `jaxmlmc.samplers`, other than `adaptive`.
+        key: a JAX key.
+        samples: the paths on each level, which must be concrete. With `result.levels.samples` and
+            that result's key, it uses the same paths.
+        batch_size: as in `estimate`.
+        max_cost: in fine steps. The call cannot be interrupted, so it refuses this much work. By
+            default that is 1e12 on a CPU and 1e14 elsewhere, with no limit under your own `jit`.
+
+    Returns:
+        An array shaped like the payoff, or a dict for a book.
+
+    Raises:
+        TypeError: if `samples` is traced, or the sampler is adaptive.
+        ValueError: if the work would reach `max_cost`.
+
+    Example:
+        `jax.grad(lambda s0: jm.expectation(build(s0), key, [100_000, 10_000, 1000]))(100.0)`
     """
     check_sampler("sampler", sampler)
     kernel_of(sampler, 0)
@@ -62,7 +78,7 @@ def expectation(
 def flat_expectation(
     sampler: Sampler, key: Key, samples: ArrayLike, batch_size: int | None = None
 ) -> Array:
-    """With a book's parts end to end."""
+    """`expectation` as one array, with the parts of a book end to end."""
     words, counts = to_words(key), checked_samples(sampler, samples)
     traits, levels = sampler.traits(), range(len(counts))
     kernels = [kernel_of(sampler, level) for level in (levels if traits.static_level else [0])]

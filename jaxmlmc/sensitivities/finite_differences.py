@@ -31,16 +31,22 @@ class FiniteDifference(Node):
     pairs: Pairs  # of the second derivatives that it gives
 
     def lines(self) -> list[tuple[int, int]]:
-        """Each runs along the mean of two parameters' widths, and so stays where both are valid."""
+        """The pairs of parameters that move together.
+
+        Each moves by the mean of their two widths, and so stays where both are valid.
+        """
         own = range(len(self.widths)) if self.slopes else (n for pair in self.pairs for n in pair)
         return sorted({(n, n) for n in own} | {(min(pair), max(pair)) for pair in self.pairs})
 
     def evaluations(self) -> int:
-        """Of a fine path, besides that of the value. There are as many coarse ones."""
+        """How many fine paths it takes besides that of the value. There are as many coarse ones."""
         return len(_PLACES) * len(self.lines())
 
     def __call__(self, values: Values, params: Array, level: Index) -> tuple[Array, Array]:
-        """(2, entries, 1 + P or 1, size) and (2, entries, pairs, size)."""
+        """The value with any first derivatives, and the second derivatives.
+
+        Their shapes are (2, entries, 1 + P or 1, size) and (2, entries, pairs, size).
+        """
         lines, count = self.lines(), len(params)
         scales = self.shrink ** jnp.maximum(level - np.arange(2), 0)  # fine, coarse
         units = np.array([np.bincount(line, minlength=count) / 2 for line in lines])
@@ -52,7 +58,9 @@ class FiniteDifference(Node):
         own = (found[:, 1:] - found[:, :1]).reshape(2, len(lines), len(_PLACES), *found.shape[2:])
 
         def along(weights: np.ndarray, order: int) -> Array:
-            """(2, entries, lines, size), in units of level 0's widths."""
+            """A derivative along each line, in units of level 0's widths: (2, entries, lines,
+            size).
+            """
             total = sum(weight * own[:, :, n] for n, weight in enumerate(weights))
             return jnp.swapaxes(total, 1, 2) / scales[:, None, None, None] ** order
 

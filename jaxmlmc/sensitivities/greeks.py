@@ -84,10 +84,12 @@ def greeks(
     """The expectation of `build(params)` and its derivatives, each within its own tolerance.
 
     First derivatives are pathwise if the samples are continuous. Otherwise, and for second
-    derivatives, they come from integration by parts or a shrinking window. The result says which.
+    derivatives, they come from Malliavin weights ("by parts"), or from a finite difference
+    whose step shrinks with the level (a "window"). The result says which.
 
     Args:
         build: maps a pytree like `params` to a sampler. It is traced by JAX.
+        params: a pytree of numbers, or an Equinox or Flax module.
         tol: the value's root-mean-square error.
         grad_tol: the same for first derivatives: a number or a pytree like `params`. By default
             it is `tol`, unless there is an `rtol`.
@@ -97,8 +99,18 @@ def greeks(
             `params`, whose least entry then serves the value and second derivatives.
         mode: "forward" or "reverse", for first derivatives. The default is forward up to 12
             parameters for each entry of the payoff.
+        key, max_time, max_level, max_cost, batch_size, progress: as in `estimate`.
+        resume, checkpoint, executor, safeguards: likewise.
 
-    The other arguments are those of `estimate`.
+    Returns:
+        A `Greeks`, whose `grad` and `hessian` are nested like those of `jax.jacobian` and
+        `jax.hessian`.
+
+    Raises:
+        ValueError: if the samples jump and no method can allow for that, or for a bad argument.
+
+    Example:
+        `jm.greeks(lambda s0: jm.samplers.auto(model(s0), payoff), 100.0, key=key, tol=0.01).grad`
     """
     earlier = getattr(resume, "_result", resume)
     options = Options.checked(
@@ -128,7 +140,7 @@ def greeks(
 
 
 def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
-    """If a finite difference refutes one method, the next is tried."""
+    """The safeguard for this method. If it refutes the method, the next one is tried."""
     if sampler.first == WINDOW:
         return ()
     remedy = {"gradient": BY_PARTS if sampler.first == PATHWISE else WINDOW}

@@ -28,7 +28,10 @@ _REMEDY = (
 
 
 class Chooser:
-    """It starts from the pathwise sampler, and runs a pilot only if it must."""
+    """The choice of methods.
+
+    It starts from the pathwise sampler, and runs a pilot only if it must.
+    """
 
     def __init__(self, sampler: Derivatives) -> None:
         self.sampler, self.count = sampler, len(sampler.params)
@@ -56,13 +59,16 @@ class Chooser:
         return smoothness.roughness(self.sampler, order) <= smooth_enough
 
     def jumps(self, tolerance: np.ndarray | None, *, wary: bool) -> bool:
-        """If `wary`, an indicator is enough. A pilot would miss one that is seldom reached."""
+        """Whether the samples jump. If `wary` an indicator is enough, which a pilot might miss."""
         if self._roughness >= (Roughness.STEPPED if wary else Roughness.BROKEN):
             return True
         return self._roughness >= Roughness.UNSURE and self.pilot.finds_jumps(tolerance)
 
     def first(self, tolerance: np.ndarray | None, *, windows: bool = True) -> str:
-        """It may change `sampler` for one whose scheme does not jump."""
+        """The method of the gradient.
+
+        It may change `sampler` for one whose scheme does not jump.
+        """
         if windows and self.count <= MAX_IN_A_WINDOW and self._is_wild:
             return WINDOW
         likely = self._roughness == Roughness.STEPPED
@@ -96,9 +102,11 @@ class Chooser:
         )
 
     def second(self) -> str:
+        """The method of the second derivatives."""
         return BY_PARTS if not self._is_wild and self._has_weights(2) else WINDOW
 
     def with_methods(self, first: str, second: str | None, pairs: Pairs) -> Derivatives:
+        """The sampler of derivatives by these methods, with the widths that they need."""
         sampler = self.sampler.by(first, second, pairs)
         if second == GRADIENTS:
             pilot = Pilot(

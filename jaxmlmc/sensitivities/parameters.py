@@ -107,7 +107,7 @@ class Layout(Static):
         return self.filled(self.pieces(flat), others=True)
 
     def alone(self, flat: ArrayLike) -> PyTree:
-        """With None for the leaves that are no parameters, as in Equinox's gradients."""
+        """The pytree with None for each leaf that is no parameter, as in Equinox's gradients."""
         return self.filled(self.pieces(flat))
 
     def entry_names(self) -> list[str]:

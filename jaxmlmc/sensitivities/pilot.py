@@ -93,7 +93,7 @@ class Pilot:
         self.spread = values.std(axis=1)
 
     def _on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
-        """(value or slope, entries, paths) at params + position * direction."""
+        """The samples at `params + position * direction`, as (value or slope, entries, paths)."""
         params = self.sampler.params + position * direction
         return np.asarray(
             tuned_jit(_along, "how")(self.at, params, direction, batch, self.how), float
@@ -165,8 +165,8 @@ class Pilot:
     def _jumps(
         self, direction: np.ndarray, start: float, width: float, entry: int, path: int, floor: float
     ) -> bool:
-        batch, lane = divmod(path, self.size)
-        at = lambda position: self._on_batch(direction, position, batch)[:, entry, lane]
+        batch, place = divmod(path, self.size)
+        at = lambda position: self._on_batch(direction, position, batch)[:, entry, place]
         left, right = at(start), at(start + width)
         sizes = [abs(_excess(left, right, width))]
         while sizes[-1] > floor and len(sizes) <= _POLICY.bisections:

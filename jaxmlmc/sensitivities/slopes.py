@@ -34,8 +34,8 @@ def missed_by_slopes(at: Traced, params: np.ndarray, plain: Uniform, level: int)
 
     `at` gives the kernel at any parameters, and `plain` has its paths at these.
     """
-    scan = resolution_of(plain.paths)
-    groups = np.arange(len(params)) % scan.directions()
+    resolution = resolution_of(plain.paths)
+    groups = np.arange(len(params)) % resolution.directions()
     # Random signs keep the slopes within a group from adding up to a constant.
     weights = np.random.default_rng(0).choice([-1, 1], len(groups)) * (1 + np.abs(params))
     directions = (groups == np.unique(groups)[:, None]) * weights
@@ -47,5 +47,5 @@ def missed_by_slopes(at: Traced, params: np.ndarray, plain: Uniform, level: int)
             )
             yield np.nan_to_num(np.asarray(found, float), posinf=0, neginf=0)
 
-    shares = scan.missed_by_slopes(steps_of(plain.paths, plain.split(level)), slopes)
+    shares = resolution.missed_by_slopes(steps_of(plain.paths, plain.split(level)), slopes)
     return np.broadcast_to(shares, len(directions))[groups]

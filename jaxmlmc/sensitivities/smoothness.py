@@ -30,7 +30,7 @@ def _dates_in_mesh(part: int, paths: Paths) -> Array:
 
 
 def _gaps_to_the_mesh(paths: Paths) -> Array:
-    """From each date or break to the point of the mesh that stands for it."""
+    """The gap from each date or break to the point of the mesh that stands for it."""
     mesh, t1, breaks = paths.mesh, paths.sde.t1, paths.sde.breaks
     inner = None if breaks is None else jnp.where((breaks > 0) & (breaks < t1), breaks, 0)
     times = jnp.concatenate([x for x in (paths.payoff.mesh_points(), inner) if x is not None])

@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
 
 class Tangents(Kernel):
-    """Its arrays are (fine or coarse, entries, columns, samples)."""
+    """One level of `Derivatives`. Its arrays are (fine or coarse, entries, columns, samples)."""
 
     at: Traced  # parameters -> kernel
     params: ArrayLike  # (P,)
@@ -116,7 +116,7 @@ def _forward(values: Function, params: Array) -> Array:
 
 
 def _reverse(values: Function, params: Array) -> Array:
-    """Those of the samples' mean. A gradient for each would cost a copy of the parameters for each.
+    """The value and the gradient of the samples' mean. One for each sample would be too large.
 
     Only the correction is differentiated, so the derivatives of fine and coarse are it and zero.
     """

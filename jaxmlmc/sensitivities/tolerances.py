@@ -20,7 +20,7 @@ Shape = tuple[int, ...]
 
 
 def _rows(traits: Traits, name: str, tree: PyTree, each: Function) -> np.ndarray:
-    """For a book, `tree` may be a dict of its parts' trees."""
+    """A row for each entry of the payoff. For a book, `tree` may be a dict of its parts' trees."""
     names = {keys[0] for keys, _ in traits.book}
     if isinstance(tree, Mapping) and names and not names & set(tree):
         return for_each_entry(traits, name, None, lambda *part: each(name, tree, part[2]))
@@ -34,7 +34,7 @@ def _of_a_gradient(layout: Layout, name: str, tree: PyTree, front: Shape) -> np.
 
 
 def first_order(traits: Traits, layout: Layout, name: str, tree: PyTree) -> np.ndarray:
-    """(entries, P), from a pytree whose leaves broadcast to (*payoff, *parameter)."""
+    """Tolerances of shape (entries, P), from leaves that broadcast to (*payoff, *parameter)."""
     return _rows(traits, name, tree, functools.partial(_of_a_gradient, layout))
 
 

@@ -70,10 +70,24 @@ def density(
     executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Result:
-    """The probability density of the payoff's value on a path, at a point or an array of them.
+    """The probability density of the payoff's value on a path.
 
-    The other arguments are those of `estimate`. A point at an atom is refused. Where the density
-    itself jumps, the answer is the mean of its two sides.
+    Where the density itself jumps, the answer is the mean of its two sides.
+
+    Args:
+        sde, payoff: the problem. The payoff must have one value on each path.
+        points: a number, or an array of up to 256.
+        tol, rtol: the error that is allowed, in the answer's units and as a share of it.
+        key, max_time, max_level, max_cost, progress, executor, safeguards: as in `estimate`.
+
+    Returns:
+        A `Result` whose value has the shape of `points`.
+
+    Raises:
+        ValueError: if the value has an atom at a point, or the payoff is an array or a book.
+
+    Example:
+        `jm.density(sde, payoff, jnp.linspace(50, 150, 21), key=key, tol=1e-4).plot()`
     """
     subject = Subject("density", "point", checked_points("points", points))
     points = subject.points.ravel()

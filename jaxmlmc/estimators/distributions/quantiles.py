@@ -47,8 +47,22 @@ def quantile(
 ) -> Result:
     """The least x with P[value <= x] >= q, for the payoff's value on a path.
 
-    `q` is a number or an array. `tol` is in the value's units, and the other arguments are those
-    of `estimate`. A knocked-out path has the value 0. An atom at the quantile gives the atom.
+    A knocked-out path has the value 0. An atom at the quantile gives the atom.
+
+    Args:
+        sde, payoff: the problem. The payoff must have one value on each path.
+        q: a chance, or an array of up to 256, each at least 1e-6 from 0 and 1.
+        tol, rtol: the error that is allowed, in the answer's units and as a share of it.
+        key, max_time, max_level, max_cost, progress, executor, safeguards: as in `estimate`.
+
+    Returns:
+        A `Result` whose value has the shape of `q`.
+
+    Raises:
+        ValueError: if `q` is out of range, or the payoff is an array or a book.
+
+    Example:
+        `jm.quantile(sde, loss, 0.99, key=key, tol=0.05)` is a value at risk.
     """
     q = _checked_chances(q)
 
@@ -104,10 +118,24 @@ def shortfall(
     executor: Executor | None = None,
     safeguards: bool = True,
 ) -> Result:
-    """The mean of the payoff's value above its q-quantile, or below it if `side="below"`.
+    """The mean of the payoff's value beyond its q-quantile.
 
-    That is the mean over the highest 1 - q of the paths, or over the lowest q, so an atom at the
-    quantile counts in part. The other arguments are those of `quantile`.
+    The formula is that of Rockafellar and Uryasev, *Conditional value-at-risk for general loss
+    distributions*, so an atom at the quantile counts in part.
+
+    Args:
+        sde, payoff: the problem. The payoff must have one value on each path.
+        q: a chance, or an array of up to 256, each at least 1e-6 from 0 and 1.
+        tol, rtol: the error that is allowed, in the answer's units and as a share of it.
+        side: "above" for the mean over the highest 1 - q of the paths, or "below" for that over the
+            lowest q.
+        key, max_time, max_level, max_cost, progress, executor, safeguards: as in `estimate`.
+
+    Returns:
+        A `Result` whose value has the shape of `q`.
+
+    Raises:
+        ValueError: if `q` is out of range, or the payoff is an array or a book.
     """
     sign = 1 if checks.choice("side", side, ("above", "below")) == "above" else -1
     q = _checked_chances(q)

@@ -22,7 +22,7 @@ def pilot_batch_size(traits: Traits) -> int | None:
 
 
 class GradientDifference(Node):
-    """It stands where a new run has a `FiniteDifference`."""
+    """The whole Hessian. It stands where a new run has a `FiniteDifference`."""
 
     widths: Numbers
     shrink: float

@@ -46,7 +46,7 @@ def side_by_side(
 def refined_paths(
     problem: Problem, keys: np.ndarray, entries: int, capacity: int | None = None
 ) -> tuple[Refined, Store]:
-    """For keys (paths, 2). A path that fills its buffer starts again, on its key, in a larger one.
+    """A refined path for each key. One that fills its buffer starts again in a larger one.
 
     The store is that of the last path to finish.
     """

@@ -33,7 +33,7 @@ class Slope(NamedTuple):
 
     @staticmethod
     def features(remaining: ArrayLike, offsets: Numbers) -> list[Scalar]:
-        """Towards t1 the slope behaves like the root of the time left, as a share of t1."""
+        """The features. Towards t1 the slope behaves like the root of the time left."""
         square = remaining + 0.01
         root = square.__array_namespace__().sqrt(square)
         return [1, root, square, *(root * offset for offset in offsets)]

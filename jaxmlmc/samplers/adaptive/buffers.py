@@ -15,7 +15,7 @@ Buffer = TypeVar("Buffer")
 
 
 def blank(row: PyTree, capacity: int) -> PyTree:
-    """For rows like this pytree. One more, number -1, takes the writes of an idle loop."""
+    """A buffer for rows like this pytree. One more, number -1, takes an idle loop's writes."""
     return jax.tree.map(lambda x: jnp.zeros((capacity + 1, *x.shape), x.dtype), row)
 
 

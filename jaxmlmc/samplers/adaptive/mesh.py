@@ -28,7 +28,7 @@ class Steps(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _normals(key: Words, step: Array, shape: tuple[int, ...]) -> Array:
-    """For the `step`-th step that this mesh has gained."""
+    """The normals of the `step`-th step that this mesh has gained."""
     if not shape:
         return box_muller(*threefry(key, jnp.uint32(step), np.uint32(0)))[0].astype(float)
     pairs = np.arange(-(-shape[0] // 2), dtype=np.uint32)

@@ -17,7 +17,7 @@ GOING, DONE, STUCK, FULL = range(4)  # FULL: the mesh needs a larger buffer
 
 
 class Criteria(NamedTuple):
-    """Of one level, or arrays over the levels."""
+    """The thresholds of one level, or arrays of them over the levels."""
 
     stop: ArrayLike  # C_S TOL / N of (33)
     refine: ArrayLike  # C_R TOL / N of (34)

@@ -66,7 +66,7 @@ class Restarts(NamedTuple):
         return t, x, jnp.nanmax(deepest)
 
     def placed(self, width: Array, t: Array, x: Array) -> Restart:
-        """Of one path."""
+        """Where one path that has left starts again."""
         sde, payoff, boundary = self.paths.sde, _stopped(self.paths), self.boundary
         _, s = fields(sde, payoff, boundary)
         exited, t = s(t, x) <= 0, t - sde.t1 / _STEPS / 2

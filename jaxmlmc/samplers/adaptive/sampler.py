@@ -105,7 +105,7 @@ class Adaptive(Sampler, Level):
         return len(self.times) - 1
 
     def graded_for(self, time_tol: float) -> "Adaptive":
-        """With the initial mesh halved towards the knots and pulses that the duals cannot see."""
+        """The sampler with its initial mesh halved towards knots and pulses, which duals miss."""
         with jax.enable_x64(True):
             share = time_tol / self.survey().spread / 2
             most = min(self.steps + POLICY.adaptive.graded_steps, self.max_steps)
@@ -149,7 +149,7 @@ class Adaptive(Sampler, Level):
         return (self.tol0 or self.survey().tol0) / 2.0**level
 
     def problem(self, mean_steps: list[float]) -> Problem:
-        """Of as many levels as `mean_steps` has."""
+        """The problem of a hierarchy with as many levels as `mean_steps` has."""
         pilot, constants, t1 = self.survey(), self.constants, float(self.paths.sde.t1)
         tol = self.tolerance(np.arange(len(mean_steps)))
         relative = np.minimum(tol / pilot.unit, 0.5)
@@ -277,6 +277,7 @@ def adaptive(
     float64. Equation numbers are those of Hoel, von Schwerin, Szepessy and Tempone.
 
     Args:
+        sde, payoff: the problem.
         steps: of the initial uniform mesh.
         tol0: level 0's tolerance. By default, that at which the initial mesh begins to refine.
         c_refine, c_stop: C_R of (34) and C_S of (33).

@@ -22,7 +22,7 @@ from jaxmlmc.samplers.adaptive.mesh import Steps
 
 
 class Walk(NamedTuple):
-    """Of each step."""
+    """What the forward pass keeps of each step."""
 
     x: ArrayLike  # at its start
     exits: tuple[
@@ -31,7 +31,7 @@ class Walk(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Of each step. Sizes are the largest over the payoff's entries."""
+    """What the backward pass finds for each step. Sizes are the largest over the entries."""
 
     density: Numbers  # |rho| of (16)
     hitting: (
@@ -129,7 +129,7 @@ def _size(entries: Array) -> Array:
 def sweep(
     paths: Paths, slopes: tuple[Slope, ...], store: Store, count: Array
 ) -> tuple[Swept, Store]:
-    """Of the store's mesh, which has `count` steps. It fills the other buffers up to the exit."""
+    """Sweep the store's mesh of `count` steps, and fill its other buffers up to the exit."""
     used, t, end, walks = _forward(paths, store, count)
     value, duals = _ending(paths, slopes, t, end)
     value = jnp.where(jnp.isfinite(jnp.sum(end)), value, jnp.nan)

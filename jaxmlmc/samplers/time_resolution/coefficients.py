@@ -1,6 +1,6 @@
 """What a mesh misses of the drift and the diffusion.
 
-The *rates* are each component's drift, its variance, and its covariance with a mix of all the
+The *rates* are each component's drift, its variance, and its covariance with a blend of all the
 components. A step freezes them at its start, and so *loses* their change over the step.
 """
 
@@ -29,21 +29,21 @@ class Blocks(NamedTuple):
     right: np.ndarray  # its end
     states: np.ndarray  # (blocks, states, ...)
     weights: np.ndarray  # (states,)
-    mixing: np.ndarray  # (blocks, ...): the weight of each component in the mix
+    blend: np.ndarray  # (blocks, ...): the weight of each component in the blend
 
     @classmethod
     def of(cls, grid: Grid, mesh: Steps) -> "Blocks":
         spread = grid.state_spread
-        mixing = 1 / np.where(spread > 0, spread, np.inf) / grid.sde.x0.size
+        blend = 1 / np.where(spread > 0, spread, np.inf) / grid.sde.x0.size
         t, left, right = (times.reshape(BLOCKS, -1) for times in (grid.times, *mesh(grid.times)))
-        return cls(t, left, right, *grid.probes, mixing)
+        return cls(t, left, right, *grid.probes, blend)
 
 
-def _rates(sde: SDE, t: Array, x: Array, mixing: Array) -> Array:
+def _rates(sde: SDE, t: Array, x: Array, blend: Array) -> Array:
     """The three rates of each component, (3, d)."""
     b = sde.b(t, x)
     variance = jnp.sum(b * b, axis=-1) if sde.structure == "matrix" else b * b
-    return jnp.stack([sde.a(t, x), variance, sde.covary(b, mixing)]).reshape(3, -1)
+    return jnp.stack([sde.a(t, x), variance, sde.covary(b, blend)]).reshape(3, -1)
 
 
 def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
@@ -52,18 +52,18 @@ def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
     The shape is (3, blocks, states, 3, d), and each state has been given its weight.
     """
 
-    def one(t: Array, left: Array, right: Array, x: Array, mixing: Array) -> Array:
-        now, first, last = (_rates(sde, s, x, mixing) for s in (t, left, sde.nudged(right, -2)))
+    def one(t: Array, left: Array, right: Array, x: Array, blend: Array) -> Array:
+        now, first, last = (_rates(sde, s, x, blend) for s in (t, left, sde.nudged(right, -2)))
         return jnp.stack([now, now - first, now - chord((t, left, right), first, last)])
 
     states, batch_size = len(blocks.weights), BLOCKS * len(blocks.weights)
     paths_last = lambda array: jnp.moveaxis(array, 0, -1)
     x = paths_last(blocks.states.reshape(batch_size, *sde.x0.shape))
-    mixing = paths_last(jnp.repeat(blocks.mixing, states, axis=0))
+    blend = paths_last(jnp.repeat(blocks.blend, states, axis=0))
 
     def add(total: Array, times: PyTree) -> tuple[Array, None]:
         return total + map_over_paths(
-            batch_size, one, *(jnp.repeat(t, states) for t in times), x, mixing
+            batch_size, one, *(jnp.repeat(t, states) for t in times), x, blend
         ), None
 
     times = blocks.t.T, blocks.left.T, blocks.right.T

@@ -51,7 +51,7 @@ def chord(times: PyTree, first: PyTree, last: PyTree) -> PyTree:
 
 
 def _euler_paths(sde: SDE, payoff: Payoff, where: tuple[Array, Array]) -> Array:
-    """(steps, paths, ...), with the coefficients of each step read at the given share of t1."""
+    """Pilot states, (steps, paths, ...). Each step reads the SDE at the given share of t1."""
     shares, normals = where
     return pilot_paths(sde, Euler(), shares * sde.t1, normals.swapaxes(0, 1))[:, :-1].swapaxes(0, 1)
 

@@ -10,13 +10,15 @@ from jaxmlmc.samplers.time_resolution.grid import Steps
 from jaxmlmc.samplers.time_resolution.problem import TimeResolution
 
 # Findings are kept, since one sampler often serves many keys and tolerances.
-_scans: weakref.WeakKeyDictionary[Paths, dict[bool, TimeResolution]] = weakref.WeakKeyDictionary()
+_resolutions: weakref.WeakKeyDictionary[Paths, dict[bool, TimeResolution]] = (
+    weakref.WeakKeyDictionary()
+)
 _missed: weakref.WeakKeyDictionary[TimeResolution, dict[int, Missed]] = weakref.WeakKeyDictionary()
 
 
 def resolution_of(paths: Paths) -> TimeResolution:
-    """The scan of these paths in the present precision."""
-    known = _scans.setdefault(paths, {})
+    """The `TimeResolution` of these paths in the present precision."""
+    known = _resolutions.setdefault(paths, {})
     if (x64 := x64_enabled()) not in known:
         known[x64] = TimeResolution(paths.sde, paths.payoff, paths.mesh.steps)
     return known[x64]
@@ -29,7 +31,7 @@ def steps_of(paths: Paths, split: int) -> Steps:
 
 def missed_by(paths: Paths, split: int) -> Missed:
     """What such a level misses."""
-    known = _missed.setdefault(scan := resolution_of(paths), {})
+    known = _missed.setdefault(resolution := resolution_of(paths), {})
     if split not in known:
-        known[split] = scan.missed(steps_of(paths, split))
+        known[split] = resolution.missed(steps_of(paths, split))
     return known[split]

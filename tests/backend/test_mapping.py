@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmlmc._backend.mapping import map_over_paths
-from jaxmlmc._support.loops import repeat
 
 FUNCTIONS = [
     lambda x, m: jnp.where(x > 0, x, m[0]) * np.arange(len(x)),
@@ -27,16 +26,10 @@ FUNCTIONS = [
 @pytest.mark.parametrize("function", FUNCTIONS)
 @settings(max_examples=3)
 @given(size=st.sampled_from([1, 3, 9]), lanes=st.sampled_from([1, 3, 4]))
-def test_across_is_vmap_on_the_last_axis(function, size, lanes):
+def test_it_is_vmap_on_the_last_axis(function, size, lanes):
     rng = np.random.default_rng(0)
     x, m = rng.normal(size=(size, lanes)), rng.normal(size=(size, size, lanes))
     found = jax.jit(lambda x, m: map_over_paths(lanes, function, x, m))(x, m)
     expected = jax.jit(jax.vmap(function, -1, -1))(x, m)
     chex.assert_trees_all_equal_shapes(found, expected)
     chex.assert_trees_all_close(found, expected, atol=1e-5)
-
-
-@pytest.mark.parametrize("count", [1, 5, 100, 67])
-def test_repeat_runs_each_index_once_under_reverse_mode(count):
-    total = lambda w: repeat(count, lambda i, sum_: sum_ + w * (i + 1), 0.0)
-    assert jax.grad(total)(1.0) == count * (count + 1) / 2
