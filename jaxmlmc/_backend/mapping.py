@@ -197,9 +197,8 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
     elif name in _REDUCTIONS and 0 < math.prod(shapes[0][a] for a in params["axes"]) <= _SHORT:
         results = [_written_out(_REDUCTIONS[name], arrays[0], params["axes"])]
         if results[0].dtype == jnp.result_type(float) and arrays[0].size > 2 * results[0].size:
-            results = list(
-                compute_once(*results)
-            )  # else each component that reads a sum repeats it
+            # Otherwise each component that reads a sum would repeat it.
+            results = list(compute_once(*results))
     elif name in _RUNNING and 0 < shapes[0][params["axis"]] <= _SHORT:
         results = [_running(_RUNNING[name], arrays[0], **params)]
     elif name in ("argmax", "argmin"):

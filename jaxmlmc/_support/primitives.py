@@ -17,9 +17,7 @@ class Is(enum.Flag):
     BROKEN = enum.auto()  # it jumps, and may also move in between
     ELEMENTWISE = enum.auto()  # entry i of the result comes from entry i of each operand
     LINEAR = enum.auto()  # it picks entries or adds them up
-    REARRANGING = (
-        enum.auto()
-    )  # each entry of the result is an entry of an operand, in a fixed place
+    REARRANGING = enum.auto()  # each entry of the result is a fixed entry of an operand
     TOTAL = enum.auto()  # only overflow can make it give NaN
     SUPERLINEAR = enum.auto()  # it may grow faster than its operand
     CHEAP = enum.auto()  # about one arithmetic operation for each entry

@@ -10,9 +10,7 @@ import numpy as np
 # NumPy on the host, and JAX once anything that it depends on is traced.
 Numbers: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = float | Numbers  # of shape ()
-Index: TypeAlias = (
-    int | np.integer | Numbers
-)  # a whole number that may be traced, such as a loop's counter
+Index: TypeAlias = int | np.integer | Numbers  # a whole number, which may be traced
 Words: TypeAlias = Numbers  # a random key as its two uint32 words, which is how we hold one
 Key: TypeAlias = Numbers  # a user's JAX key, typed or legacy
 Shape: TypeAlias = tuple[int, ...]

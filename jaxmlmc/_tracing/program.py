@@ -26,7 +26,7 @@ _stops = contextvars.ContextVar("stops", default=True)
 
 
 def true_derivatives() -> contextlib.AbstractContextManager[None]:
-    """A context in which programs ignore `stop_gradient`, for derivatives that are part of a value."""
+    """Make programs ignore `stop_gradient`, for derivatives that are part of a value."""
     return setting(_stops, False)
 
 

@@ -14,10 +14,8 @@ from jaxmlmc._tracing.dependence import Dependence
 from jaxmlmc._tracing.program import Equation, Operation, Program, Type, parts
 
 _TURNS_OF_A_LOOP = 10  # a guess, where the trace does not say
-_DEAR, _CALLBACK = (
-    8,
-    1e5,
-)  # arithmetic operations in a function such as exp, and in a call to Python
+_DEAR = 8  # arithmetic operations in a function such as exp
+_CALLBACK = 1e5  # the same in a call to Python
 _FUSED_MULTIPLICATIONS = 4  # of a matrix product, that take as long as one other operation
 
 _existing: weakref.WeakValueDictionary[Hashable, "Structure"] = weakref.WeakValueDictionary()

@@ -11,11 +11,12 @@ from jaxmlmc._support.tree import Node, Spec
 from jaxmlmc._support.types import ArrayLike, Numbers, Scalar
 
 _ROUNDING = 1e-6  # what a matrix computed in float32 may be off by
+_SHORT = 8  # components, beyond which a library's product is the faster
 
 
 def product(matrix: Numbers, vector: Array) -> Array:
     """`matrix @ vector`. Short products fuse with their neighbours when written as sums."""
-    if vector.size <= 8:
+    if vector.size <= _SHORT:
         return jnp.sum(matrix * vector, axis=-1)
     return jnp.matmul(matrix, vector, precision="highest")
 

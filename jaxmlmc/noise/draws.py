@@ -50,12 +50,11 @@ def _draw(transform: Transform, key: Words, counter: ArrayLike, shape: Shape) ->
     axis = 0 if shape[0] % 2 == 0 else len(shape) - 1
     half = tuple(-(-n // 2) if i == axis else n for i, n in enumerate(shape))
     position = lax.iota(jnp.uint32, math.prod(half)).reshape(half)
-    *words, counter = compute_once(
-        *key, counter
-    )  # else a 64-bit index halves the generator's batch_size
+    # Otherwise a 64-bit index would halve the width of the generator's vectors.
+    *words, counter = compute_once(*key, counter)
     pairs = _pairs(transform, words, position, counter)
     join = lambda pairs: lax.slice_in_dim(lax.concatenate(pairs, axis), 0, shape[axis], 1, axis)
-    # A join along the batch_size would stop the kernels that read it from being vectorised.
+    # A join along the paths would stop the kernels that read it from being vectorised.
     return join(pairs) if axis < len(shape) - 1 else behind_barrier(key, join, pairs)
 
 

@@ -124,7 +124,7 @@ class Quasirandom(_Sobol):
 
     steps: Index
     route: jax.Array  # (node, 2): each one's step and number, in the order of time
-    nodes: jax.Array  # (1 + node, motions, batch_size), from the origin on
+    nodes: jax.Array  # (1 + node, motions, paths), from the origin on
     others: Draws  # the first steps' other draws, which have Sobol coordinates too
 
     @classmethod

@@ -34,7 +34,7 @@ class Tilt(Node):
 
     @classmethod
     def of(cls, fields: ArrayLike, stratified: bool) -> "Tilt":
-        """Make it from the first four fields as plain lists, which is how a checkpoint holds them."""
+        """Make it from the first four fields as plain lists, as a checkpoint holds them."""
         shifts, shares, usual, unsteered = map(np.array, fields)
         spare = [(0, -len(shares) % _SLOTS)]
         padded = np.pad(shifts, spare + [(0, 0)] * 2), np.pad(shares, spare)
@@ -73,10 +73,8 @@ class Drifting(Wrapper):
     def sample(
         self, state: PyTree, index: Index, steps: int, counter: Index | None = None
     ) -> tuple[PyTree, Draws]:
-        (inner, found), blocks = (
-            self.source.sample(state[0], index, steps, counter),
-            len(self.shifts),
-        )
+        inner, found = self.source.sample(state[0], index, steps, counter)
+        blocks = len(self.shifts)
         block = index * steps // self.split * blocks // self.steps
         first_step = lambda block: (block * self.steps + blocks - 1) // blocks
         fine_steps = (first_step(block + 1) - first_step(block)) * self.split

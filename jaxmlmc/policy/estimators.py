@@ -7,18 +7,15 @@ class Greeks(NamedTuple):
     """The choice of a method for derivatives."""
 
     fewest_weighted_steps: int = 4  # on fewer, Milstein's final state can turn back as W(t1) grows
-    least_eigenvalue: float = (
-        0.02  # of the correlation. The weights' variance grows as its inverse.
-    )
+    least_eigenvalue: float = 0.02  # of the correlation, whose inverse scales the weights' variance
     least_own_variance: float = 0.05  # 1 - rho^2 under Heston's model, for the same reason
     pilot_paths: int = 2048  # that must all be regular, before weights are trusted
     pilot_spread: float = 1.4  # inflates their noise, so that they reach five deviations
     widest_difference: float = 0.4  # of its parameter. Twice that, its reach, keeps the sign.
     difference_move: float = 0.45  # of the samples' spread: a low variance, and still a small bias
+    difference_margin: float = 1.05  # on its reach, which keeps its ends off the edge of the range
     few_parameters: int = 12  # up to which a finite difference is cheap enough as a precaution
-    forward_parameters: int = (
-        12  # for each entry of the payoff, beyond which reverse mode is faster
-    )
+    forward_parameters: int = 12  # for each entry of the payoff. Reverse mode is faster beyond.
     still: float = 1e-5  # a derivative below this, in a parameter's own size, is rounding
 
 
@@ -68,6 +65,7 @@ class Distributions(NamedTuple):
     tail_samples: int = 32  # of those lie beyond the quantile, which brackets it to about a fifth
     first_tolerance: float = 1 / 16  # of the tail's chance: well within the first bracket
     spacings: float = 4.0  # of float32, that a tolerance must span, or every value is an atom
+    least_size: float = 0.01  # of its error: the size of a value that may be zero, for `rtol`
     # Quantiles.
     grid: int = 12  # points in a bracket. Two of them are the neighbours around a possible atom.
     sure: float = 4.0  # standard errors, beyond which a bracket never loses the quantile
@@ -80,9 +78,16 @@ class Distributions(NamedTuple):
     unchanged: float = 0.25  # the relative change of a bracket that does not count as narrowing
     stalls: int = 5  # such stages in a row, which only a gap in the distribution explains
     atom_stages: int = 3  # that may go to finding an atom, once the tolerance is met
+    towards_zero: float = 3.0  # the factor by which a bracket may near zero in one stage
+    near_zero: float = 1.5  # strides from zero, within which that factor applies
+    rough_levels: int = 4  # beyond which a stage near an atom starts almost as deep as the last
     # Shortfalls.
     quantile_share: float = 0.2  # of the tolerance, which adds 4% to the squared error
     # Densities.
+    atom_samples: int = 4  # of the pilot on one float, which no density would put there
+    width_searches: int = (
+        4  # that each cut the range of logarithms by five, to find it to a quarter
+    )
     smoothing_share: float = 0.5  # of the tolerance, for the kernel's bias
     means_share: float = 0.85  # for the rest, so that the squares add up to under 1
     first_density_tolerance: float = 0.02  # of a typical density: the least that shows the bias

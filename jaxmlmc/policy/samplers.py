@@ -13,9 +13,7 @@ class Auto(NamedTuple):
     implicit_components: int = 32  # beyond which a Jacobian for each path is too dear
     linear_components: int = 256  # the same for one Jacobian that all paths share
     midpoint_gain: float = 4.0  # in steps, for which we give up the damping of backward Euler
-    early_share: float = (
-        1 / 16
-    )  # of t1. An earlier date would lie in the first step of many levels.
+    early_share: float = 1 / 16  # of t1. An earlier date is in the first step of many levels.
 
 
 class Pilot(NamedTuple):
@@ -27,9 +25,7 @@ class Pilot(NamedTuple):
     noiseless_spread: float = 0.01  # of its size: the spread allowed to an entry without noise
     noiseless_gap: float = 0.1  # of its size: how far such an entry may be from its finest value
     much_finer: int = 4  # levels to the one that confirms it, since neighbours may share an error
-    free_calls: float = (
-        0.25  # within which an even finer one costs nothing that a user would notice
-    )
+    free_calls: float = 0.25  # within which an even finer one costs nothing to speak of
     time_share: float = 0.25  # of what is left of `max_time`, that one look may take
 
 
@@ -79,6 +75,7 @@ class Batches(NamedTuple):
     sobol_size: int = 512  # for wide states, since half as many Sobol points show a bias
     narrow: int = 4  # components, up to which a state is not wide
     few_tangents: int = 512  # a smaller batch of tangents is worth doubling
+    stored_share: int = 8  # stored floats that take as much room or time as one of the state
     custom_size: int = 256  # since one sample may be a whole PDE solve
     custom_samples_per_call: int = 2**14  # on level 0, likewise
 
@@ -126,6 +123,8 @@ class TimeResolution(NamedTuple):
     extreme_weight: float = 0.02  # of each of those, about its chance
     unseen: float = 0.25  # of a function's effect: a mesh that misses more has not seen it at all
     far: float = 4.0  # spreads, beyond which a boundary's position hardly matters
+    early_halvings: int = 16  # of t1, down to which an early date is looked for
+    early_times: int = 128  # at which it is, so that neighbours differ by a tenth
     jump: float = 0.05  # spreads from one time to the next, which no continuous boundary moves
     directions: tuple[int, int] = 4, 64  # in the parameters: for a wide SDE, and for a scalar one
     boundary_directions: int = 16  # the same if only boundaries move, which are cheap to read
@@ -144,3 +143,12 @@ class Adaptive(NamedTuple):
     sweeps: int = 10  # the measured ratio of all the steps swept to those of the final mesh
     twice: float = 1.5  # of the threshold. One halving divides a hitting error by about sqrt(2).
     settled: float = 0.3  # the relative change in the mean steps that is not worth a restart
+    units: float = 10.0  # in the payoff's spread, about as many as in the paper's examples
+    constant: float = 1e-9  # of a payoff's size. A smaller spread is only rounding.
+    restarts: int = 16384  # paths that fit the slope at a boundary, to a few per cent
+    restart_steps: int = 48  # of each. The slope only steers the mesh, so it may be rough.
+    restart_depth: float = 0.15  # of the domain or of the spread to come: near, yet not all noise
+    first_step: float = 1 / 8  # of the time in which a restarted path diffuses back out
+    exits_per_weight: int = 20  # with fewer, a fitted slope would be worse than none
+    collinear: float = 0.01  # the share of the largest singular value that a fit keeps
+    last_moment: float = 0.01  # of t1, added to the time left so that its root has a derivative

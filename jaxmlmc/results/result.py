@@ -77,8 +77,9 @@ class Result(Displayed):
         converged: whether the tolerance was met.
         status: a `Status` that names the reason if it was not, and is otherwise `CONVERGED`.
         cost: in fine steps. It counts antithetic twins, branches, times at which a path may jump,
-            adaptive sweeps up to the exit and the paths of a window, but not derivatives, nor the
-            pilot runs, the safeguards' looks, or a start that was given up for a better one.
+            adaptive sweeps up to the exit and the paths of a finite difference, but not
+            derivatives, nor the pilot runs, the safeguards' looks, or a start that was given up for
+            a better one.
         levels: arrays whose first axis is the level: `samples`; `cost`, of one sample; `mean`,
             `variance` and `kurtosis`, of the fine value less the coarse; `fine_mean` and
             `fine_variance`. `pandas.DataFrame(result.levels)` is that table.

@@ -24,10 +24,8 @@ def shorter_steps(sampler: Sampler) -> str:
 
 
 def non_finite(sampler: Sampler, names: list[str], level: int) -> NonFinite:
-    listed, functions = (
-        ", ".join(names[:5]) + (", ..." if len(names) > 5 else ""),
-        sampler.functions(),
-    )
+    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+    functions = sampler.functions()
     causes = "The numbers overflowed, most likely because the coarse levels are unstable."
     if any(function.has_a_domain for function in functions.values()):
         causes = (

@@ -5,7 +5,7 @@ sample's derivative along the way, and what the sample moves beyond that is lost
 At a kink the losses average out. At a jump, or at a step too steep for any sample to land on, they
 do not, whatever the operation that causes it.
 
-A window is a finite difference itself, so it is not checked.
+A gradient that is itself a finite difference is not checked.
 """
 
 import dataclasses
@@ -120,10 +120,8 @@ class Bump:
         for level in levels:
             losses = [self._losses(looks, level, batch, bump) for batch in batches]
             lost = np.concatenate(losses, axis=-1)
-            mean, variance = (
-                mean + lost.mean(axis=-1),
-                variance + lost.var(axis=-1) / lost.shape[-1],
-            )
+            mean = mean + lost.mean(axis=-1)
+            variance = variance + lost.var(axis=-1) / lost.shape[-1]
         return mean, np.sqrt(variance)
 
     def _losses(self, looks: Looks, level: int, batch: int, bump: np.ndarray) -> np.ndarray:

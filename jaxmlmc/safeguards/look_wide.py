@@ -84,10 +84,8 @@ def _inflated_tails(evidence: Evidence, looks: Looks, plain: Uniform) -> list[Ta
         min(1, evidence.finest),
     )
     if not isinstance(kernel := evidence.sampler.on(level), Kernel):  # an adaptive one
-        kernel, level = (
-            plain,
-            max(1, math.ceil(math.log2(POLICY.tilting.fewest_steps / plain.cost(0)))),
-        )
+        kernel = plain
+        level = max(1, math.ceil(math.log2(POLICY.tilting.fewest_steps / plain.cost(0))))
     tails = []
     for factor in evidence.policy.look_wide.inflations:
         draw = functools.partial(looks.samples, kernel.replace(inflation=factor), level)

@@ -187,10 +187,8 @@ def by_pilot(sde: SDE, payoff: TracedPayoff, choices: Changes, split: int = 1) -
 
     pilot = first_level(sampler, policy.pilot_steps, least)
     most = policy.linear_components if sde.has_a_linear_drift else policy.implicit_components
-    may_switch, is_tamed = (
-        scheme in ("milstein", "tamed") and sde.x0.size <= most,
-        scheme == "tamed",
-    )
+    may_switch = scheme in ("milstein", "tamed") and sde.x0.size <= most
+    is_tamed = scheme == "tamed"
     # Tamed steps are stable however long they are, so the pilot may not see that they are too long.
     is_stiff = (
         may_switch

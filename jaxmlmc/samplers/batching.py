@@ -38,25 +38,21 @@ class Batching(NamedTuple):
             entries: those of its value.
             stored: those that it keeps but seldom touches.
         """
-        largest = max(1, MAX_BATCH_FLOATS // (width + entries + stored // 8))
+        largest = max(1, MAX_BATCH_FLOATS // (width + entries + stored // _POLICY.stored_share))
         usual = int(np.clip(_POLICY.state_floats >> (width - 1).bit_length(), *_POLICY.sizes))
         kept = 4 * entries + stored // 2  # each entry has four power sums
         usual = min(
             usual, max(_POLICY.least_with_storage, _POLICY.stored_floats >> kept.bit_length())
         )
         usual = min(_on_device(usual), max(1, MAX_BATCH_FLOATS // (width + entries + stored)))
-        return cls(
-            width, usual, largest, _POLICY.work_per_call / width, (entries / 4 + stored / 8) / width
-        )
+        overhead = (entries / 4 + stored / _POLICY.stored_share) / width
+        return cls(width, usual, largest, _POLICY.work_per_call / width, overhead)
 
     def slowed(self, operations: float) -> "Batching":
         """The batching for steps of so many operations, which may be far more than their width."""
         slowness = max(1.0, operations / _POLICY.operations_per_step / self.width)
-        usual = (
-            _on_device(_POLICY.dear_size)
-            if slowness * self.width > _POLICY.dear_step
-            else self.usual
-        )
+        is_dear = slowness * self.width > _POLICY.dear_step
+        usual = _on_device(_POLICY.dear_size) if is_dear else self.usual
         return self._replace(work=self.work / slowness, usual=min(usual, self.usual))
 
     @property
@@ -66,12 +62,8 @@ class Batching(NamedTuple):
 
     def scrambled(self, scrambles: int) -> "Batching":
         """The batching for Sobol's points, of which each scramble has a power of two."""
-        usual = (
-            min(self.usual, _on_device(_POLICY.sobol_size))
-            if self.width > _POLICY.narrow
-            else self.usual
-        )
-        return self._replace(usual=usual, groups=scrambles, binary=True)
+        usual = _on_device(_POLICY.sobol_size) if self.width > _POLICY.narrow else self.usual
+        return self._replace(usual=min(usual, self.usual), groups=scrambles, binary=True)
 
     def size(self, wanted: int | None = None) -> int:
         """The user's batch size, once checked and rounded up."""

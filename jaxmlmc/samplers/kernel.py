@@ -60,10 +60,8 @@ class Kernel(Level):
     def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         job = np.array([level, batches.start, len(batches)], np.uint32)
         inflation = np.array(1.0 if self.inflation is None else self.inflation)
-        kernel, static = (
-            self.replace(inflation=inflation).unnamed(),
-            level if self.is_static() else None,
-        )
+        kernel = self.replace(inflation=inflation).unnamed()
+        static = level if self.is_static() else None
         scaled = lambda by: tuned_jit(sums_of, "size", "level")(kernel, key, job, by, size, static)[
             0
         ]

@@ -49,10 +49,8 @@ class Uniform(PathSampler):
             split = entry(splits, finest) // refinement
             return batches.sample(paths, source, Batch(size, split, refinement))
 
-        coarsest, correction = (
-            lambda: pairs(first, 1),
-            lambda: pairs(first + level, self.refinement),
-        )
+        coarsest = lambda: pairs(first, 1)
+        correction = lambda: pairs(first + level, self.refinement)
         if isinstance(level, int):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)

@@ -158,7 +158,7 @@ def calibrate(
         if earlier:
             iterate = _continued(earlier.iterate, iterate)
         chooser = Chooser(sampler)
-        method = earlier.method if earlier else chooser.first(None, windows=False)
+        method = earlier.method if earlier else chooser.first(None, differences=False)
         sampler = chooser.sampler.by(method, None, ())
         samples = samples or (earlier.samples if earlier else _usual_samples(sampler, goal, words))
 
@@ -235,7 +235,7 @@ def _usual_samples(sampler: Derivatives, goal: Goal, key: Words) -> np.ndarray:
 
 
 def _levels_needed(result: Result, tol: float) -> int:
-    """The number of levels, less those that only confirmed the bias, which each step would pay for."""
+    """The number of levels, less those that only confirmed the bias and would slow each step."""
     means = result.levels.mean.reshape(len(result.levels.mean), -1)
     dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + books.joined(result.bias).ravel()
     return 2 + int(np.flatnonzero(dropped.max(axis=1) > tol / 2).max(initial=-1))

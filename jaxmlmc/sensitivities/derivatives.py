@@ -9,11 +9,7 @@ import numpy as np
 
 from jaxmlmc._support.loops import tiers_for
 from jaxmlmc._support.tree import Spec
-from jaxmlmc._support.types import (
-    ArrayLike,
-    Function,
-    Numbers,
-)
+from jaxmlmc._support.types import ArrayLike, Function, Numbers
 from jaxmlmc._tracing.calls import explained
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import PerLevel, Traced
@@ -34,12 +30,11 @@ from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.slopes import missed_by_slopes
 from jaxmlmc.sensitivities.tangents import GROUPS, Tangents
 
-PATHWISE, BY_PARTS, WINDOW, GRADIENTS = (
-    "pathwise",
-    "by parts",
-    "window",
-    gradient_differences.METHOD,
-)
+# The methods, by the names that results and checkpoints give them.
+PATHWISE = "pathwise"
+BY_PARTS = "by parts"  # Malliavin weights
+DIFFERENCES = "window"  # finite differences, over a window of the parameter
+GRADIENTS = gradient_differences.METHOD
 FROZEN = "frozen"
 
 
@@ -55,13 +50,13 @@ class Derivatives(Sampler):
     first: str = PATHWISE
     second: str | None = None
     pairs: Pairs = ()
-    widths: ArrayLike = None  # (P,): of level 0's windows
+    widths: ArrayLike = None  # (P,): of level 0's finite differences
     diffusion: str | None = None  # "frozen" if the steps leave out Milstein's term
 
     host_only = ("given", "traces", "base")
 
     def made(self, params: Numbers, order: int | None) -> Sampler:
-        """Call `build` with the choices of `given`, and add Malliavin weights of an order if given."""
+        """Call `build` with the choices of `given`, and add Malliavin weights of this order."""
         with without_pilots():
             sampler: Any = self.build(params).following(self.given.traits().choices)
         sampler = _frozen(sampler) if self.diffusion == FROZEN else sampler
@@ -91,7 +86,7 @@ class Derivatives(Sampler):
 
     def by(self, first: str, second: str | None, pairs: Pairs) -> "Derivatives":
         """The same derivatives by other methods."""
-        reverse = self.reverse and first != WINDOW and second != GRADIENTS
+        reverse = self.reverse and first != DIFFERENCES and second != GRADIENTS
         other = self.replace(first=first, second=second, pairs=pairs, reverse=reverse)
         if other.order != self.order:
             vars(other).pop("base", None)
@@ -110,16 +105,16 @@ class Derivatives(Sampler):
     def is_reverse_only(self) -> bool:
         return any(f.uses("custom_vjp") for f in self.functions().values())
 
-    def _window(self) -> FiniteDifference | GradientDifference | None:
+    def _difference(self) -> FiniteDifference | GradientDifference | None:
         base = self.base.traits()
         if self.second == GRADIENTS:
             return GradientDifference(self.widths, base.refinement**-0.5)
-        if WINDOW not in (self.first, self.second):
+        if DIFFERENCES not in (self.first, self.second):
             return None
         # Its error falls as fast as the paths' does, or twice as fast if they have none.
         shrink = base.refinement ** (-1 / 2 if base.is_exact else -1 / 4)
-        pairs = self.pairs if self.second == WINDOW else ()
-        return FiniteDifference(self.widths, shrink, self.first == WINDOW, pairs)
+        pairs = self.pairs if self.second == DIFFERENCES else ()
+        return FiniteDifference(self.widths, shrink, self.first == DIFFERENCES, pairs)
 
     def _is_fixed(self) -> bool:
         """Whether the level must be static.
@@ -129,10 +124,10 @@ class Derivatives(Sampler):
         return self.base.traits().static_level or (self.reverse and self.first == BY_PARTS)
 
     def traits(self) -> Traits:
-        base, window = self.base.traits(), self._window()
+        base, difference = self.base.traits(), self._difference()
         entries = math.prod(base.shape) * self.columns
-        tangents = 2 if self.reverse or self.first == WINDOW else 1 + len(self.params)
-        stored = 2 * math.prod(base.shape) * window.evaluations() if window else 0
+        tangents = 2 if self.reverse or self.first == DIFFERENCES else 1 + len(self.params)
+        stored = 2 * math.prod(base.shape) * difference.evaluations() if difference else 0
         own = Batching.of(base.batching.width * tangents, entries, stored)
         if self.reverse:
             usual, largest = max(1, base.batching.usual // 4), base.batching.largest
@@ -148,8 +143,8 @@ class Derivatives(Sampler):
             shape=(entries,),
             batching=own._replace(binary=base.batching.binary, work=own.work / slowness),
             static_level=self._is_fixed(),
-            # A window has a bias even where the paths have none.
-            weak_order=2.0 if window and base.is_exact else base.weak_order,
+            # A finite difference has a bias even where the paths have none.
+            weak_order=2.0 if difference and base.is_exact else base.weak_order,
             book=(),
             choices=(*self.given.traits().choices, *methods),
             unit=base.unit * self.cost(0) / self.base.cost(0),
@@ -157,9 +152,9 @@ class Derivatives(Sampler):
         )
 
     def cost(self, level: int) -> float:
-        window = self._window()
-        paths = 1 + (window.evaluations() if window else 0)
-        if window and self.base.traits().is_exact:  # the coarse window takes fine paths too
+        difference = self._difference()
+        paths = 1 + (difference.evaluations() if difference else 0)
+        if difference and self.base.traits().is_exact:  # the coarse difference takes fine paths too
             return 2 * paths * self.base.cost(0)
         return paths * self.base.cost(level)
 
@@ -175,7 +170,7 @@ class Derivatives(Sampler):
             self._is_fixed(),
             self.pairs,
             self.at(level, 2) if self.second == BY_PARTS else None,
-            self._window(),
+            self._difference(),
             tuple(tiers_for(self.base.cost(n)) for n in levels),
         )
 

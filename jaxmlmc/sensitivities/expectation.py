@@ -19,6 +19,7 @@ from jaxmlmc.samplers.kernel import Kernel, kernel_of
 from jaxmlmc.samplers.protocol import Sampler, check_sampler
 
 _MAX_COST = 1e12  # an hour or so on a CPU core
+_ACCELERATOR_SPEED = 100  # a guess, in CPUs, that errs towards letting the work begin
 
 
 @entry_point
@@ -63,7 +64,7 @@ def expectation(
     counts = checked_samples(sampler, samples)
     cost = sum(count * sampler.cost(level) for level, count in enumerate(counts))
     if max_cost is None:
-        usual = _MAX_COST * (1 if jax.default_backend() == "cpu" else 100)
+        usual = _MAX_COST * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_SPEED)
         max_cost = math.inf if cost >= usual and checks.is_under_jit() else usual
     if cost >= checks.positive("max_cost", max_cost, allow_infinite=True):
         raise ValueError(

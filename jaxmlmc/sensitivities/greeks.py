@@ -29,9 +29,15 @@ from jaxmlmc.safeguards.bump import Bump
 from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import METHODS, Choices, check_sampler
-from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
+from jaxmlmc.sensitivities.derivatives import (
+    BY_PARTS,
+    DIFFERENCES,
+    GRADIENTS,
+    PATHWISE,
+    Derivatives,
+)
 from jaxmlmc.sensitivities.finite_differences import Pairs
-from jaxmlmc.sensitivities.methods import MAX_IN_A_WINDOW, Chooser
+from jaxmlmc.sensitivities.methods import MAX_DIFFERENCES, Chooser
 from jaxmlmc.sensitivities.parameters import Layout
 from jaxmlmc.sensitivities.tolerances import first_order, second_order
 
@@ -141,15 +147,12 @@ def greeks(
 
 def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
     """The safeguard for this method. If it refutes the method, the next one is tried."""
-    if sampler.first == WINDOW:
+    if sampler.first == DIFFERENCES:
         return ()
-    remedy = {"gradient": BY_PARTS if sampler.first == PATHWISE else WINDOW}
-    has_a_window = len(sampler.params) <= MAX_IN_A_WINDOW
-    return (
-        Bump(
-            sampler.params, sampler.layout.sizes(sampler.params), remedy if has_a_window else None
-        ),
-    )
+    remedy = {"gradient": BY_PARTS if sampler.first == PATHWISE else DIFFERENCES}
+    has_remedy = len(sampler.params) <= MAX_DIFFERENCES
+    sizes = sampler.layout.sizes(sampler.params)
+    return (Bump(sampler.params, sizes, remedy if has_remedy else None),)
 
 
 def _tolerance(

@@ -83,11 +83,9 @@ def can_weigh(plain: Uniform | None) -> bool:
     if plain is None:
         return False
     paths = plain.paths
-    sde, parts, exact = (
-        fresh_views(paths.sde),
-        paths.payoff.parts(),
-        _exact_steps_to_the_dates(paths),
-    )
+    sde = fresh_views(paths.sde)
+    parts = paths.payoff.parts()
+    exact = _exact_steps_to_the_dates(paths)
     if conditional_heston.is_conditioned(sde):
         return conditional_heston.can_hold_the_price(sde, paths.payoff)
     if not all(_can_be_held(part, sde, exact is not None) for part in parts):

@@ -1,7 +1,7 @@
 """Which method serves the first derivatives, and which the second.
 
-Pathwise, if the traces or a pilot show that samples are continuous. Otherwise by parts, if the
-sampler can hold its final state. Otherwise a window.
+Pathwise, if the traces or a pilot show that samples are continuous. Otherwise Malliavin weights,
+if the paths can carry them. Otherwise finite differences.
 """
 
 import functools
@@ -13,14 +13,18 @@ from jaxmlmc._tracing.roughness import Roughness
 from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.compat import gradient_differences
 from jaxmlmc.sensitivities import malliavin, smoothness
-from jaxmlmc.sensitivities.derivatives import BY_PARTS, GRADIENTS, PATHWISE, WINDOW, Derivatives
+from jaxmlmc.sensitivities.derivatives import (
+    BY_PARTS,
+    DIFFERENCES,
+    GRADIENTS,
+    PATHWISE,
+    Derivatives,
+)
 from jaxmlmc.sensitivities.finite_differences import REACH, Pairs
 from jaxmlmc.sensitivities.pilot import LOCAL, Fit, Pilot
 
-MAX_IN_A_WINDOW = 64  # parameters
-_WINDOW = Fit(
-    POLICY.greeks.difference_move, 1.05 * REACH, 0.5
-)  # the margin keeps its ends off the edge of the range
+MAX_DIFFERENCES = 64  # parameters, each of which costs four more paths
+_WIDE = Fit(POLICY.greeks.difference_move, POLICY.greeks.difference_margin * REACH, 0.5)
 _REMEDY = (
     "Use payoffs.digital for an indicator, payoffs.barrier for a threshold on the path, or a "
     "continuous f such as a call spread."
@@ -64,16 +68,16 @@ class Chooser:
             return True
         return self._roughness >= Roughness.UNSURE and self.pilot.finds_jumps(tolerance)
 
-    def first(self, tolerance: np.ndarray | None, *, windows: bool = True) -> str:
+    def first(self, tolerance: np.ndarray | None, *, differences: bool = True) -> str:
         """The method of the gradient.
 
         It may change `sampler` for one whose scheme does not jump.
         """
-        if windows and self.count <= MAX_IN_A_WINDOW and self._is_wild:
-            return WINDOW
+        if differences and self.count <= MAX_DIFFERENCES and self._is_wild:
+            return DIFFERENCES
         likely = self._roughness == Roughness.STEPPED
         wary = likely and (
-            self._has_weights(1) or (windows and self.count <= POLICY.greeks.few_parameters)
+            self._has_weights(1) or (differences and self.count <= POLICY.greeks.few_parameters)
         )
         if not self.jumps(tolerance, wary=wary):
             return PATHWISE
@@ -82,18 +86,18 @@ class Chooser:
             if not frozen.jumps(tolerance, wary=False):
                 self.sampler, self.pilot, self._can_weigh = frozen.sampler, frozen.pilot, False
                 return PATHWISE
-        return self.for_jumps(windows=windows)
+        return self.for_jumps(differences=differences)
 
-    def for_jumps(self, *, windows: bool = True) -> str:
+    def for_jumps(self, *, differences: bool = True) -> str:
         """The method of the first derivatives, if the samples jump."""
         if self._has_weights(1):
             return BY_PARTS
-        if windows and self.count <= MAX_IN_A_WINDOW:
-            return WINDOW
+        if differences and self.count <= MAX_DIFFERENCES:
+            return DIFFERENCES
         limit = (
-            f"windows take at most {MAX_IN_A_WINDOW} parameters"
-            if windows
-            else "there is no window"
+            f"finite differences take at most {MAX_DIFFERENCES} parameters"
+            if differences
+            else "there are no finite differences"
         )
         raise ValueError(
             "The samples jump when params move, so the payoff or the SDE is discontinuous. "
@@ -103,7 +107,7 @@ class Chooser:
 
     def second(self) -> str:
         """The method of the second derivatives."""
-        return BY_PARTS if not self._is_wild and self._has_weights(2) else WINDOW
+        return BY_PARTS if not self._is_wild and self._has_weights(2) else DIFFERENCES
 
     def with_methods(self, first: str, second: str | None, pairs: Pairs) -> Derivatives:
         """The sampler of derivatives by these methods, with the widths that they need."""
@@ -114,11 +118,11 @@ class Chooser:
             )
             widths = self._widths(pilot, range(self.count), gradient_differences.WIDEST, LOCAL)
             return sampler.replace(widths=widths)
-        if WINDOW not in (first, second):
+        if DIFFERENCES not in (first, second):
             return sampler
-        moved = range(self.count) if first == WINDOW else {n for pair in pairs for n in pair}
+        moved = range(self.count) if first == DIFFERENCES else {n for pair in pairs for n in pair}
         return sampler.replace(
-            widths=self._widths(self.pilot, moved, POLICY.greeks.widest_difference, _WINDOW)
+            widths=self._widths(self.pilot, moved, POLICY.greeks.widest_difference, _WIDE)
         )
 
     def _widths(self, pilot: Pilot, moved: Iterable[int], widest: float, fit: Fit) -> np.ndarray:
@@ -126,12 +130,13 @@ class Chooser:
         for n in moved:
             unit, size = widest * (np.arange(self.count) == n), pilot.sizes[n]
             # A parameter that happens to be near zero says nothing of its scale.
-            idle = fit is _WINDOW and size < 1 and pilot.is_idle(size * unit)
+            idle = fit is _WIDE and size < 1 and pilot.is_idle(size * unit)
             bump = pilot.bump(unit if idle else size * unit, fit)
             if bump is None:
                 raise ValueError(
                     f"{self.sampler.layout.entry_names()[n]} is at the edge of its range or of a "
-                    "barrier, so no window fits around it. Leave it out of params or hessian_tol."
+                    "barrier, so no finite difference fits around it. Leave it out of params or "
+                    "hessian_tol."
                 )
             widths += bump
         return widths

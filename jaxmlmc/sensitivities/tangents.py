@@ -40,11 +40,11 @@ class Tangents(Kernel):
     is_fixed: bool  # whether the level must be a Python int
     pairs: Pairs  # of the second derivatives
     twice: Traced | None  # parameters -> a kernel that may be differentiated twice
-    window: FiniteDifference | GradientDifference | None
+    difference: FiniteDifference | GradientDifference | None
     tiers: tuple[int, ...] = ()  # of reverse mode's loops, for each level
 
     def is_static(self) -> bool:
-        return self.is_fixed or (self.exact and self.window is None)
+        return self.is_fixed or (self.exact and self.difference is None)
 
     def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         own = self.replace(tiers=self.tiers[level : level + 1])
@@ -73,19 +73,19 @@ class Tangents(Kernel):
         return jnp.stack(pair).reshape(2, -1, batch.size)
 
     def _columns(self, batch: Batch) -> Array:
-        values, window = functools.partial(self._values, self.at, batch), self.window
-        if isinstance(window, GradientDifference):
+        values, difference = functools.partial(self._values, self.at, batch), self.difference
+        if isinstance(difference, GradientDifference):
             return jnp.concatenate(
-                window(functools.partial(_forward, values), self.params, batch.level), 2
+                difference(functools.partial(_forward, values), self.params, batch.level), 2
             )
-        first, second = window(values, self.params, batch.level) if window else (None, None)
+        first, second = difference(values, self.params, batch.level) if difference else (None, None)
         if self.twice is not None:
             second = self._second(batch)
         if self.reverse:
             with reversible(self.tiers[-1] if self.tiers else 0):
                 first = _reverse(values, self.params)
             second = None if second is None else second.mean(axis=-1, keepdims=True)
-        elif not (window and window.slopes):
+        elif not (difference and difference.slopes):
             first = _forward(values, self.params)
         assert first is not None
         return first if second is None else jnp.concatenate([first, second], axis=2)

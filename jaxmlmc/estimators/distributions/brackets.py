@@ -57,9 +57,8 @@ def _crossing(grid: np.ndarray, chances: np.ndarray, q: float, *, last: bool = F
 
 def _may_be_atoms(grid: np.ndarray) -> np.ndarray:
     """Mark a bracket's ends, and the points that are next to another but for a few bits."""
-    is_close = (
-        np.diff(_to_order(grid).astype(float), prepend=np.inf, append=-np.inf) <= _POLICY.few_bits
-    )
+    gaps = np.diff(_to_order(grid).astype(float), prepend=np.inf, append=-np.inf)
+    is_close = gaps <= _POLICY.few_bits
     return is_close[:, :-1] | is_close[:, 1:]
 
 
@@ -88,14 +87,13 @@ class Curve(NamedTuple):
 
     def next_bracket(self, least_width: float) -> tuple[float, float]:
         """A bracket that ends on grid points, with room for the next stage's own errors."""
-        grid, (low, high) = (
-            self.grid,
-            self.ends(self.margin(_POLICY.sure) + _POLICY.wide * self.tol),
-        )
+        grid = self.grid
+        low, high = self.ends(self.margin(_POLICY.sure) + _POLICY.wide * self.tol)
         is_lost = low == np.inf or high == -np.inf
         step = max(_POLICY.lost_growth * np.ptp(grid), least_width) if is_lost else np.ptp(grid)
         # A time near zero would need very short steps, so zero is approached by stages.
-        below = grid[0] / 3 if 0 < np.ptp(grid) / 2 < grid[0] < 1.5 * step else grid[0] - step
+        nears_zero = 0 < np.ptp(grid) / 2 < grid[0] < _POLICY.near_zero * step
+        below = grid[0] / _POLICY.towards_zero if nears_zero else grid[0] - step
         low = grid[grid <= low].max(initial=below)
         high = grid[grid >= high].min(initial=grid[-1] + step)
         return min(low, high), max(low, high)
@@ -128,21 +126,12 @@ class Finding(NamedTuple):
         cell = np.clip(grid.searchsorted(value) - 1, 0, _POLICY.grid - 2)
         rise = np.diff(curve.chances.value)[cell]
         is_rough = atom is not None or rise > _POLICY.rough * curve.tol
-        unknown, noise = (
-            is_rough * np.diff(grid)[cell],
-            radius(_POLICY.wide * curve.chances.std_error),
-        )
+        unknown = is_rough * np.diff(grid)[cell]
+        noise = radius(_POLICY.wide * curve.chances.std_error)
         reach = np.abs(curve.ends(_POLICY.wide * curve.tol) - value).mean() / _POLICY.wide + unknown
         slip = (wide + unknown) * (curve.margin(_POLICY.wide).max() + is_rough * rise) / 2
-        return cls(
-            value,
-            noise / _POLICY.wide,
-            wide - noise + unknown,
-            reach,
-            slip,
-            is_rough,
-            atom is not None,
-        )
+        std_error, bias = noise / _POLICY.wide, wide - noise + unknown
+        return cls(value, std_error, bias, reach, slip, is_rough, atom is not None)
 
 
 class Brackets:
@@ -150,12 +139,8 @@ class Brackets:
 
     def __init__(self, contract: Contract, q: np.ndarray, stages: Stages) -> None:
         self.q, self.stages, self.tail = q, stages, np.minimum(q, 1 - q)
-        self.family = Family(
-            contract,
-            _in_the_tail,
-            self._numbers(np.zeros((len(q), _POLICY.grid))),
-            stages.options.choices,
-        )
+        blank = self._numbers(np.zeros((len(q), _POLICY.grid)))
+        self.family = Family(contract, _in_the_tail, blank, stages.options.choices)
         self.samples = np.clip(_POLICY.tail_samples / self.tail.min(), *_POLICY.pilot_samples)
         self.low, self.high = self._first_brackets()
         self.tol, self.stalls = _POLICY.first_tolerance * self.tail, np.zeros(len(q), int)
@@ -187,7 +172,8 @@ class Brackets:
         return _from_order(high)
 
     def _first_brackets(self) -> tuple[np.ndarray, np.ndarray]:
-        far = np.full(len(self.q), np.finfo(jnp.result_type(float)).max / 16)
+        largest = np.finfo(jnp.result_type(float)).max / 16  # with room to subtract
+        far = np.full(len(self.q), largest)
         ends = lambda: [self._sampled(self.q + side * self.tail / 2, -far, far) for side in (-1, 1)]
         low, high = ends()
         if self.family.regrade(self._numbers(np.linspace(low, high, _POLICY.grid, axis=1))):
@@ -223,8 +209,9 @@ class Brackets:
         curves = list(map(Curve, self.q, grid, chances, self.tol))
         found = Finding(*np.transpose([*map(Finding.of, curves)]))
         # An atom may move with the level, and a narrow grid shows nothing of one that is outside.
-        if np.any(found.is_rough * wanted) and len(levels := self.stages.last.levels.samples) > 4:
-            self.min_level = len(levels) - 2
+        levels = len(self.stages.last.levels.samples)
+        if np.any(found.is_rough * wanted) and levels > _POLICY.rough_levels:
+            self.min_level = levels - 2
         if self.stages.count > 1:
             is_spare = (old.reach <= self.stages.allowed(self.answer)) & minds_gaps
             is_worse = found.std_error + found.bias > old.std_error + old.bias

@@ -17,6 +17,9 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, Subject
 
 _PEAK = 945 / 512  # the height that gives the kernel an integral of 1
+_MULTIPLES = 1, 2, 4  # of the width, at which each point's kernel is sampled
+_KERNELS = len(_MULTIPLES) + 1  # for each point, with the wide one of `_means`
+_WIDEST = 1e30  # of a kernel. Its inverse is the narrowest, and float32 holds both.
 _POLICY = POLICY.distributions
 
 
@@ -33,19 +36,64 @@ def _numbers(points: np.ndarray, widths: np.ndarray, heights: ArrayLike) -> np.n
 
 def _first_widths(family: Family, points: np.ndarray) -> np.ndarray:
     """The widths that hold about half of the pilot's paths, by searching their logarithm."""
-    mass = lambda widths: family.pilot(_numbers(points, widths, 1.0), _POLICY.pilot_samples[0])
-    least = np.maximum(4 * np.finfo(jnp.result_type(float)).eps * np.abs(points), 1e-30)
-    if (atoms := mass(least[:, None].repeat(4, axis=1))[:, 0] > 4 / _POLICY.pilot_samples[0]).any():
+    samples, eps = _POLICY.pilot_samples[0], np.finfo(jnp.result_type(float)).eps
+    mass = lambda widths: family.pilot(_numbers(points, widths, 1.0), samples)
+    least = np.maximum(_POLICY.spacings * eps * np.abs(points), 1 / _WIDEST)
+    atoms = mass(least[:, None].repeat(_KERNELS, axis=1))[:, 0] > _POLICY.atom_samples / samples
+    if atoms.any():
         raise ValueError(
             f"the payoff's value has an atom at {points[atoms][0]:g}, so it has no density there. "
             "Estimate the chance of that value instead."
         )
-    low, span = np.log(least), np.log(1e30 / least)
-    for _ in range(4):
-        span = span / 5
-        narrow = mass(np.exp(low[:, None] + span[:, None] * np.arange(1, 5))) < 0.5
+    low, span = np.log(least), np.log(_WIDEST / least)
+    for _ in range(_POLICY.width_searches):
+        span = span / (_KERNELS + 1)
+        narrow = mass(np.exp(low[:, None] + span[:, None] * np.arange(1, _KERNELS + 1))) < 0.5
         low = low + span * narrow.cumprod(axis=1).sum(axis=1)
     return np.exp(low)
+
+
+def _means(
+    stages: Stages, family: Family, points: np.ndarray, widths: np.ndarray, asked: np.ndarray
+) -> Answer:
+    """Run a stage on the kernels of these widths, (points, 4), to the tolerances `asked`.
+
+    The last kernel is wide and has the first one's height. It always varies, and so tells how
+    large an unseen sample could be.
+    """
+    heights = _PEAK / widths[:, [0, 1, 2, 0]]
+    return stages.run(family, _numbers(points, widths, heights), asked)
+
+
+def _close_in(stages: Stages, contract: Contract, points: np.ndarray) -> Result:
+    """Narrow the kernels and tighten their tolerances, until every point meets its own."""
+    family = Family(
+        contract, _kernel, _numbers(points, np.ones(_KERNELS), 1.0), stages.options.choices
+    )
+    first = _first_widths(family, points)
+    widths, tol = first / _MULTIPLES[-1], _POLICY.first_density_tolerance / first
+    wanted, best = np.ones(len(points), bool), None
+    while True:
+        # The bias counts the widest multiple for a quarter, so it may be four times as noisy.
+        asked = _POLICY.means_share * tol[:, None] * [1, 1, 4, LOOSE]
+        kernels = np.column_stack([widths[:, None] * _MULTIPLES, first])
+        means = _means(stages, family, points, kernels, np.where(wanted[:, None], asked, LOOSE))
+        answer = Answer(*(x[:, 0] for x in means))
+        answer = answer._replace(bias=answer.bias + _smoothing_bias(means))
+        if best is not None and stages.has_failed:
+            wanted &= answer.std_error + answer.bias < best.std_error + best.bias
+        best = answer if best is None else answer.where(wanted, best)
+
+        allowed, bias = stages.allowed(best), _smoothing_bias(means, 1.0)
+        wanted &= (tol > allowed) | (bias > _POLICY.smoothing_share * allowed)
+        if not wanted.any() or not stages.goes_on(best, best.std_error * wanted):
+            return stages.result(best, _KERNELS * np.arange(len(points)))
+
+        tighter = np.minimum(tol, 2 * best.std_error) / _POLICY.shrinking
+        tol = np.maximum(_POLICY.aim * allowed, tighter)
+        aim, least = _POLICY.narrowing
+        excess = aim * _POLICY.smoothing_share * tol / (bias + 1e-300)
+        widths = widths * np.clip(excess, least, 1) ** (1 / 3)  # between the orders 2 and 4
 
 
 def _smoothing_bias(means: Answer, errors: float = 0.0) -> np.ndarray:
@@ -90,47 +138,7 @@ def density(
         `jm.density(sde, payoff, jnp.linspace(50, 150, 21), key=key, tol=1e-4).plot()`
     """
     subject = Subject("density", "point", checked_points("points", points))
-    points = subject.points.ravel()
-
-    def solve(stages: Stages) -> Result:
-        family = Family(
-            Contract(sde, payoff),
-            _kernel,
-            _numbers(points, np.ones(4), 1.0),
-            stages.options.choices,
-        )
-        first = _first_widths(family, points)
-        widths, tol, wanted, best = (
-            first / 4,
-            _POLICY.first_density_tolerance / first,
-            np.ones(len(points), bool),
-            None,
-        )
-        while True:
-            # The last entry always varies, and so tells how large an unseen sample could be.
-            each = np.column_stack([widths[:, None] * [1, 2, 4], first])
-            numbers = _numbers(points, each, _PEAK / (widths[:, None] * [1, 2, 4, 1]))
-            asked = np.where(
-                wanted[:, None], _POLICY.means_share * tol[:, None] * [1, 1, 4, LOOSE], LOOSE
-            )
-            means = stages.run(family, numbers, asked)
-            answer = Answer(*(x[:, 0] for x in means))
-            answer = answer._replace(bias=answer.bias + _smoothing_bias(means))
-            if best is not None and stages.has_failed:
-                wanted &= answer.std_error + answer.bias < best.std_error + best.bias
-            best = answer if best is None else answer.where(wanted, best)
-            allowed, bias = stages.allowed(best), _smoothing_bias(means, 1.0)
-            wanted &= (tol > allowed) | (bias > _POLICY.smoothing_share * allowed)
-            if not wanted.any() or not stages.goes_on(best, best.std_error * wanted):
-                return stages.result(best, 4 * np.arange(len(points)))
-            tol = np.maximum(
-                _POLICY.aim * allowed, np.minimum(tol, 2 * best.std_error) / _POLICY.shrinking
-            )
-            aim, least = _POLICY.narrowing
-            widths = widths * np.clip(
-                aim * _POLICY.smoothing_share * tol / (bias + 1e-300), least, 1
-            ) ** (1 / 3)
-
+    solve = lambda stages: _close_in(stages, Contract(sde, payoff), subject.points.ravel())
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     return in_stages(
         solve, subject, key, tol, rtol, progress, executor=executor, safeguards=safeguards, **limits

@@ -68,7 +68,7 @@ class Stages:
     def allowed(self, answer: Answer) -> np.ndarray:
         """The error that is allowed, for a value that is about this one."""
         error = np.where(np.isfinite(answer.std_error), answer.std_error, np.abs(answer.value) / 2)
-        size = np.maximum(np.abs(answer.value) - error, error / 100)
+        size = np.maximum(np.abs(answer.value) - error, error * POLICY.distributions.least_size)
         return np.maximum(self.tolerance.absolute, self.tolerance.relative * size)
 
     def run(

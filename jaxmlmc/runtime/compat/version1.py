@@ -113,10 +113,8 @@ def identity(sampler: Sampler, stored: Identity) -> tuple[Identity, bool]:
     """The identity to compare with `stored`, and whether the probes must be compared too."""
     then = _sampler(sampler)
     hashes = _text(then), digest("", jax.tree.leaves(then)), stored.functions
-    found, functions = (
-        Identity(*hashes, jax.__version__, x64_enabled(), None, None, 1),
-        _functions(sampler),
-    )
+    found = Identity(*hashes, jax.__version__, x64_enabled(), None, None, 1)
+    functions = _functions(sampler)
     if functions is None:
         return found, True
     for colour in (False, True):  # as on a terminal

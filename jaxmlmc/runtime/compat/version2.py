@@ -69,10 +69,8 @@ def _sde(sde: PyTree) -> Record:
 
 def _payoff(payoff: PyTree, is_held: bool) -> Record:
     spec = payoff.spec()
-    kind, members = (
-        spec.pop("kind"),
-        tuple(_payoff(x, is_held) for x in getattr(payoff, "members", ())),
-    )
+    kind = spec.pop("kind")
+    members = tuple(_payoff(x, is_held) for x in getattr(payoff, "members", ()))
     sides = (
         _copy("Boundary", x, "position", "sign").replace(clock=_clock(x)) for x in payoff.barriers()
     )
@@ -129,10 +127,10 @@ def _paths(paths: PyTree) -> Record:
 def _derivatives(sampler: PyTree, level: int) -> Record:
     kernel, layout = sampler.on(level), sampler.layout
     inner = described(level_of(sampler.base, 0))
-    if hasattr(kernel.window, "slopes"):
-        window = _copy("Window", kernel.window, "widths", "shrink", "slopes", "pairs")
+    if hasattr(kernel.difference, "slopes"):
+        window = _copy("Window", kernel.difference, "widths", "shrink", "slopes", "pairs")
     else:
-        window = _copy("GradientWindow", kernel.window, "widths", "shrink")
+        window = _copy("GradientWindow", kernel.difference, "widths", "shrink")
     names = "at", "params", "reverse", "exact", "is_fixed", "pairs", "twice", "tiers", "shape"
     return _copy("Tangents", kernel, *names).replace(
         settings=f"{inner} in Layout(shapes={layout.shapes!r}, names={layout.names!r})",

@@ -52,7 +52,8 @@ def refined_paths(
     """
     on_cpu = jax.default_backend() == "cpu"
     capacity = max(capacity or _CAPACITY[on_cpu], len(problem.times))
-    width = 8 + problem.paths.sde.x0.size + math.prod(problem.paths.sde.noise_shape)
+    sde = problem.paths.sde
+    width = 8 + sde.x0.size + math.prod(sde.noise_shape)  # about the floats in a row of a `Store`
     size = int(np.clip(_FLOATS // (4 * entries + (0 if on_cpu else capacity * width)), 1, _PATHS))
     compiled, parts = tuned_jit(in_turn if on_cpu else side_by_side, "entries", "capacity"), []
     with jax.enable_x64(True):

@@ -22,6 +22,7 @@ from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.payoffs.boundaries import Boundary
 from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.adaptive.density import Field, generator, half_covariance
 
 
@@ -34,7 +35,7 @@ class Slope(NamedTuple):
     @staticmethod
     def features(remaining: ArrayLike, offsets: Numbers) -> list[Scalar]:
         """The features. Towards t1 the slope behaves like the root of the time left."""
-        square = remaining + 0.01
+        square = remaining + POLICY.adaptive.last_moment
         root = square.__array_namespace__().sqrt(square)
         return [1, root, square, *(root * offset for offset in offsets)]
 

@@ -16,11 +16,12 @@ from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path, PathState, Span, outline
 from jaxmlmc.payoffs.boundaries import Boundary, weigh
 from jaxmlmc.payoffs.stopped import Exit, Stopped
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.adaptive.boundary import Slope, boundaries, conormal, fields
 from jaxmlmc.samplers.adaptive.density import generator
 
-_RESTARTS, _STEPS = 16384, 48
-_DEPTH = 0.15  # of the restart, as a share of the domain or of the spread still to come
+_POLICY = POLICY.adaptive
+_RESTARTS, _STEPS = _POLICY.restarts, _POLICY.restart_steps
 
 _each = functools.partial(map_over_paths, _RESTARTS)
 
@@ -72,7 +73,8 @@ class Restarts(NamedTuple):
         exited, t = s(t, x) <= 0, t - sde.t1 / _STEPS / 2
         inward, precision = conormal(sde, s, t, x.ravel())
         edge = payoff.project(t, x, boundary, boundary.sign * inward.reshape(x.shape)).ravel()
-        inside = edge + inward * _DEPTH * jnp.minimum(width, jnp.sqrt((sde.t1 - t) / precision))
+        room = jnp.minimum(width, jnp.sqrt((sde.t1 - t) / precision))
+        inside = edge + inward * _POLICY.restart_depth * room
         return Restart(exited, t, edge, inside, s(t, inside), precision)
 
     def gains(self, start: Restart) -> Array:
@@ -81,7 +83,7 @@ class Restarts(NamedTuple):
         g, _ = fields(sde, _stopped(paths), self.boundary)
         # Steps grow geometrically from well below the time that it takes to diffuse back out.
         left = sde.t1 - start.t
-        growth = jnp.log1p(8 * left / (start.depth**2 * start.precision))
+        growth = jnp.log1p(left / _POLICY.first_step / (start.depth**2 * start.precision))
         clock = lambda i: start.t + left * jnp.expm1(growth * i / _STEPS) / jnp.expm1(growth)
 
         def begin(t: Array, x: Array) -> tuple[PathState, Array]:
@@ -129,7 +131,7 @@ def _fitted(paths: Paths, key: Words, side: int) -> Slope:
     valid, t, x, quotients = (np.asarray(array).T for array in pilot)
     valid = valid & np.isfinite(quotients).all(axis=1)
     level = level_slopes(paths, quotients.shape[1])[side]
-    if valid.sum() < 20 * len(level.weights):
+    if valid.sum() < _POLICY.exits_per_weight * len(level.weights):
         return level
     t, x, quotients = t[valid], x[valid], quotients[valid]
     centre = x.mean(axis=0)
@@ -137,7 +139,8 @@ def _fitted(paths: Paths, key: Words, side: int) -> Slope:
     design = np.column_stack(np.broadcast_arrays(*features))
     # States on a boundary are collinear, so directions without spread are left out.
     units = np.r_[1, 1, 1, x.std(axis=0) + 1e-6 * np.abs(centre) + 1e-300]
-    return Slope(centre, np.linalg.lstsq(design / units, quotients, rcond=1e-2)[0] / units[:, None])
+    weights = np.linalg.lstsq(design / units, quotients, rcond=_POLICY.collinear)[0]
+    return Slope(centre, weights / units[:, None])
 
 
 def fit_slopes(paths: Paths, key: Words) -> tuple[Slope, ...]:

@@ -43,6 +43,7 @@ from jaxmlmc.samplers.time_resolution.levels import resolution_of
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes.euler import euler
 
+_POLICY = POLICY.adaptive
 _MAX_DUAL_FLOATS = 2**13  # beyond which one step takes milliseconds
 _MIN_STEP = 2.0**-48  # of t1; float64 times resolve little less
 
@@ -67,7 +68,7 @@ class Pilot(NamedTuple):
     @property
     def unit(self) -> float:
         """The error that counts as 1 in (24), so that the bounds do not depend on units."""
-        return self.spread / 10
+        return self.spread / _POLICY.units
 
 
 class Adaptive(Sampler, Level):
@@ -108,12 +109,12 @@ class Adaptive(Sampler, Level):
         """The sampler with its initial mesh halved towards knots and pulses, which duals miss."""
         with jax.enable_x64(True):
             share = time_tol / self.survey().spread / 2
-            most = min(self.steps + POLICY.adaptive.graded_steps, self.max_steps)
+            most = min(self.steps + _POLICY.graded_steps, self.max_steps)
             times = resolution_of(self.paths).graded(self.times, share, most)
         return self if len(times) == len(self.times) else self.replace(graded=times, pilot=None)
 
     def _problem(self, slopes: tuple[Slope, ...], criteria: Criteria) -> Problem:
-        times = np.resize(self.times, self.paths.mesh.steps + POLICY.adaptive.graded_steps + 1)
+        times = np.resize(self.times, self.paths.mesh.steps + _POLICY.graded_steps + 1)
         padded = Criteria(*(np.resize(x, MAX_LEVEL + 1) for x in criteria))
         limits = len(criteria.stop) - 1, self.max_steps, _MIN_STEP * float(self.paths.sde.t1)
         return Problem(self.paths, slopes, times, self.steps, padded, *limits)
@@ -128,16 +129,14 @@ class Adaptive(Sampler, Level):
             fitted = in_background(fit_slopes, self.paths, fold(self.key, 0))
         self.pilot_paths(self._problem(level_slopes(self.paths, self.entries), anything), key, 1)
         slopes = fitted.result()
-        return slopes, self.pilot_paths(
-            self._problem(slopes, anything), key, POLICY.adaptive.pilot_paths
-        )
+        return slopes, self.pilot_paths(self._problem(slopes, anything), key, _POLICY.pilot_paths)
 
     def survey(self) -> Pilot:
         if self.pilot is None:
             slopes, paths = self._unrefined()
             values = np.nan_to_num(paths.fine[:, : self.entries], posinf=0, neginf=0)
             spread = float(values.std(axis=0).max())
-            if not 1e-9 * np.abs(values).max() < spread < math.inf:
+            if not _POLICY.constant * np.abs(values).max() < spread < math.inf:
                 spread = float(np.abs(values).max()) or 1.0
             pilot = Pilot(slopes, spread, 0.0, float(paths.cost.mean()))
             error = np.clip(paths.size.mean(), pilot.unit / self.steps, 4 * spread)
@@ -153,15 +152,13 @@ class Adaptive(Sampler, Level):
         pilot, constants, t1 = self.survey(), self.constants, float(self.paths.sde.t1)
         tol = self.tolerance(np.arange(len(mean_steps)))
         relative = np.minimum(tol / pilot.unit, 0.5)
+        twice = _POLICY.twice if self.halvings == 2 else np.inf
         criteria = Criteria(
             constants.c_stop * tol / mean_steps,
             constants.c_refine * tol / mean_steps,
             pilot.unit / t1**2 * relative**constants.low_exponent,
-            10 * pilot.spread / t1**2 * relative**-constants.high_exponent,
-            (POLICY.adaptive.twice if self.halvings == 2 else np.inf)
-            * constants.c_stop
-            * tol
-            / mean_steps,
+            _POLICY.units * pilot.spread / t1**2 * relative**-constants.high_exponent,
+            twice * constants.c_stop * tol / mean_steps,
         )
         return self._problem(pilot.slopes, criteria)
 
@@ -172,7 +169,7 @@ class Adaptive(Sampler, Level):
 
     def details(self, steps: mesh.Steps, count: int) -> PyTree:
         """One more sweep of a mesh, which keeps the duals. In NumPy."""
-        rows = 1 + max(256, 1 << count.bit_length())
+        rows = 1 + max(256, 1 << count.bit_length())  # few sizes, so few compilations
         steps = mesh.Steps(*(np.asarray(column)[:rows] for column in steps))
         with jax.enable_x64(True):
             given = self.paths, self.survey().slopes, steps
@@ -184,9 +181,9 @@ class Adaptive(Sampler, Level):
             self.mean_steps = {}
         for n in range(len(self.mean_steps), level + 1):
             known = [self.mean_steps[below] for below in range(n)]
-            guess = POLICY.adaptive.step_growth * known[-1] if known else float(self.steps)
+            guess = _POLICY.step_growth * known[-1] if known else float(self.steps)
             paths = self.pilot_paths(
-                self.problem([*known, guess]), fold(self.key, 2 + n), POLICY.adaptive.counting_paths
+                self.problem([*known, guess]), fold(self.key, 2 + n), _POLICY.counting_paths
             )
             # The count grows like the root of the guess, so this is near its fixed point.
             measured = max(1.0, paths.fine[:, -1].mean())
@@ -209,15 +206,15 @@ class Adaptive(Sampler, Level):
 
     def cost(self, level: int) -> float:
         """An estimate. Results count the steps really taken."""
-        return POLICY.adaptive.sweeps * self.steps_up_to(level)[-1]
+        return _POLICY.sweeps * self.steps_up_to(level)[-1]
 
     def traits(self) -> Traits:
         shape = (2 * self.entries + 1,) if self.reporting else self.shape
         batching = batching_of(self.paths, shape)
         batching = batching._replace(
-            usual=POLICY.adaptive.batch_sizes[0],
-            largest=min(batching.largest, POLICY.adaptive.batch_sizes[1]),
-            work=POLICY.adaptive.steps_per_call
+            usual=_POLICY.batch_sizes[0],
+            largest=min(batching.largest, _POLICY.batch_sizes[1]),
+            work=_POLICY.steps_per_call
             / (self.entries * self.paths.sde.x0.size**2 * batching.slowness),
             overhead=self.steps,
         )
@@ -238,7 +235,7 @@ class Adaptive(Sampler, Level):
     def _typical_mesh(self, level: int) -> np.ndarray:
         """The times of a pilot path up to its exit. Of a few, it is the one that goes furthest."""
         furthest = np.zeros(1)
-        for n in range(POLICY.adaptive.scanned_paths):
+        for n in range(_POLICY.scanned_paths):
             path, store = self.refined(fold(self.key, 2**31 + n), level, range(1))
             used = int(path.fine[0, -1])
             ends = np.add(np.asarray(store.mesh.t), np.asarray(store.mesh.dt))[:used]

@@ -25,18 +25,14 @@ class Walk(NamedTuple):
     """What the forward pass keeps of each step."""
 
     x: ArrayLike  # at its start
-    exits: tuple[
-        ArrayLike, ...
-    ]  # the chance that the path first leaves during it, by each boundary
+    exits: tuple[ArrayLike, ...]  # the chance that the path first leaves in it, by each boundary
 
 
 class Errors(NamedTuple):
     """What the backward pass finds for each step. Sizes are the largest over the entries."""
 
     density: Numbers  # |rho| of (16)
-    hitting: (
-        Numbers  # |g at an exit within the step - g at the computed end| times that exit's chance
-    )
+    hitting: Numbers  # |g at an exit in the step - g at the computed end| times that exit's chance
     detail: tuple[Array, Duals] | None = None  # rho itself, and the duals at the step's end
 
 

@@ -24,7 +24,8 @@ def crowding(dates: np.ndarray, mesh: Steps, t1: float) -> float:
     """
     dates = np.unique(np.append(dates, 0))
     (left, right), spans = mesh((dates[:-1] + dates[1:]) / 2), np.diff(dates)
-    return math.sqrt(spans[1.01 * spans < right - left].max(initial=0) / t1)
+    is_within = 1.01 * spans < right - left  # by more than rounding
+    return math.sqrt(spans[is_within].max(initial=0) / t1)
 
 
 def _positions(sde: SDE, payoff: TracedPayoff, times: Array) -> Array:
@@ -110,8 +111,9 @@ def early_date(grid: Grid, part: int) -> float:
 
     An exit is dated anywhere in its step. Only the first step's can crowd into a small part of it.
     """
-    times = grid.t1 * np.append(0, 2.0 ** np.linspace(-16, 0, 128, endpoint=False))
-    made = np.abs(np.diff(np.nan_to_num(grid.read(_exit_values, times, part)), axis=0)).cumsum(
-        axis=0
-    )
+    policy = POLICY.time_resolution
+    powers = np.linspace(-policy.early_halvings, 0, policy.early_times, endpoint=False)
+    times = grid.t1 * np.append(0, 2.0**powers)
+    values = np.nan_to_num(grid.read(_exit_values, times, part))
+    made = np.abs(np.diff(values, axis=0)).cumsum(axis=0)
     return times[1:][(made > made[-1] / 2).any(axis=1)].min(initial=grid.t1)
