@@ -15,7 +15,7 @@ from families import between
 from numpy.random import Generator
 
 import jaxmlmc as jm
-from jaxmlmc.estimators.estimate import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
+from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.estimators.planning import Limits, plan
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.samplers.batching import Batching

@@ -40,17 +40,15 @@ def follow(program: Program, rule: Rule, argument: int, result: int = 0) -> Depe
 
 
 def entry_by_entry(operation: Operation, marks: list[Dependence]) -> Dependence:
-    """The dependence as that class describes it."""
+    """How each entry of the results depends on the argument's entry in the same place."""
     name, worst, moving = operation.name, max(marks), sum(map(bool, marks))
     if not is_a(name, Is.ELEMENTWISE):
         return Dependence.MIXED
     if name in ("add", "add_any", "sub"):
         return worst if all(marks) else max(worst, Dependence.LINEAR)
     scales = name in ("mul", "neg", "copy") or (name == "div" and marks[0])
-    casts = name == "convert_element_type" and operation.param("new_dtype") in (
-        np.float32,
-        np.float64,
-    )
+    floats = np.float32, np.float64
+    casts = name == "convert_element_type" and operation.param("new_dtype") in floats
     return worst if (scales and moving == 1) or casts else max(worst, Dependence.OWN)
 
 
@@ -59,9 +57,8 @@ def affine(operation: Operation, marks: list[Dependence]) -> Dependence:
 
     An index or a condition that depends on the argument has already lost that mark.
     """
-    is_linear = is_a(operation.name, Is.LINEAR) or (
-        operation.name == "dot_general" and not all(marks)
-    )
+    is_by_a_constant = operation.name == "dot_general" and not all(marks)
+    is_linear = is_a(operation.name, Is.LINEAR) or is_by_a_constant
     keeps = is_linear or entry_by_entry(operation, marks) <= Dependence.LINEAR
     return max(marks) if keeps else Dependence.MIXED
 

@@ -1,4 +1,9 @@
-"""Making a program of a jaxpr, by lifting out its numbers at any depth."""
+"""Turning a jaxpr into a `Program` and a list of the numbers that it held.
+
+JAX writes the constants of a closure into the jaxpr, so `lambda s: s - 100` and `lambda s: s - 90`
+would compile apart. Lifting makes each such number an argument, also within loops, branches and
+custom derivatives. The two functions then have one program, and share their compiled code.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -37,6 +42,7 @@ class Known:
             self.value = np.array(value, aval.dtype)  # a copy, since the user's may change
 
     def is_cheap_exponent(self) -> bool:
+        """Whether a power to this value is worth compiling for that value alone."""
         plain = isinstance(self.value, np.ndarray) and not self.type.shape
         return plain and self.value in _CHEAP_EXPONENTS
 
@@ -49,47 +55,52 @@ class Lifter:
     """Makes programs that share one list of numbers."""
 
     tames: bool  # whether roots get finite derivatives at zero
-    depth: int = _RULE_DEPTH
-    lifts: bool = True
+    depth: int = _RULE_DEPTH  # of the custom derivatives that are still to be traced
+    lifts: bool = True  # False leaves the numbers in the program
     known: dict[Known, int] = dataclasses.field(default_factory=dict)  # with their places
 
     def atom(self, value: Atom | Known) -> Atom:
+        """An operand as the program holds it. An index stays a constant, since it is structure."""
         if not isinstance(value, Known):
             return value
-        is_index = isinstance(value.value, np.ndarray) and not (
-            value.type.shape or value.type.is_smooth
-        )
+        is_scalar = isinstance(value.value, np.ndarray) and not value.type.shape
+        is_index = is_scalar and not value.type.is_smooth
         if is_index or not self.lifts:
             return value.constant()
         return Number(self.known.setdefault(value, len(self.known)))
 
     def program(self, jaxpr: Any) -> Program:
+        """The program of a closed jaxpr. Its numbers are added to `known`."""
         inputs = tuple(Type.of(aval) for aval in jaxpr.in_avals)
         writer = _Writer(self, len(inputs))
         outputs = tuple(map(self.atom, writer.inline(jaxpr, range(len(inputs)))))
         return Program(inputs, tuple(writer.equations), outputs)
 
     def traced(self, function: Callable[..., Function], *types: Type) -> Program:
+        """The program of a function of arguments of these types."""
         return self.program(jax.make_jaxpr(function)(*(kind.blank() for kind in types)))
 
 
 class _Writer:
+    """Collects one program's equations. Values are numbered in the order in which they arise."""
+
     def __init__(self, lifter: Lifter, inputs: int) -> None:
         self.lifter, self.values = lifter, inputs
         self.equations: list[Equation] = []
 
     def inline(self, called: Any, operands: Sequence[Value]) -> list[Value]:
+        """Write all the equations of a jaxpr on these operands, and return its results."""
         jaxpr, consts = getattr(called, "jaxpr", called), getattr(called, "consts", ())
         values = {var: Known(const, var.aval) for var, const in zip(jaxpr.constvars, consts)}
         values.update(zip(jaxpr.invars, operands, strict=True))
         read = lambda x: Known(x.val, x.aval) if isinstance(x, Literal) else values[x]
         for equation in jaxpr.eqns:
-            values.update(
-                zip(equation.outvars, self.write(equation, [*map(read, equation.invars)]))
-            )
+            results = self.write(equation, [*map(read, equation.invars)])
+            values.update(zip(equation.outvars, results))
         return list(map(read, jaxpr.outvars))
 
     def write(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
+        """Write one equation, and return its results."""
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:  # our own loops recompute every step, so checkpoints can go too
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], operands)
@@ -112,12 +123,12 @@ def _is_plain_cast(operand: Value, dtype: Any) -> bool:
     value = operand.value if isinstance(operand, Known) else None
     if not isinstance(value, np.ndarray):
         return False
-    return value.dtype == dtype or (
-        value.dtype.kind in "iubf" and dtype in (np.float32, np.float64)
-    )
+    is_to_float = value.dtype.kind in "iubf" and dtype in (np.float32, np.float64)
+    return value.dtype == dtype or is_to_float
 
 
 def _operation(equation: JaxprEqn, lifter: Lifter) -> Operation:
+    """What an equation does. The numbers of any jaxprs inside it go to `lifter`."""
     name, params = equation.primitive.name, equation.params
     is_real = lambda: jax.dtypes.issubdtype(equation.outvars[0].aval.dtype, np.floating)  # type: ignore[attr-defined]
     if name in ("sqrt", "pow") and lifter.tames and is_real():
@@ -136,11 +147,12 @@ def _operation(equation: JaxprEqn, lifter: Lifter) -> Operation:
 
 
 def _is_open(jaxpr: Any) -> bool:
+    """Whether its constants are elsewhere, among the operands of the equation that holds it."""
     return len(getattr(jaxpr, "consts", ())) < len(getattr(jaxpr, "jaxpr", jaxpr).constvars)
 
 
 def _frozen(value: Value) -> Any:
-    # A jaxpr whose constants are elsewhere among the operands stays as it is.
+    """A primitive's parameter, in a form that two equal traces share."""
     if isinstance(value, Jaxpr | ClosedJaxpr) and not _is_open(value):
         return program.Body(
             Lifter(tames=False, lifts=False).program(value), isinstance(value, ClosedJaxpr)
@@ -159,7 +171,7 @@ class _Rules:
         self.moving = tuple(i for i in own if self.inputs[i].is_smooth)
 
     def _around(self, values: Sequence[Value]) -> tuple[Callable[..., Any], list[Any], list[Any]]:
-        """The smooth results as a function of the moving operands; those; and the (co)tangents."""
+        """The equation as a function of its moving operands, their values, and the (co)tangents."""
         operands = values[: len(self.inputs)]
 
         def function(*moved: Value) -> tuple[list[Value], list[Value]]:
@@ -169,15 +181,18 @@ class _Rules:
         return function, [operands[i] for i in self.moving], [*values[len(self.inputs) :]]
 
     def forward(self, *values: Value) -> list[Value]:
+        """The results and their tangents, by a `custom_jvp` rule."""
         _, slopes, results = jax.jvp(*self._around(values), has_aux=True)
         return [*results, *slopes]
 
     def transposed(self, *values: Value) -> list[Value]:
+        """The same by a `custom_vjp` rule, whose transpose is the forward mode."""
         function, point, tangents = self._around(values)
         like, pull, results = jax.vjp(function, *point, has_aux=True)
         return [*results, *jax.linear_transpose(pull, like)(tuple(tangents))[0]]
 
     def backward(self, *values: Value) -> Value:
+        """The operands' cotangents, for a `custom_vjp` rule that JAX cannot transpose."""
         function, point, cotangents = self._around(values)
         return jax.vjp(function, *point, has_aux=True)[1](cotangents)
 

@@ -1,45 +1,23 @@
 """The multilevel estimate to a tolerance."""
 
-import contextlib
-import functools
-import math
 import os
-import time
 from typing import Any, cast
 
-import numpy as np
-
-from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress
-from jaxmlmc._support.settings import entry_point, x64_enabled
-from jaxmlmc._support.types import Executor, Key, PyTree, Words
+from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.types import Executor, Key, PyTree
 from jaxmlmc.equations.sde import SDE
-from jaxmlmc.estimators import advice
-from jaxmlmc.estimators.deadline import TimeIsUp
+from jaxmlmc.estimators.driver import Driver
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
-from jaxmlmc.estimators.planning import Guards, Limits, pilot_levels
-from jaxmlmc.estimators.restarts import StartAgain, with_restarts
+from jaxmlmc.estimators.restarts import with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.keys import to_words
 from jaxmlmc.payoffs.protocol import Payoff
-from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result
-from jaxmlmc.results.status import CONVERGED, INTERRUPTED, Status, Verdict
-from jaxmlmc.runtime import checkpoint as checkpoints
-from jaxmlmc.runtime import compat
 from jaxmlmc.runtime.compat import adaptive_pilots
-from jaxmlmc.runtime.failures import NonFinite
-from jaxmlmc.runtime.identity import Identity, is_opaque
-from jaxmlmc.runtime.run import Run, concrete_key
-from jaxmlmc.safeguards.choices import after_a_blow_up
-from jaxmlmc.safeguards.looks import Looks
-from jaxmlmc.safeguards.protocol import Safeguard
-from jaxmlmc.safeguards.rounding import has_ordinary_numbers, keeps_its_law
+from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.samplers.auto import auto_following
-from jaxmlmc.samplers.protocol import Changes, Sampler
-from jaxmlmc.statistics.moments import Table
-
-_SECONDS_BETWEEN_SAVES = 1.0  # little is lost in a crash, and the disk is hardly busy
+from jaxmlmc.samplers.protocol import Sampler
 
 
 @entry_point
@@ -63,8 +41,7 @@ def estimate(
     """The expectation, with a root-mean-square error of at most `tol` in every entry.
 
     A run that cannot get there warns and returns `converged=False`, with the reason in `status`
-    and `message`.
-    `estimate(sde, payoff, ...)` is short for `estimate(samplers.auto(sde, payoff), ...)`.
+    and `message`. `estimate(sde, payoff)` is short for `estimate(samplers.auto(sde, payoff))`.
 
     Args:
         sampler: one from `jaxmlmc.samplers`, or an SDE.
@@ -121,183 +98,3 @@ def estimate(
 
     with Progress(progress, options.deadline.end) as bar:
         return with_restarts(options, solve)
-
-
-class Driver:
-    """One run of a sampler. `finish` does the work. `more` are safeguards beside the usual ones."""
-
-    def __init__(
-        self,
-        sampler: Sampler,
-        key: Words,
-        tolerance: Tolerance,
-        options: Options,
-        more: tuple[Safeguard, ...] = (),
-    ) -> None:
-        self.sampler, self.tolerance, self.options = sampler, tolerance.checked(), options
-        self.executor, self.path, self.source = options.executor, options.path, options.source
-        self.deadline = options.deadline
-        self.has_warned = False  # of a failed save
-        self.limits = Limits(
-            min(options.max_level, sampler.traits().deepest), options.max_cost, options.min_level
-        )
-        self.run = (
-            self._new_run(key) if options.earlier is None else self._continued(key, options.earlier)
-        )
-        self.run.asked, self.run.promoted = options.asked or tolerance.asked(), options.promoted
-        waiting = functools.partial(self.deadline.check, self.run, lenient=True)
-        self.looks = Looks(sampler, self.run, self.executor, waiting, options.free_looks)
-        self.guards = Guards(self.looks if options.safeguards else None, options.changeable, more)
-
-    def _wanted_batch_size(self) -> int | None:
-        wanted = self.options.batch_size
-        return None if wanted is None else self.sampler.traits().batching.size(wanted)
-
-    def _new_run(self, key: Words) -> Run:
-        size = self._pilot_batch_size(self._wanted_batch_size())
-        return Run(key, size, self.sampler.traits(), self.tolerance.absolute, revisable=True)
-
-    def _continued(self, key: Words, earlier: Run) -> Run:
-        if (size := self._wanted_batch_size()) not in (None, earlier.batch_size):
-            raise ValueError(f"{self.source} has batch_size={earlier.batch_size}, not {size}")
-        tol = self.tolerance.absolute
-        run = Run(key, earlier.batch_size, self.sampler.traits(), tol, earlier.identity)
-        run.levels, run.revisable = list(earlier.levels), earlier.revisable
-        same = self.tolerance.relative.any() or np.array_equal(earlier.tol, tol)
-        if earlier.verdict == INTERRUPTED and same:
-            # The round under way is finished first, as an uninterrupted run would have.
-            run.targets = list(earlier.targets)
-        return run
-
-    def _identify(self) -> None:
-        """Refuse an earlier run of another problem."""
-        sampler, stored, probe = self.sampler, self.run.identity, functools.cache(self._probe)
-        if stored is not None:
-            ours, may_miss = compat.identity_like(stored, sampler)
-            if difference := ours.difference(stored, probe, is_opaque=may_miss):
-                raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
-        identity = Identity.of(sampler, len(self.run.levels))
-        self.run.identity = identity._replace(
-            probe=probe() if self.path or is_opaque(sampler) else None
-        )
-
-    def _pilot_batch_size(self, wanted: int | None) -> int:
-        """The batch size, made smaller if the default's first round would exceed `max_cost`."""
-        sampler, max_cost = self.sampler, self.limits.max_cost
-        cost = sum(map(sampler.cost, range(pilot_levels(sampler, self.limits))))
-        batching = sampler.traits().batching
-        size = wanted or batching.size()
-        while wanted is None and size > POLICY.planning.pilot_samples and size * cost > max_cost:
-            size //= 2
-        size = batching.size(size)
-        if (needed := size * math.ceil(POLICY.planning.pilot_samples / size) * cost) > max_cost:
-            raise ValueError(
-                f"the first round of samples has a projected cost of {needed:.3g} steps at "
-                f"batch_size={size}, beyond max_cost = {max_cost:.3g}"
-            )
-        return size
-
-    def _probe(self) -> list[float]:
-        probe = Run(np.zeros(2, np.uint32), self.run.batch_size, self.run.traits, self.run.tol)
-        probe.targets = [1] * (
-            1 if self.run.traits.is_exact else min(3, self.run.traits.deepest + 1)
-        )
-        probe.advance(self.sampler, self.executor, lambda: None)
-        return probe.levels[-1].mean[1].tolist()
-
-    def _save(self) -> None:
-        """A full or absent disk must not cost the samples."""
-        assert self.path is not None
-        try:
-            checkpoints.save(self.path, self.run)
-        except OSError as error:
-            if not self.has_warned:
-                self.has_warned = True
-                checks.warn(
-                    f"The checkpoint {self.path} could not be saved: {error}. The run goes on and "
-                    "keeps trying; its result can be passed to resume=."
-                )
-
-    def _sample(self, bar: Progress) -> Verdict:
-        """Follow the plan to its verdict."""
-        run, foreseen, next_save = self.run, 0.0, time.monotonic()
-        missed = functools.cache(self.sampler.missed)
-
-        def after_each() -> None:
-            nonlocal next_save
-            bar.update(run.cost, foreseen, f"levels 0-{len(run.targets) - 1}")
-            if self.path is not None and run.levels and time.monotonic() >= next_save:
-                self._save()
-                next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
-            self.deadline.check(run)
-
-        while True:
-            run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
-            with contextlib.suppress(TimeIsUp):  # the next plan will say so
-                run.advance(self.sampler, self.executor, after_each)
-            if run.levels:
-                run.missed = missed(len(run.levels) - 1)
-                if self.tolerance.relative.any():
-                    run.tol = self.tolerance.at(run.table())
-            found = self.deadline.plan(run, self.sampler, self.limits, self.guards)
-            if found.changes:
-                raise StartAgain(run.traits.choices, found.changes)
-            if found.targets is None:
-                return found.verdict
-            run.targets, foreseen = found.targets, found.foreseen
-
-    def _cure(self, error: NonFinite) -> Changes | None:
-        """Other choices, under which the samples may be finite."""
-        may = lambda change: self.run.revisable and change in self.options.changeable
-        in_float32 = not (x64_enabled() or self.run.traits.always_x64)
-        if (
-            may("x64")
-            and in_float32
-            and keeps_its_law(self.sampler)
-            and not has_ordinary_numbers(self.sampler)
-        ):
-            return {"x64": True}
-        return after_a_blow_up(self.sampler, error.level) if may("split") else None
-
-    def _explained(self, verdict: Verdict, table: Table) -> Verdict:
-        """The verdict, with the cause behind it if the table shows one."""
-        if verdict == CONVERGED:
-            return verdict
-        if cause := advice.instability(table, self.sampler):
-            status = verdict.status if verdict.status == Status.MAX_TIME else Status.UNSTABLE
-            return Verdict(status, verdict.message).adding(cause)
-        entries = self.tolerance.near_zero(table)
-        return verdict.adding(
-            advice.near_zero(self.sampler.name_entry(entries[0])) if len(entries) else ""
-        )
-
-    def solve(self, bar: Progress) -> Result:
-        """Sample until there is a verdict, and give no warning of it."""
-        run = self.run
-        self._identify()
-        try:
-            verdict = self._sample(bar)
-            run.verdict, run.revisable = self._explained(verdict, table := run.table()), False
-            run.remark = advice.remark(table, self.sampler)
-        except NonFinite as error:
-            if changes := self._cure(error):
-                raise StartAgain(run.traits.choices, changes) from None
-            raise
-        except KeyboardInterrupt as interrupt:
-            if run.levels:
-                interrupt.result = run.result()  # type: ignore[attr-defined]
-                interrupt.add_note("The finished batches are in this exception's .result.")
-            raise
-        finally:
-            if self.path is not None and run.levels:
-                self._save()
-        return run.result()
-
-    def finish(self, bar: Progress) -> Result:
-        result = self.solve(bar)
-        bar.close()
-        if not result.converged:
-            checks.warn(f"The estimate did not converge. {result.message}")
-        if jumps := advice.jumps(self.run.table(), self.sampler):
-            checks.warn(jumps)
-        return result

@@ -75,11 +75,13 @@ class Drifting(Wrapper):
     ) -> tuple[PyTree, Draws]:
         inner, found = self.source.sample(state[0], index, steps, counter)
         blocks = len(self.shifts)
+        # A block's increment is one standard normal, to which each of its fine steps adds a share.
         block = index * steps // self.split * blocks // self.steps
         first_step = lambda block: (block * self.steps + blocks - 1) // blocks
         fine_steps = (first_step(block + 1) - first_step(block)) * self.split
         unit, shape = lax.rsqrt(jnp.asarray(fine_steps, float)), found["brownian"].shape
         moved = found["brownian"] + unit * get(self.shifts, block).reshape(shape[1:])
+        # Both the path and the weight read it, and neither should draw it again.
         moved = behind_barrier(unit, lambda x: x, moved)
         total = get(state[1], block) + unit * moved.sum(axis=0).reshape(-1, shape[-1])
         return (inner, put(state[1], block, total)), found | {"brownian": moved}
@@ -87,7 +89,7 @@ class Drifting(Wrapper):
 
 @dataclass(frozen=True)
 class Tilted(Drifting):
-    """The same, with the weight that undoes the shifts."""
+    """A drifting source, with the likelihood ratio that undoes its shifts."""
 
     tilt: Tilt
 

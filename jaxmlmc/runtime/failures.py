@@ -24,6 +24,7 @@ def shorter_steps(sampler: Sampler) -> str:
 
 
 def non_finite(sampler: Sampler, names: list[str], level: int) -> NonFinite:
+    """The error for the entries of these names, with each cause that this sampler could have."""
     listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
     functions = sampler.functions()
     causes = "The numbers overflowed, most likely because the coarse levels are unstable."

@@ -16,7 +16,7 @@ from jaxmlmc._support.types import (
     Key,
     PyTree,
 )
-from jaxmlmc.estimators.estimate import Driver
+from jaxmlmc.estimators.driver import Driver
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
 from jaxmlmc.estimators.restarts import with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, of_the_value

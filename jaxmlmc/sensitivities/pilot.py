@@ -42,6 +42,7 @@ LOCAL = Fit(_POLICY.move, 1, 1)
 def _along(
     at: Traced, params: Array, direction: Array, batch: Array, how: tuple[int, int, bool]
 ) -> Array:
+    """One batch of samples, and their derivatives along a direction in the parameters."""
     level, size, is_reverse_only = how
     values = lambda params: at(params).sample(_KEY, level, batch, size)[0].reshape(-1, size)
     if not is_reverse_only:
@@ -58,7 +59,16 @@ def _excess(left: np.ndarray, right: np.ndarray, width: float) -> np.ndarray:
     return mismatch - np.clip(mismatch, -kink, kink)
 
 
+def _pilot_level(sampler: Sampler) -> int:
+    """The first level whose steps are so short that the scheme itself seldom jumps."""
+    traits = sampler.traits()
+    most = _POLICY.compiled_levels if traits.static_level else _POLICY.levels
+    deepest = 0 if traits.is_exact else min(most, traits.deepest)
+    return next((n for n in range(deepest) if sampler.cost(n) >= _POLICY.steps), deepest)
+
+
 def _is_settled(sampler: Sampler) -> bool:
+    """Whether the start already decides the payoff, as it does beyond a barrier."""
     plain = sampler.uniform()
     return plain is not None and plain.paths.is_settled()
 
@@ -69,14 +79,7 @@ class Pilot:
     def __init__(self, sampler: Derivatives, size: int | None = None) -> None:
         base, traits = sampler.base, sampler.base.traits()
         self.sampler, self.size = sampler, traits.batching.size(size)
-        deepest = (
-            0
-            if traits.is_exact
-            else min(
-                _POLICY.compiled_levels if traits.static_level else _POLICY.levels, traits.deepest
-            )
-        )
-        level = next((n for n in range(deepest) if base.cost(n) >= _POLICY.steps), deepest)
+        level = _pilot_level(base)
         self.at, self.how = sampler.at(level), (level, self.size, sampler.is_reverse_only())
         self.settled, self.sizes = _is_settled(base), sampler.layout.sizes(sampler.params)
 
@@ -95,9 +98,8 @@ class Pilot:
     def _on_batch(self, direction: np.ndarray, position: float, batch: int) -> np.ndarray:
         """The samples at `params + position * direction`, as (value or slope, entries, paths)."""
         params = self.sampler.params + position * direction
-        return np.asarray(
-            tuned_jit(_along, "how")(self.at, params, direction, batch, self.how), float
-        )
+        found = tuned_jit(_along, "how")(self.at, params, direction, batch, self.how)
+        return np.asarray(found, float)
 
     def _on_all(self, direction: np.ndarray, position: float) -> np.ndarray:
         batches = [self._on_batch(direction, position, n) for n in range(self.batches)]
@@ -117,6 +119,7 @@ class Pilot:
         return move / (np.linalg.norm(self.spread) or np.inf)
 
     def is_idle(self, bump: np.ndarray) -> bool:
+        """Whether a bump hardly moves the samples."""
         return self._move(bump) < _POLICY.idle
 
     def bump(self, direction: np.ndarray, fit: Fit = LOCAL) -> np.ndarray | None:
@@ -149,11 +152,8 @@ class Pilot:
         found = np.array([self._on_all(direction, node) for node in nodes])
         found = np.where(np.isfinite(found).all(axis=(0, 1)), found, 0)  # the run reports the rest
         excess = np.array([_excess(*ends, width) for ends in zip(found, found[1:])])
-        rounding = (
-            _POLICY.roundings
-            * np.finfo(jnp.result_type(float)).eps
-            * np.abs(found[:, 0]).max(axis=(0, 2))
-        )
+        size, eps = np.abs(found[:, 0]).max(axis=(0, 2)), np.finfo(jnp.result_type(float)).eps
+        rounding = _POLICY.roundings * eps * size
         floor = np.maximum(_POLICY.smallest * self.spread, rounding) + 1e-300
         ranks = np.abs(excess) / floor[:, None]
         for flat in np.argpartition(-ranks, _POLICY.suspects, axis=None)[: _POLICY.suspects]:
@@ -165,6 +165,7 @@ class Pilot:
     def _jumps(
         self, direction: np.ndarray, start: float, width: float, entry: int, path: int, floor: float
     ) -> bool:
+        """Whether one path's mismatch in a cell stays above `floor` as the cell is bisected."""
         batch, place = divmod(path, self.size)
         at = lambda position: self._on_batch(direction, position, batch)[:, entry, place]
         left, right = at(start), at(start + width)

@@ -75,11 +75,11 @@ def test_a_killed_process_restarts_to_the_same_result(stop, tmp_path, uninterrup
     path, sampler = tmp_path / "run.json", jm.problems.PROBLEMS["call"].sampler()
     script = f"""
 import signal, time, jax, jaxmlmc as jm
-from jaxmlmc.estimators import estimate
+from jaxmlmc.estimators import driver
 from jaxmlmc.runtime import checkpoint
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 # Saving slowly and often makes the run outlast any wait for the signal.
-estimate._SECONDS_BETWEEN_SAVES, save = 0, checkpoint.save
+driver._SECONDS_BETWEEN_SAVES, save = 0, checkpoint.save
 checkpoint.save = lambda *arguments: time.sleep(0.05) or save(*arguments)
 sampler = jm.problems.PROBLEMS["call"].sampler()
 jm.estimate(sampler, key=jax.random.key(0), tol=7e-4, checkpoint={str(path)!r})

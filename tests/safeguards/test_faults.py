@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxmlmc as jm
 from jaxmlmc._backend import compiling
-from jaxmlmc.estimators import estimate
+from jaxmlmc.estimators import driver
 from tests.helpers import BROWNIAN, CALL, GBM, KEY, assert_meets, call, python
 
 P, S, M, slow = jm.payoffs, jm.samplers, jm.models, pytest.mark.slow
@@ -177,7 +177,7 @@ def test_ctrl_c_before_any_samples_still_has_a_result(monkeypatch):
         raise KeyboardInterrupt
 
     earlier = jm.estimate(CALL, key=KEY, tol=0.1)
-    monkeypatch.setattr(estimate.Driver, "_identify", interrupt)
+    monkeypatch.setattr(driver.Driver, "_identify", interrupt)
     for resume in (None, earlier):
         with pytest.raises(KeyboardInterrupt) as caught:
             jm.estimate(CALL, key=KEY, tol=0.01, resume=resume)

@@ -7,6 +7,7 @@ from jaxmlmc.statistics.allocation import guarded_samples, optimal_samples
 from jaxmlmc.statistics.bias import remaining_bias
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.statistics.stability import is_unstable
 from jaxmlmc.statistics.variance import doubtful_entry, doubtful_levels, guarded_error_variance
 
 
@@ -114,3 +115,15 @@ def test_suspiciously_small_variances_are_lifted():
     levels = table(np.zeros(6), [1, 1e-1, 2.5e-2, 6e-3, 1e-7, 0], samples=1000)
     guarded = guarded_error_variance(levels)[:, 0] * 1000
     assert guarded[4] > 1e-5 and guarded[5] > 0 and guarded[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(("mean", "variance", "expected"), [(2e-7, 2e-7, False), (50, 1e4, True)])
+def test_a_rare_event_that_the_last_level_missed_is_no_instability(mean, variance, expected):
+    column = lambda *values: np.array(values, float)[:, None]
+    found = table([0, 0], 1e-22)._replace(
+        samples=column(3e8, 1e3),
+        fine_mean=column(mean, 1e-12),
+        fine_variance=column(variance, 1e-22),
+        fine_kurtosis=column(1e6, 900),
+    )
+    assert is_unstable(found) == expected

@@ -12,7 +12,7 @@ from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc._support.types import ArrayLike, Key, PyTree
 from jaxmlmc.estimators import advice
 from jaxmlmc.estimators.distributions.family import Family
-from jaxmlmc.estimators.estimate import Driver
+from jaxmlmc.estimators.driver import Driver
 from jaxmlmc.estimators.options import Options
 from jaxmlmc.estimators.restarts import StartAgain, with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, checked_tolerance
