@@ -65,6 +65,7 @@ class Instability(NamedTuple):
     variance_ratio: float = 1000.0  # between levels, which no bias explains
     astray_ratio: float = 100.0  # the same, if the level's mean is far off too
     astray_errors: float = 10.0  # standard errors by which it must be
+    expected_events: float = 10.0  # in a level's samples, which chance would not leave without one
     light_tail: float = 100.0  # a kurtosis above which rare events could explain those ratios
     high_kurtosis: float = 50.0  # of corrections. Continuous payoffs stay well below it.
     rare_kurtosis: float = 1000.0  # of the payoff, from which on tilting usually pays

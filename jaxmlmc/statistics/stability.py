@@ -16,8 +16,9 @@ def is_unstable(table: Table) -> bool:
     wildest = np.maximum(spread, table.variance).max(axis=0)
     is_light = table.fine_kurtosis.max(axis=0) < policy.light_tail
     throughout = (wildest > policy.variance_ratio * calmest) & is_light
-    # The last level may have missed a rare event, so its own variance cannot measure its noise.
-    gap, noise = np.abs(mean - mean[-1]), spread * (1 / table.samples + 1 / table.samples[-1])
-    astray = (gap > np.abs(mean[-1])) & (gap**2 > policy.astray_errors**2 * noise)
+    gap, noise = np.abs(mean - mean[-1]), spread / table.samples
+    astray = (gap > np.abs(mean[-1])) & (gap**2 > policy.astray_errors**2 * (noise + noise[-1]))
+    # If a rare event made the gap, this is how often the last level's samples should have met it.
+    astray &= table.samples[-1] * gap**2 > policy.expected_events * spread
     astray &= (spread > policy.astray_ratio * spread[-1]) & (spread[-1] > 0)
     return bool(np.any((throughout | astray) & table.has_fine_values()))

@@ -120,7 +120,7 @@ def test_suspiciously_small_variances_are_lifted():
 @pytest.mark.parametrize(("mean", "variance", "expected"), [(2e-7, 2e-7, False), (50, 1e4, True)])
 def test_a_rare_event_that_the_last_level_missed_is_no_instability(mean, variance, expected):
     column = lambda *values: np.array(values, float)[:, None]
-    found = table([0, 0], 1e-22)._replace(
+    found = table([0, 0], [1e-22])._replace(
         samples=column(3e8, 1e3),
         fine_mean=column(mean, 1e-12),
         fine_variance=column(variance, 1e-22),
