@@ -12,6 +12,7 @@ from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import harmonic
 from jaxmlmc.statistics.moments import Table
+from jaxmlmc.statistics.stability import is_unstable
 
 _PILOT_LEVELS = 4  # that a run starts with: level 0 and three corrections
 
@@ -27,11 +28,9 @@ def first_level(evidence: Evidence) -> Objection | None:
     table, variance = evidence.table.of_entries(entries), evidence.variance[entries]
     costs = [_cost_from(level, table, variance) for level in range(evidence.finest + 1)]
     first = int(np.argmin(costs))
-    if costs[0] < max(
-        evidence.policy.second_thoughts.gain * costs[first],
-        evidence.policy.second_thoughts.trifling_calls * run.traits.batching.work,
-        2 * run.cost,
-    ):
+    policy = evidence.policy.second_thoughts
+    trifling = policy.trifling_calls * run.traits.batching.work
+    if costs[0] < max(policy.gain * costs[first], trifling, 2 * run.cost):
         return None
     if first + _PILOT_LEVELS > run.traits.deepest:
         return None
@@ -44,21 +43,14 @@ def rough_diffusion(evidence: Evidence) -> Objection | None:
     plain, table = _choosable(evidence.sampler), evidence.table
     if plain is None or not evidence.may("split") or evidence.finest < _PILOT_LEVELS:
         return None
-    is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
-    if (
-        not is_milstein
-        or table.cost[-1, 0] < evidence.policy.second_thoughts.fine_steps * evidence.run.traits.unit
-    ):
+    policy, traits = evidence.policy.second_thoughts, evidence.run.traits
+    is_milstein = dict(traits.choices)["scheme"] == "milstein"
+    if not is_milstein or table.cost[-1, 0] < policy.fine_steps * traits.unit:
         return None
-    sde, values = plain.paths.sde, slice(None, None, evidence.run.traits.columns)
+    sde, values = plain.paths.sde, slice(None, None, traits.columns)
     variance, payoffs = table.variance[:, values], table.fine_variance[-1, values]
-    is_slow = np.any(
-        variance[-1]
-        > np.maximum(
-            variance[-3] * 4**-evidence.policy.second_thoughts.low_beta,
-            evidence.policy.second_thoughts.apart * payoffs,
-        )
-    )
+    most = np.maximum(variance[-3] * 4**-policy.low_beta, policy.apart * payoffs)
+    is_slow = np.any(variance[-1] > most)
     if not (is_slow and harmonic.suits(sde)):
         return None
     if Flow(sde.diffusion, [False, True]).roughness < Roughness.UNSURE:
@@ -92,27 +84,23 @@ def rare_blow_ups(evidence: Evidence) -> Objection | None:
     """A last resort: a few huge samples may be the scheme's doing.
 
     Milstein's term has no bound at a cusp of the diffusion, and a drift that is not linear may be
-    unstable on a few paths.
+    unstable on a few paths. A linear one is unstable on all or none, but a payoff such as a call
+    can hide that from the pilot.
     """
     plain, table = _choosable(evidence.sampler), evidence.table
+    policy = evidence.policy.second_thoughts
     if plain is None or not evidence.may("split"):
         return None
     events = table.fine_kurtosis * table.fine_variance
     calmest = np.where(events > 0, events, np.inf).min(axis=0)
-    wild = np.any(
-        np.maximum(events, table.kurtosis * table.variance)
-        > evidence.policy.second_thoughts.wild * calmest,
-        axis=1,
-    )
+    largest = np.maximum(events, table.kurtosis * table.variance)
+    wild = np.any(largest > policy.wild * calmest, axis=1)
     sde, changes = plain.paths.sde, None
     is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
-    if (
-        is_milstein
-        and structure_of(sde.diffusion).has_a_root
-        and table.kurtosis.max() > evidence.policy.second_thoughts.wild
-    ):
+    has_a_cusp = is_milstein and structure_of(sde.diffusion).has_a_root
+    if has_a_cusp and table.kurtosis.max() > policy.wild:
         changes = {"scheme": "euler"}
-    elif wild.any() and not sde.has_a_linear_drift:
+    elif wild.any() and (not sde.has_a_linear_drift or is_unstable(table)):
         changes = after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1]))
     return Objection(Status.UNSTABLE, "A few paths blow up.", changes) if changes else None
 

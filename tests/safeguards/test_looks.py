@@ -201,6 +201,17 @@ def test_auto_chooses_again_when_a_level_blows_up():
     assert result._choices != coarse.traits().choices
 
 
+@slow
+def test_auto_chooses_again_when_a_linear_drift_blows_up_on_every_level(x64):
+    """An undamped spring, whose position is a centred normal of variance 1/2."""
+    spring = jm.SDE(
+        lambda t, x: 150 * x[::-1] * np.array([1, -1]), lambda t, x: 0.5**0.5, [0, 0], 1
+    )
+    sampler = S.auto(spring, P.european(lambda x: jnp.maximum(x[0], 0)))
+    coarse = sampler.following((("sampler", "uniform"), ("scheme", "milstein"), ("split", 16)))
+    assert_meets(coarse, (4 * np.pi) ** -0.5, 0.02)
+
+
 def test_the_statuses_name_the_limit_that_was_met():
     solve = lambda **options: lambda: jm.estimate(CALL, key=KEY, **options)
     ends_with(Status.MAX_LEVEL, solve(tol=0.005, max_level=2), "Raise max_level")
