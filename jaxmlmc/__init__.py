@@ -9,6 +9,7 @@ from types import ModuleType
 from jaxmlmc import models, payoffs, samplers, schemes
 from jaxmlmc import report as report
 from jaxmlmc._support.version import __version__ as __version__
+from jaxmlmc.calibration.calibrate import calibrate, squared_error
 from jaxmlmc.equations.jumps import Jumps
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.adaptive import adaptive_path, estimate_adaptive
@@ -17,18 +18,20 @@ from jaxmlmc.estimators.distributions.density import density
 from jaxmlmc.estimators.distributions.quantiles import quantile, shortfall
 from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.estimators.simulate import simulate
+from jaxmlmc.pure.evaluate import evaluate, expectation
+from jaxmlmc.pure.unbiased import unbiased
+from jaxmlmc.results.evaluation import Evaluation
 from jaxmlmc.results.greeks import Calibration, Greeks
 from jaxmlmc.results.result import Diagnosis, Result
 from jaxmlmc.results.status import Status
 from jaxmlmc.runtime.checkpoint import load
-from jaxmlmc.sensitivities.calibration import calibrate, squared_error
-from jaxmlmc.sensitivities.expectation import expectation
 from jaxmlmc.sensitivities.greeks import greeks
 
 __all__ = [
     "SDE",
     "Calibration",
     "Diagnosis",
+    "Evaluation",
     "Greeks",
     "Jumps",
     "Result",
@@ -39,6 +42,7 @@ __all__ = [
     "diagnose",
     "estimate",
     "estimate_adaptive",
+    "evaluate",
     "expectation",
     "greeks",
     "load",
@@ -51,6 +55,7 @@ __all__ = [
     "shortfall",
     "simulate",
     "squared_error",
+    "unbiased",
 ]
 
 

@@ -8,7 +8,8 @@ import jaxmlmc as jm
 from tests.helpers import ROOT, python
 
 LAYERS = """_support _backend _tracing policy noise equations schemes models payoffs paths samplers
-statistics results report runtime safeguards estimators sensitivities problems __main__ __init__"""
+statistics results report runtime safeguards estimators sensitivities pure calibration
+problems __main__ __init__"""
 LAYERS = LAYERS.split()
 
 
@@ -35,6 +36,9 @@ def test_the_public_names():
             "density",
         ),
         *(
+            "evaluate",
+            "Evaluation",
+            "unbiased",
             "expectation",
             "greeks",
             "calibrate",

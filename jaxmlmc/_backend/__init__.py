@@ -6,19 +6,15 @@ to the releases of XLA that we have tested. `JAXMLMC_PLAIN=1` in the environment
 forms, and so does a newer JAX.
 """
 
-import os
-
 import jax
 
 from jaxmlmc._backend.plain import Shared
+from jaxmlmc._support.settings import is_switched_on
 
 # XLA's private options may change, or abort the process, in any release. Test before raising this.
 _FIRST_UNTESTED_JAX = (0, 13)
 
-IS_PLAIN = (
-    os.environ.get("JAXMLMC_PLAIN", "").lower() not in ("", "0", "false")
-    or jax.__version_info__ >= _FIRST_UNTESTED_JAX
-)
+IS_PLAIN = is_switched_on("JAXMLMC_PLAIN") or jax.__version_info__ >= _FIRST_UNTESTED_JAX
 
 if IS_PLAIN:
     from jaxmlmc._backend.plain import (

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import Function, Numbers, PyTree
 
 MARK = "jaxmlmc barrier"
@@ -36,12 +37,12 @@ _reduced_once = jax.jit(_reduced)
 
 def compute_once(*arrays: Array) -> tuple[Array, ...]:
     """XLA never repeats a reduction, and nothing else can give several results from one loop."""
-    return _reduced_once(*arrays) if jax.default_backend() == "cpu" else arrays
+    return arrays if is_for_an_accelerator() else _reduced_once(*arrays)
 
 
 def behind_barrier(anchor: Numbers, function: Function, *operands: PyTree) -> PyTree:
     """XLA does not fuse across a conditional, and cannot tell that this one is always taken."""
-    if jax.default_backend() != "cpu":
+    if is_for_an_accelerator():
         return function(*operands)
     word = jnp.ravel(lax.stop_gradient(anchor))[0]
     if word.dtype != np.uint32:

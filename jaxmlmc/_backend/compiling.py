@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxmlmc._backend import compiler_options
-from jaxmlmc._support.settings import Settings, default_device, entry_point
+from jaxmlmc._support.checks import is_traced
+from jaxmlmc._support.settings import Settings, default_device, entry_point, working_device
 from jaxmlmc._support.types import Function, PyTree
 
 KEPT = 96  # compilations. Each holds about 10 MB and 200 of a process's 65,000 memory maps.
@@ -26,25 +27,43 @@ def fresh_views(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
 
 
-def cached_jit(function: Function, *static: str, tune: bool = False) -> Function:
+class cached_jit:
     """`jax.jit`, but only the latest few of all these functions' compilations are kept.
 
     JAX keeps every one for as long as its function lives, so a process that met ever new problems
     would run out of memory. The arguments must be given by position, and `static` names those that
     are compiled in.
     """
-    names = _argument_names(function)
 
-    def call(*arguments: PyTree) -> PyTree:
-        fixed = tuple((name, x) for name, x in zip(names, arguments) if name in static)
-        moving = [x for name, x in zip(names, arguments) if name not in static]
-        leaves, tree = jax.tree.flatten(moving)
+    def __init__(self, function: Function, *static: str, tune: bool = False) -> None:
+        self.function, self.static, self.tune = function, static, tune
+
+    def _prepared(self, arguments: tuple[PyTree, ...]) -> tuple[Function, list[PyTree]]:
+        named = list(zip(_argument_names(self.function), arguments))
+        fixed = tuple((name, x) for name, x in named if name in self.static)
+        leaves, tree = jax.tree.flatten([x for name, x in named if name not in self.static])
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        options = tuple(compiler_options().items()) if self.tune else ()
         with _lock:
-            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-            compiled = _for_one_structure(function, fixed, tree, shapes, tune)
-        return compiled(*fresh_views(leaves))
+            compiled = _for_one_structure(self.function, fixed, tree, shapes, options)
+        return compiled, fresh_views([*map(_brought_here, leaves)] if self.tune else leaves)
 
-    return call
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        compiled, leaves = self._prepared(arguments)
+        return compiled(*leaves)
+
+    def memory(self, *arguments: PyTree) -> int | None:
+        """The bytes that such a call needs on its device, if the compiler tells."""
+        compiled, leaves = self._prepared(arguments)
+        found = compiled.lower(*leaves).compile().memory_analysis()  # type: ignore[attr-defined]
+        return found and found.temp_size_in_bytes + found.output_size_in_bytes
+
+
+def _brought_here(leaf: PyTree) -> PyTree:
+    """An array that the user has placed on another device would draw the work there."""
+    if not isinstance(leaf, jax.Array) or is_traced(leaf) or leaf.devices() == {working_device()}:
+        return leaf
+    return jax.device_put(leaf if leaf.is_fully_addressable else np.asarray(leaf), working_device())
 
 
 @functools.cache
@@ -58,7 +77,7 @@ def _for_one_structure(
     fixed: tuple[tuple[str, Hashable], ...],
     tree: PyTree,
     shapes: Hashable,
-    tune: bool,
+    options: tuple[tuple[str, str | int], ...],
 ) -> Function:
     moving = [name for name in _argument_names(function) if name not in dict(fixed)]
 
@@ -66,13 +85,13 @@ def _for_one_structure(
         return function(**dict(zip(moving, tree.unflatten(leaves))), **dict(fixed))
 
     flat.__name__ = function.__name__
-    return jax.jit(flat, compiler_options=compiler_options(jax.default_backend()) if tune else None)
+    return jax.jit(flat, compiler_options=dict(options) or None)
 
 
-def tuned_jit(function: Function, *static: str) -> Function:
-    """`cached_jit` with our options for the default back end.
+def tuned_jit(function: Function, *static: str) -> cached_jit:
+    """`cached_jit` on the working device, with our options for the compiler.
 
-    JAX allows them only at the top level.
+    JAX allows those only at the top level.
     """
     return cached_jit(function, *static, tune=True)
 

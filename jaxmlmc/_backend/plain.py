@@ -127,8 +127,8 @@ def natively(function: Callable[[], PyTree], longest: float = math.inf) -> tuple
     return function(), None
 
 
-def compiler_options(platform: str) -> dict[str, str | int]:
-    """The options with which `jax.jit` should compile our kernels for this platform."""
+def compiler_options() -> dict[str, str | int]:
+    """The options with which `jax.jit` should compile our kernels."""
     return {}
 
 

@@ -19,6 +19,7 @@ from jaxlib import xla_client
 from jaxmlmc._support.checks import is_traced
 from jaxmlmc._support.jaxprs import replaced, shapes_of
 from jaxmlmc._support.primitives import Is, is_a
+from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import PyTree, Shape
 
 # Host threads already keep every core busy with whole batches. Splitting each small kernel
@@ -43,14 +44,14 @@ _IF_SMALL = frozenset(
 _SMALL = 1024  # floats in an operand. XLA hands large products and sums to a library.
 
 
-def compiler_options(platform: str) -> dict[str, str | int]:
-    return dict(_CPU_OPTIONS) if platform == "cpu" else {}
+def compiler_options() -> dict[str, str | int]:
+    return {} if is_for_an_accelerator() else dict(_CPU_OPTIONS)
 
 
 def own_stream() -> contextlib.AbstractContextManager[object]:
     """A CPU device otherwise queues the calls of all threads."""
     stream = getattr(xla_client, "execution_stream_id", None)
-    if stream is None or jax.default_backend() != "cpu":
+    if stream is None or is_for_an_accelerator():
         return contextlib.nullcontext()
     return stream(threading.get_native_id())
 
@@ -94,7 +95,7 @@ def natively(function: Callable[[], PyTree], longest: float = math.inf) -> tuple
 
     equations = list(_equations(traced.jaxpr))
     suits = len(equations) <= longest and all(map(_is_plain, equations))
-    if not (suits and jax.default_backend() == "cpu"):
+    if not suits or is_for_an_accelerator():
         return evaluated(arguments), None
     read = lambda arguments: sum(jnp.ravel(x)[0] != 0 for x in arguments.values())
     results, number = jax.jit(lambda given: (evaluated(given), read(given)))(arguments)

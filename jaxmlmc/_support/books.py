@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc._support.checks import is_traced
+from jaxmlmc._support.checks import namespace
 from jaxmlmc._support.types import ArrayLike, Function, PyTree
 
 # Each part's keys, from the outermost book in, and its shape. It is empty if there is no book.
@@ -61,7 +60,7 @@ def packed(
                 value, label = value[key], f"{label}[{key!r}]"
         piece = each(label, value, shape)
         pieces.append(piece.reshape(-1, *piece.shape[len(shape) :]))
-    return (jnp if is_traced(pieces) else np).concatenate(pieces)
+    return namespace(pieces).concatenate(pieces)
 
 
 def _check_keys(name: str, given: Mapping[str, PyTree], wanted: list[str]) -> None:

@@ -25,6 +25,11 @@ def is_traced(*values: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def namespace(*values: PyTree) -> ModuleType:
+    """`jax.numpy` if any of these is traced, and otherwise NumPy."""
+    return jnp if is_traced(values) else np
+
+
 def is_under_jit() -> bool:
     """Whether operations are being recorded, as there even those on constants are."""
     return is_traced(jax.lax.iota(np.int32, 1))

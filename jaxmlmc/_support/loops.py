@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmlmc._support.reversal import bounded_loop
-from jaxmlmc._support.settings import setting
+from jaxmlmc._support.settings import is_for_an_accelerator, setting
 from jaxmlmc._support.types import ArrayLike, Function, Index, Numbers, PyTree, Scalar
 
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
+Body = Callable[[Index, Carry], Carry]
 
 # Reverse mode stores one carry per iteration up to this length, and 2 sqrt(n) of them beyond.
 _STORED = 64
@@ -25,6 +26,10 @@ UNROLLED = 4
 _TURNS = 16
 MAX_TURNS = _TURNS**2
 
+_BLOCKS = 64, 8, 1  # iterations in the blocks of a loop on an accelerator
+_MOST_TIERS = 3  # of a loop that skips. Each is compiled, and computes the body once more.
+
+_most = contextvars.ContextVar("most", default=0)
 _tiers = contextvars.ContextVar("tiers", default=0)
 _forward = contextvars.ContextVar("forward", default=False)
 
@@ -39,6 +44,11 @@ def reversible(tiers: int) -> contextlib.AbstractContextManager[None]:
     0.
     """
     return setting(_tiers, tiers)
+
+
+def bounded(most: int) -> contextlib.AbstractContextManager[None]:
+    """A context in which a traced count is at most this, and so allows every mode."""
+    return setting(_most, most)
 
 
 def forward_only() -> contextlib.AbstractContextManager[None]:
@@ -58,15 +68,53 @@ def _tiered(count: Index, body: Callable[[Index, Carry], Carry], carry: Carry, t
     return bounded_loop((count + span - 1) // span, _STORED, block, carry)
 
 
-def repeat(count: Index, body: Callable[[Index, Carry], Carry], carry: Carry) -> Carry:
+def _skipping(count: Index, most: int, body: Body, carry: Carry) -> Carry:
+    """Nested loops of fixed lengths, which skip each block that lies beyond `count`."""
+    tiers = min(tiers_for(most), _MOST_TIERS)
+    length = math.ceil(most ** (1 / tiers))
+
+    def block(start: Index, carry: Carry, span: int) -> Carry:
+        if span == 1:
+            return body(start, carry)
+        inner = partial(block, span=span // length)
+        wanted = lambda start, carry: lax.cond(start < count, inner, lambda _, x: x, start, carry)
+        part = jax.checkpoint(wanted, prevent_cse=False)
+        return lax.fori_loop(0, length, lambda i, x: part(start + i * (span // length), x), carry)
+
+    return block(0, carry, length**tiers)
+
+
+def counted(count: Index, body: Body, carry: Carry) -> Carry:
+    """`lax.fori_loop(0, count, body, carry)`, which allows only forward mode if `count` is traced.
+
+    An accelerator asks the host after each turn of a loop whose length it does not know. So there
+    most of the turns go in blocks of fixed length.
+    """
+    if isinstance(count, int) or not is_for_an_accelerator():
+        return lax.fori_loop(0, count, body, carry)
+    once, done = jax.jit(lambda i, carry: body(i, carry)), 0 * count  # traced only once
+    for length in _BLOCKS:
+
+        def block(n: Index, carry: Carry, start: Index = done, length: int = length) -> Carry:
+            first = start + n * length
+            return unrolled(length, lambda i, x: once(first + i, x), carry)
+
+        carry = lax.fori_loop(0, (count - done) // length, block, carry)
+        done = count // length * length
+    return carry
+
+
+def repeat(count: Index, body: Body, carry: Carry) -> Carry:
     """`carry = body(i, carry)` for i in range(count).
 
     A traced count serves every level with one compilation and allows forward mode. A Python
     int allows reverse mode too, which then recomputes the body instead of storing its parts.
     """
     if not isinstance(count, int):
+        if most := _most.get():
+            return _skipping(count, most, body, carry)
         tiers = _tiers.get()
-        return _tiered(count, body, carry, tiers) if tiers else lax.fori_loop(0, count, body, carry)
+        return _tiered(count, body, carry, tiers) if tiers else counted(count, body, carry)
     if count == 1:
         return body(0, carry)
     body = jax.checkpoint(body, prevent_cse=False)
@@ -81,6 +129,13 @@ def repeat(count: Index, body: Callable[[Index, Carry], Carry], carry: Carry) ->
         return lax.fori_loop(0, inner, lambda i, carry: body(outer * inner + i, carry), carry)
 
     return lax.fori_loop(0, -(-count // inner), jax.checkpoint(block, prevent_cse=False), carry)
+
+
+def either(condition: Scalar, yes: Function, no: Function, *operands: PyTree) -> PyTree:
+    """`lax.cond` inside a step. An accelerator computes both sides, rather than ask the host."""
+    if is_for_an_accelerator():
+        return choose(condition, yes(*operands), no(*operands))
+    return lax.cond(condition, yes, no, *operands)
 
 
 @jax.custom_batching.custom_vmap

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -22,8 +23,18 @@ _CARRIED = (
     "debug_infs",
     "log_compiles",
 )
+_OWN = "like_an_accelerator"  # ours, which is carried with those
 # These only forbid things. They are the user's rules for the user's code.
 _LENIENT = {"numpy_dtype_promotion": "standard", "numpy_rank_promotion": "allow"}
+
+
+def is_switched_on(variable: str) -> bool:
+    """Whether this variable of the environment is set."""
+    return os.environ.get(variable, "").lower() not in ("", "0", "false")
+
+
+# `with like_an_accelerator(True)` gives any device an accelerator's code. JAX's caches know of it.
+like_an_accelerator = jax.make_user_context(is_switched_on("JAXMLMC_ACCELERATOR"))
 
 
 def x64_enabled() -> bool:
@@ -36,11 +47,22 @@ def default_device() -> Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
+def working_device() -> Device:
+    """The device on which work that starts now will run."""
+    return default_device() or jax.local_devices()[0]
+
+
+def is_for_an_accelerator() -> bool:
+    """Whether work should have an accelerator's shape. docs/accelerators.md describes it."""
+    return like_an_accelerator.value or working_device().platform != "cpu"
+
+
 @contextlib.contextmanager
 def _applying(values: Iterable[tuple[str, object]]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in values:
-            stack.enter_context(getattr(jax, name)(value))
+            context = like_an_accelerator if name == _OWN else getattr(jax, name)
+            stack.enter_context(context(value))
         yield
 
 
@@ -53,17 +75,21 @@ def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
+def _values(names: tuple[str, ...]) -> tuple[tuple[str, object], ...]:
+    return tuple((name, getattr(jax.config, f"jax_{name}")) for name in names)
+
+
 class Settings(NamedTuple):
     values: tuple[tuple[str, object], ...]
 
     @classmethod
-    def current(cls, names: tuple[str, ...] = _CARRIED) -> "Settings":
-        return cls(tuple((name, getattr(jax.config, f"jax_{name}")) for name in names))
+    def current(cls) -> "Settings":
+        return cls((*_values(_CARRIED), (_OWN, like_an_accelerator.value)))
 
     @classmethod
     def of_a_trace(cls) -> "Settings":
         """The settings that a jaxpr has built in."""
-        return cls.current(_CARRIED[:2])
+        return cls(_values(_CARRIED[:2]))
 
     def applied(self) -> contextlib.AbstractContextManager[None]:
         return _applying(self.values)

@@ -104,6 +104,8 @@ class _Writer:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:  # our own loops recompute every step, so checkpoints can go too
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name == "pvary":  # a type of `shard_map`, which programs set as they run
+            return operands
         if name == "convert_element_type" and _is_plain_cast(operands[0], params["new_dtype"]):
             return [Known(operands[0].value, equation.outvars[0].aval)]  # so that 100 is as 100.0
         if name == "pow" and isinstance(operands[1], Known) and operands[1].is_cheap_exponent():

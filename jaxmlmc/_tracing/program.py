@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmlmc._support.roots import safe_power, safe_sqrt
 from jaxmlmc._support.settings import setting
+from jaxmlmc._support.shards import alike
 from jaxmlmc._support.types import Function, PyTree, Shape
 
 Value = Any  # an array, or whatever stands for one in an analysis
@@ -203,7 +204,7 @@ class Primitive(Operation):
         if self.name == "stop_gradient" and not _stops.get():
             return list(operands)
         params = self.primitive.get_bind_params({k: _thawed(v) for k, v in self.params})
-        result = self.primitive.bind(*operands, **params)
+        result = self.primitive.bind(*alike(operands), **params)
         return list(result) if self.primitive.multiple_results else [result]
 
     def __reduce__(self) -> tuple[object, ...]:

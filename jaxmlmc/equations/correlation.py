@@ -106,7 +106,7 @@ class Aligned(Correlation):
 
 def cholesky(matrix: Numbers) -> Numbers:
     """The Cholesky factor, of a matrix nudged towards the identity so that it may be singular."""
-    xp = jnp if checks.is_traced(matrix) else np
+    xp = checks.namespace(matrix)
     nudge = 4 * len(matrix) * float(np.finfo(matrix.dtype).eps)
     if xp is np:
         nudge += 2 * max(0.0, -np.linalg.eigvalsh(matrix)[0])

@@ -52,10 +52,6 @@ class Mesh(Node):
         return self.time(n, split).astype(float), self.time(n + 1, split).astype(float)
 
 
-def _namespace(*values: ArrayLike) -> ModuleType:
-    return jnp if checks.is_traced(values) else np
-
-
 def _ratio(above: Index, below: Index, xp: ModuleType) -> Scalar:
     """A true division in the paths' precision. XLA would multiply by a rounded reciprocal."""
     above, below = (xp.asarray(x, jnp.result_type(float)) for x in (above, below))
@@ -71,7 +67,7 @@ class Even(Mesh):
         return {"steps": self.steps}
 
     def time(self, n: Index, split: Index) -> Scalar:
-        xp = _namespace(self, n, split)
+        xp = checks.namespace(self, n, split)
         return _ratio(n, split, xp) * _ratio(self.t1, self.steps, xp)
 
     def lengths(self, split: Index) -> Callable[[Index], Scalar]:
@@ -79,7 +75,7 @@ class Even(Mesh):
         return lambda n: length
 
     def place(self, t: Scalar) -> Scalar:
-        return t / _namespace(self, t).asarray(self.t1) * self.steps
+        return t / checks.namespace(self, t).asarray(self.t1) * self.steps
 
     def points(self) -> np.ndarray:
         return np.linspace(0, float(self.t1), self.steps + 1)
@@ -94,20 +90,20 @@ class Listed(Mesh):
         return {"steps": self.steps, "times": self.times}
 
     def _ends(self, n: Index, split: Index) -> tuple[Scalar, Scalar]:
-        xp = _namespace(self, n, split)
+        xp = checks.namespace(self, n, split)
         times, first = xp.asarray(self.times, jnp.result_type(float)), n // split
         return times[first], times[xp.minimum(first + 1, self.steps)]
 
     def time(self, n: Index, split: Index) -> Scalar:
         start, end = self._ends(n, split)
-        return start + _ratio(n % split, split, _namespace(self, n, split)) * (end - start)
+        return start + _ratio(n % split, split, checks.namespace(self, n, split)) * (end - start)
 
     def lengths(self, split: Index) -> Callable[[Index], Scalar]:
         lengths = jnp.diff(self.times) / split
         return lambda n: lengths[n // split]
 
     def place(self, t: Scalar) -> Scalar:
-        return _namespace(self, t).interp(t, self.times, np.arange(self.steps + 1.0))
+        return checks.namespace(self, t).interp(t, self.times, np.arange(self.steps + 1.0))
 
     def points(self) -> np.ndarray:
         return np.asarray(self.times, float)
@@ -128,7 +124,7 @@ def checked_times(name: str, times: Numbers, t0: ArrayLike, t1: ArrayLike) -> Nu
 def rounding_of(times: ArrayLike, t1: Scalar) -> Scalar:
     """The distance within which another time counts as the same as each of these."""
     share = _SAME_UNDER_X64 if x64_enabled() else SAME
-    return _namespace(times, t1).maximum(share * times, _SAME_UNDER_X64 * t1)
+    return checks.namespace(times, t1).maximum(share * times, _SAME_UNDER_X64 * t1)
 
 
 def is_repeated(ordered: Numbers, t1: Scalar, most: float = 2.0) -> Numbers:
@@ -137,7 +133,7 @@ def is_repeated(ordered: Numbers, t1: Scalar, most: float = 2.0) -> Numbers:
     It raises if a run of such times is meant to differ: if it is over `most` roundings long, and
     not short beside the usual spacing.
     """
-    xp, rounding = _namespace(ordered, t1), rounding_of(ordered, t1)
+    xp, rounding = checks.namespace(ordered, t1), rounding_of(ordered, t1)
     repeated = xp.diff(ordered, prepend=-t1 + xp.zeros(1)) <= rounding
     if xp is np:
         first = ordered[np.maximum.accumulate(np.where(repeated, 0, np.arange(len(ordered))))]
@@ -159,17 +155,26 @@ def mesh_through(t1: Scalar, steps: int, *required: ArrayLike) -> Mesh:
     required = tuple(times for times in required if times is not None)
     if not required:
         return Even(steps, t1)
-    xp = _namespace(t1, required)
+    return mesh_of(*gaps(t1, steps, *required))
+
+
+def gaps(t1: Scalar, steps: int, *required: Numbers) -> tuple[Numbers, np.ndarray]:
+    """The times that such a mesh must hold, from 0 to t1, and the steps that it needs between."""
+    xp = checks.namespace(t1, required)
     times = _distinct(xp.concatenate(required), t1, xp)
-    # A traced mesh must know its number of steps without its times.
-    pieces = np.full(len(times) - 1, steps)
-    if xp is np:
-        pieces = np.ceil(np.diff(times) / t1 * steps * (1 - SAME)).astype(int)
+    if xp is not np:  # a traced mesh must know its number of steps without its times
+        return times, np.full(len(times) - 1, steps)
+    return times, np.ceil(np.diff(times) / t1 * steps * (1 - SAME)).astype(int)
+
+
+def mesh_of(times: Numbers, pieces: np.ndarray) -> Mesh:
+    """The mesh that has so many equal steps between each two neighbouring times."""
+    xp = checks.namespace(times)
     if (count := int(pieces.sum())) > MAX_STEPS // 2:
         raise ValueError(f"level 0 would have {count:,} steps, and the most is {MAX_STEPS // 2:,}")
     gap = np.repeat(np.arange(len(pieces)), pieces)
     fraction = (np.arange(count) - (pieces.cumsum() - pieces)[gap]) / pieces[gap]
-    return Listed(count, xp.append(times[gap] + fraction * xp.diff(times)[gap], t1))
+    return Listed(count, xp.append(times[gap] + fraction * xp.diff(times)[gap], times[-1]))
 
 
 def _distinct(times: Numbers, t1: Scalar, xp: ModuleType) -> Numbers:

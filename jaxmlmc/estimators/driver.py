@@ -25,7 +25,7 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result
 from jaxmlmc.results.status import CONVERGED, INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime import checkpoint as checkpoints
-from jaxmlmc.runtime import compat
+from jaxmlmc.runtime import compat, hosts
 from jaxmlmc.runtime.failures import NonFinite
 from jaxmlmc.runtime.identity import Identity, is_opaque
 from jaxmlmc.runtime.run import Run
@@ -193,7 +193,12 @@ class Driver:
         run = self.run
         self._identify()
         try:
+            began = run.key, self.tolerance, run.cost, run.batch_size, self.limits
             verdict = self._sample(bar)
+            if self.deadline.seconds < math.inf:  # each host has its own clock
+                ended = verdict, run.levels, run.targets, run.tol, run.missed
+                ended = hosts.as_on_the_first(self.sampler, (began, self.deadline.seconds), ended)
+                verdict, run.levels, run.targets, run.tol, run.missed = ended
             run.verdict, run.revisable = self._explained(verdict, table := run.table()), False
             run.remark = advice.remark(table, self.sampler)
         except NonFinite as error:

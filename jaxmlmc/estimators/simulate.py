@@ -17,18 +17,23 @@ from jaxmlmc._support.types import (
     Words,
 )
 from jaxmlmc._tracing.calls import structure_of
+from jaxmlmc.equations.mesh import SAME, gaps, mesh_of
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.simulate_check import needed_split, states_at_the_dates
 from jaxmlmc.noise.keys import fold, to_words
+from jaxmlmc.noise.nested import Nested
+from jaxmlmc.noise.sources import Pseudorandom
 from jaxmlmc.paths.loop import Batch
 from jaxmlmc.paths.problem import Paths, checked_paths, traced_equation
 from jaxmlmc.payoffs.observed import observed
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.auto import best_scheme, has_one_level
-from jaxmlmc.samplers.paths import batching_of
+from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.schemes.choice import SchemeLike, scheme_of
 
 _MAX_FLOATS = 2**31
+
+Pieces = tuple[int, ...]  # the steps between each two neighbouring times that the mesh must hold
 
 
 @entry_point
@@ -46,6 +51,10 @@ def simulate(
 
     It is pure, so `jit`, `vmap` and `grad` apply. It has no error bar. Derivatives are pathwise, so
     those in anything that changes the rate of jumps are refused.
+
+    With one key, `times` and `paths`, every scheme follows the same Brownian paths, and doubling
+    `steps` refines them. So the gap between two simulations is a strong error. The Brownian motion
+    at `times` is the same for any `steps`.
 
     With the default `steps`, a few paths are also taken on steps 8 times finer. If that moves the
     mean or the spread of a component by 3% of its spread, the steps are refined until it does not.
@@ -82,13 +91,13 @@ def simulate(
     is_checked = steps is None and not (exact and scheme == "exact")
     if steps is None:
         # Between traced times, every gap gets all the steps.
-        gaps = len(states.times) if checks.is_traced(times, sde.t1, sde.breaks) else 1
-        steps = -(-POLICY.simulate.steps // gaps) if is_checked else 1
-    walk = checked_paths(sde, states, scheme, steps, False)
+        count_of_gaps = len(states.times) if checks.is_traced(times, sde.t1, sde.breaks) else 1
+        steps = -(-POLICY.simulate.steps // count_of_gaps) if is_checked else 1
+    walk, pieces = _on_a_nested_mesh(checked_paths(sde, states, scheme, steps, False), steps)
     if is_checked and not checks.is_traced(walk, words) and not checks.is_under_jit():
-        found = _with_checked_steps(walk, words, count, scheme)
+        found = _with_checked_steps(walk, pieces, words, count, scheme)
     else:
-        found = _simulated(walk, words, count)
+        found = _simulated(walk, pieces, words, count)
     if not checks.is_traced(found) and not np.isfinite(_total(found)):
         checks.warn(
             "Some simulated states are NaN or infinite. Either the SDE explodes, a function met a "
@@ -102,31 +111,48 @@ def _total(states: Array) -> Array:
     return jnp.sum(0 * states)
 
 
-def _with_checked_steps(paths: Paths, key: Words, count: int, scheme: SchemeLike) -> Array:
+def _on_a_nested_mesh(paths: Paths, steps: int) -> tuple[Paths, Pieces]:
+    """The paths on a mesh that is part of the one for twice the `steps`, and its pieces.
+
+    A gap's steps are rounded up to a power of two, unless `steps` is not one and fits the gap.
+    """
+    sde, steps = paths.sde, int(steps)
+    required = (x for x in (sde.breaks, paths.payoff.mesh_points()) if x is not None)
+    times, pieces = gaps(sde.t1, steps, *required)
+    if not checks.is_traced(times):
+        fits = np.isclose(np.diff(times) / sde.t1 * steps, pieces, rtol=0, atol=SAME * steps)
+        powers = 2 ** np.ceil(np.log2(pieces)).astype(int)
+        pieces = np.where(fits & (steps.bit_count() > 1), pieces, powers)
+    return paths.replace(mesh=mesh_of(times, pieces)), tuple(pieces.tolist())
+
+
+def _with_checked_steps(
+    paths: Paths, pieces: Pieces, key: Words, count: int, scheme: SchemeLike
+) -> Array:
     # The check compiles while the usual steps, which nearly always do, are taken.
     pilot = paths.replace(scheme=scheme_of(scheme, paths.sde, POLICY.simulate.finer))
     check = in_background(needed_split, pilot, Progress.current())
-    found = _simulated(paths, key, count)
+    found = _simulated(paths, pieces, key, count)
     split, is_enough = check.result()
     if not is_enough:
         checks.warn(
             f"The paths had not settled on {split * paths.mesh.steps:,} steps, which is as many as "
             "the check tries, so these states may be wrong. Give more with steps=."
         )
-    return found if split == 1 else _simulated(paths, key, count, split)
+    return found if split == 1 else _simulated(paths, pieces, key, count, split)
 
 
-def _simulated(paths: Paths, key: Words, count: int, split: int = 1) -> Array:
-    size = min(count, batching_of(paths, ()).size())
-    run = lambda paths: cached_jit(_states, "count", "size", "split")(
-        paths, key, count, size, split
-    )
+def _simulated(paths: Paths, pieces: Pieces, key: Words, count: int, split: int = 1) -> Array:
+    # The batches decide which noise a path gets, so their size must not depend on the scheme.
+    sde, dates = paths.sde, len(paths.payoff.traits().dates)
+    size = min(count, Batching.of(max(sde.x0.size, sde.motions), 1, dates * sde.x0.size).size())
+    compiled = cached_jit(_states, "pieces", "count", "size", "split")
+    run = lambda paths: compiled(paths, key, pieces, count, size, split)
     try:
         found = jax.block_until_ready(run(paths))
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "ut of memory" not in str(error):
             raise
-        dates = len(paths.payoff.traits().dates)
         size = count * dates * paths.sde.x0.size * jnp.result_type(float).itemsize
         raise MemoryError(
             f"{count:,} paths at {dates:,} times take {size / 1e9:.2g} GB, and there is not enough "
@@ -135,11 +161,11 @@ def _simulated(paths: Paths, key: Words, count: int, split: int = 1) -> Array:
     return found if paths.sde.jumps is None else _guarded(found, paths, run)
 
 
-def _states(paths: Paths, key: Words, count: int, size: int, split: int) -> Array:
+def _states(paths: Paths, key: Words, pieces: Pieces, count: int, size: int, split: int) -> Array:
     def batch(number: Array) -> Array:
-        return jnp.moveaxis(
-            states_at_the_dates(paths, fold(key, number), Batch(size, split))[0], -1, 0
-        )
+        independent = Pseudorandom(fold(key, number), paths.requests(), size)
+        source = Nested(independent, tuple(split * n for n in pieces))
+        return jnp.moveaxis(states_at_the_dates(paths, source, Batch(size, split))[0], -1, 0)
 
     found = jax.lax.map(batch, jnp.arange(-(-count // size)))
     return found.reshape(-1, *found.shape[2:])[:count]

@@ -7,8 +7,8 @@ from jax import Array, lax
 from jaxmlmc._backend import map_over_paths
 from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.progress import Progress
-from jaxmlmc._support.types import ArrayLike, Words
-from jaxmlmc.noise.sources import Pseudorandom
+from jaxmlmc._support.types import ArrayLike
+from jaxmlmc.noise.sources import Pseudorandom, Source
 from jaxmlmc.paths.loop import Batch, walk
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
@@ -19,13 +19,13 @@ from jaxmlmc.samplers.paths import batching_of
 _KEY = np.array([0, 2**32 - 5], np.uint32)
 
 
-def states_at_the_dates(paths: Paths, key: Words, batch: Batch) -> tuple[Array, ...]:
+def states_at_the_dates(paths: Paths, source: Source, batch: Batch) -> tuple[Array, ...]:
     """The states of the fine path, and of the coarse one if there is one: each (dates, ..., paths).
 
     The payoff must be an `observed` on mesh points.
     """
     assert isinstance(paths.payoff, Pinned)
-    ends = walk(Path(paths), Pseudorandom(key, paths.requests(), batch.size), batch)
+    ends = walk(Path(paths), source, batch)
     read = lambda pair, states=paths.payoff.states: [states(path.folds[0]) for path in pair.all]
     found = map_over_paths(batch.size, read, ends.pair)
     # A path that had too many jumps in a step has a ratio of NaN.
@@ -35,7 +35,8 @@ def states_at_the_dates(paths: Paths, key: Words, batch: Batch) -> tuple[Array, 
 
 def _both_states(paths: Paths, split: Array, size: int) -> tuple[Array, Array]:
     """The states at some of the times, on the finer steps and on those that are being checked."""
-    fine, coarse = states_at_the_dates(paths, _KEY, Batch(size, split, POLICY.simulate.finer))
+    source = Pseudorandom(_KEY, paths.requests(), size)
+    fine, coarse = states_at_the_dates(paths, source, Batch(size, split, POLICY.simulate.finer))
     chosen = np.unique(np.linspace(len(fine) - 1, 0, POLICY.simulate.times).astype(int))
     return fine[chosen], coarse[chosen]
 

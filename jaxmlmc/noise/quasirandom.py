@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc._backend import behind_barrier, compute_once
-from jaxmlmc._support.loops import get, put, repeat, scanned
+from jaxmlmc._support.loops import counted, either, get, put, scanned
 from jaxmlmc._support.types import Index, PyTree
 from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Draws, Pseudorandom, Requests, Source
@@ -78,7 +78,7 @@ class _Sobol(Source):
         first = lambda: self._on_the_first_branch(state, index, steps)
         if counter is None:
             return first()
-        return lax.cond(counter == index, first, lambda: self.filler.sample(state, counter, steps))
+        return either(counter == index, first, lambda: self.filler.sample(state, counter, steps))
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class Quasirandom(_Sobol):
 
         used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
         blank = jnp.zeros((count + 1, motions, batch_size)), _blank(filler, count)
-        return cls(filler, _per_path(filler, points), steps, route, *repeat(used, place, blank))
+        return cls(filler, _per_path(filler, points), steps, route, *counted(used, place, blank))
 
     def start(self) -> tuple[jax.Array, Draws]:
         return jnp.zeros(self.nodes.shape[1:]), self.per_path
@@ -167,7 +167,7 @@ class Quasirandom(_Sobol):
         skip = lambda: _blank(self.filler, steps, but=None)
         if isinstance(self.steps, int):
             return fill() if self.steps > len(self.route) else skip()
-        return lax.cond(self.steps > len(self.route), fill, skip)
+        return either(self.steps > len(self.route), fill, skip)
 
     def _on_the_first_branch(
         self, walked: jax.Array, index: Index, steps: int

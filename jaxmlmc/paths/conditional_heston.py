@@ -124,14 +124,15 @@ def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayof
     return reduced.traced(), _each_part(payoff.unsmoothed(sde), conditional)
 
 
-def can_hold_the_price(reduced: SDE, payoff: TracedPayoff) -> bool:
-    """Whether the payoff reads only the price, and a fair share of that noise is its own."""
-    if not all(
-        isinstance(x, Conditional) and reads_only_the_first_entry(x.f) for x in payoff.parts()
-    ):
-        return False
+def reads_only_the_price(payoff: TracedPayoff) -> bool:
+    parts = payoff.parts()
+    return all(isinstance(x, Conditional) and reads_only_the_first_entry(x.f) for x in parts)
+
+
+def has_noise_of_its_own(reduced: SDE) -> Array:
+    """Whether a fair share of the price's noise is not that of the variance."""
     own_share = reduced.a(0.0, jnp.ones(3))[2]  # 1 - rho^2
-    return bool(reduced.x0[1] > 0 and own_share > POLICY.greeks.least_own_variance)
+    return (own_share > POLICY.greeks.least_own_variance) & (reduced.x0[1] > 0)
 
 
 def holding_the_price(payoff: TracedPayoff) -> TracedPayoff:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc._backend import behind_barrier, map_over_paths
-from jaxmlmc._support.loops import UNROLLED, anywhere, choose, until_idle
+from jaxmlmc._support.loops import UNROLLED, anywhere, choose, either, until_idle
 from jaxmlmc._support.types import Index, PyTree, Scalar
 from jaxmlmc.equations.jumps import MAX_JUMPS, Jumps
 from jaxmlmc.equations.mesh import Times
@@ -120,7 +120,7 @@ class JumpAdapted:
             state = state._replace(pair=choose(done < pieces, moved, state.pair))
             jump = lambda state: self._jump(state, pending, times(0) + place * h, h)
             busy = anywhere(pending)
-            return busy, (lax.cond(busy, jump, lambda state: state, state), rest)
+            return busy, (either(busy, jump, lambda state: state, state), rest)
 
         state, rest = until_idle(turn, (state, Rest(jnp.zeros(size), draws["brownian"])))
         pair = map_over_paths(size, lambda pair: self.inner.arrived(pair, times), state.pair)
@@ -162,7 +162,7 @@ class JumpAdapted:
             drawn=self._draws(state.key, old.number, pieces), drawn_for=old.number
         )
         stale = anywhere(pending & (old.drawn_for != old.number))
-        return state._replace(candidate=lax.cond(stale, new, lambda: old))
+        return state._replace(candidate=either(stale, new, lambda: old))
 
     def _jump(self, state: State, pending: Array, t: Array, h: Scalar) -> State:
         """Let the paths that are `pending` meet their candidates.

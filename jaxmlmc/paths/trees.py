@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmlmc._support.loops import put, repeat
+from jaxmlmc._support.loops import either, put, repeat
 from jaxmlmc._support.types import Index, Numbers, PyTree, Shape
 from jaxmlmc.equations.mesh import MAX_STEPS
 from jaxmlmc.noise.sources import Source
@@ -85,7 +85,7 @@ def mean_over_leaves(
         place = _Place(position + 1, leaf, state, totals)
         saved = put(saved, next_fork(place.position), state)
         is_a_leaf = place.position == tree.length
-        return lax.cond(is_a_leaf, back_from_a_leaf, lambda place, _: place, place, saved), saved
+        return either(is_a_leaf, back_from_a_leaf, lambda place, _: place, place, saved), saved
 
     drawn, once = source.start()
     root = drawn, coupling.begin(once, 2)

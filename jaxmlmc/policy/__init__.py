@@ -37,6 +37,7 @@ class Policy(NamedTuple):
     adaptive: samplers.Adaptive = samplers.Adaptive()
     greeks: estimators.Greeks = estimators.Greeks()
     jump_search: estimators.JumpSearch = estimators.JumpSearch()
+    pure: estimators.Pure = estimators.Pure()
     calibration: estimators.Calibration = estimators.Calibration()
     distributions: estimators.Distributions = estimators.Distributions()
     simulate: estimators.Simulate = estimators.Simulate()

@@ -42,6 +42,25 @@ class JumpSearch(NamedTuple):
     harmless_spread: float = 1e-3  # of the samples' spread, if there is no tolerance
 
 
+class Pure(NamedTuple):
+    """The estimators that run under `jit`. A pair is for a CPU, and for an accelerator."""
+
+    max_cost: tuple[float, float] = 1e12, 1e14  # an hour or so on a core; a guess that errs high
+    idle_paths: tuple[int, int] = 128, 2**17  # of one component, whose time a turn takes anyway
+    kept_sums: int = 2**14  # the most entries times paths whose sums stay in a CPU's cache
+    mapped_paths: tuple[int, int] = 2**16, 2**22  # side by side under `vmap`, to fill the cores
+    refinement: int = 2**16  # of the deepest level of `unbiased`, which leaves 2e-5 of the bias
+    compiled_refinement: int = 2**8  # the same, if each level must be compiled
+    # The check for jumps.
+    checked_paths: int = 512  # of which dozens cross any jump in the bulk of the distribution
+    checked_steps: int = 8  # so that a path can cross a threshold and come back
+    widest_noise: float = 2.5  # the largest factor on the noise, which makes a far tail common
+    widest_numbers: float = 0.3  # the largest relative change in a custom sampler's numbers
+    first_stretch: float = 0.4  # of the line. On a longer one, curvature would hide a small jump.
+    trisections: int = 9  # after which a stretch is still some hundred roundings long
+    persistence: float = 0.8  # of a jump survives two trisections; a square root keeps a third
+
+
 class Calibration(NamedTuple):
     """The default samples of `calibrate`."""
 

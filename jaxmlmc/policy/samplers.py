@@ -61,7 +61,12 @@ class Batches(NamedTuple):
     stored_floats: int = 2**17  # that are touched less often, and may lie in the second level
     sizes: tuple[int, int] = 64, 1024  # Larger is hardly faster, and makes a deep level dear.
     least_with_storage: int = 256  # smaller batches leave a look too few samples to show a bias
-    accelerator_factor: int = 32  # on those sizes, to keep a GPU busy
+    accelerator_factor: int = 32  # on those sizes and on a call's work, to keep a GPU busy
+    most_side_by_side: int = 2**22  # paths on an accelerator, many times what fills the largest
+    memory_share: float = 1 / 8  # that they may take, since two calls are under way at once
+    bytes_per_float: int = 256  # of a state, with its draws, its Sobol nodes and what is temporary
+    unknown_memory: int = 2**30  # bytes, for a device that does not tell
+    side_by_side_step: int = 8  # the ratio of the numbers of batches that are compiled for
     # Steps of one component in a call. That hides the host's work, keeps Ctrl-C prompt, and keeps
     # the float32 sums short.
     work_per_call: int = 2**22

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxmlmc._support import books, checks
+from jaxmlmc._support import books
 from jaxmlmc._support.types import ArrayLike, PyTree
 from jaxmlmc.results import plots
 from jaxmlmc.results.display import Block, Displayed, Grid, abridged, between, plain, rounded
@@ -15,7 +14,7 @@ from jaxmlmc.results.levels import Levels, level_caption, level_grid
 from jaxmlmc.results.status import Status
 from jaxmlmc.samplers.protocol import METHODS, Choices
 from jaxmlmc.statistics.rates import Rates
-from jaxmlmc.statistics.student import student
+from jaxmlmc.statistics.student import standard_errors_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +40,12 @@ class Subject(NamedTuple):
     name: str = "value"
     axis: str = "entry"
     points: ArrayLike = None
+
+
+class Samples(tuple[int, ...]):
+    """The paths on each level, and what `auto` chose for the hierarchy that they belong to."""
+
+    choices: Choices = ()
 
 
 def chosen(choices: Choices) -> list[str]:
@@ -83,6 +88,7 @@ class Result(Displayed):
         levels: arrays whose first axis is the level: `samples`; `cost`, of one sample; `mean`,
             `variance` and `kurtosis`, of the fine value less the coarse; `fine_mean` and
             `fine_variance`. `pandas.DataFrame(result.levels)` is that table.
+        samples: the paths on each level as a tuple, ready for `evaluate` and `expectation`.
         rates: `alpha`, `beta` and `gamma`. With step h, the mean correction goes like h^alpha,
             its variance like h^beta and its cost like h^-gamma. They are fitted over the finer two
             thirds of the levels, and are NaN if those are too few.
@@ -115,6 +121,12 @@ class Result(Displayed):
     def status(self) -> Status:
         return Status.CONVERGED if self.converged else self._reason
 
+    @property
+    def samples(self) -> tuple[int, ...]:
+        found = Samples(self.levels.samples.tolist())
+        found.choices = self._choices
+        return found
+
     def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
         """The confidence interval of the sampling error, widened by the bias at both ends.
 
@@ -128,11 +140,7 @@ class Result(Displayed):
         Raises:
             ValueError: if `confidence` is out of range.
         """
-        if not 0 < checks.floats("confidence", confidence, 0) < 1:
-            raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence!r}")
-        quantile = NormalDist().inv_cdf((1 + confidence) / 2)
-        if self._replicates:
-            quantile = student(quantile, self._replicates - 1)
+        quantile = standard_errors_for(confidence, self._replicates)
         value, error, bias = map(books.joined, (self.value, self.std_error, self.bias))
         half = quantile * error + bias
         return presented(value - half, self._book), presented(value + half, self._book)

@@ -1,10 +1,11 @@
-"""Where batches run: local threads and devices, an executor, or a Dask cluster.
+"""Where batches run: local threads and devices, other hosts, an executor, or a Dask cluster.
 
 The cut into tasks depends only on the sampler and the round, and results come back in order, so
 the numbers do not depend on who computed them.
 """
 
 import collections
+import functools
 import itertools
 import os
 import weakref
@@ -15,10 +16,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmlmc._support.settings import Settings, default_device
-from jaxmlmc._support.types import Device, Words
+from jaxmlmc._support.settings import Settings, default_device, is_for_an_accelerator
+from jaxmlmc._support.types import Device, Function, Words
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.policy import POLICY
+from jaxmlmc.runtime import hosts
 from jaxmlmc.runtime.serialization import serialize, work_on_serialized
 from jaxmlmc.runtime.tasks import Job, Task, work
 from jaxmlmc.samplers.batching import calls
@@ -75,7 +77,8 @@ def execute(
     which = lambda level: owners.index(level) if traits.static_level else 0
     tasks = (Task(which(n), keys[n], n, batches, costs[n]) for n, batches in calls(wanted, strides))
     if executor is None:
-        yield from _locally(job, tasks, waiting)
+        own = functools.partial(work, job)
+        yield from _locally(hosts.shared(own, sampler, len(wanted), job, waiting), tasks, waiting)
     elif isinstance(executor, ThreadPoolExecutor):
         device = default_device()
         submit = lambda bundle, _: executor.submit(work, job, bundle, device)
@@ -128,19 +131,20 @@ def _in_order(
             future.cancel()
 
 
-def _locally(job: Job, tasks: Iterator[Task], waiting: Callable[[], None]) -> Stream:
+def _locally(work: Function, tasks: Iterator[Task], waiting: Callable[[], None]) -> Stream:
     chosen = default_device()
     devices: list[Device] = jax.local_devices() if chosen is None else [chosen]
-    if devices[0].platform != "cpu":
-        threads = 2 * len(devices)  # one feeds the device while the other merges
+    if is_for_an_accelerator():
+        threads = 2 * len(devices)  # one dispatches the next call while the other reads the last
     else:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = max((cores or 1) + 1, len(devices))  # the spare one covers the others' waits
     places = itertools.cycle(devices if len(devices) > 1 else [chosen])
     pool = ThreadPoolExecutor(threads)
     try:
-        submit = lambda bundle, _: pool.submit(work, job, bundle, next(places))
-        yield from _in_order(submit, _bundles(tasks, 1), _LOCAL_WINDOW * threads, waiting)
+        submit = lambda bundle, _: pool.submit(work, bundle, next(places))
+        window = _LOCAL_WINDOW * threads * jax.process_count()
+        yield from _in_order(submit, _bundles(tasks, 1), window, waiting)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

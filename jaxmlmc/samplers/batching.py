@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmlmc._support import checks
+from jaxmlmc._support.settings import is_for_an_accelerator, working_device
 from jaxmlmc.policy import POLICY
 
 MAX_BATCH_FLOATS = 2**24
@@ -14,8 +14,17 @@ MAX_BATCH_FLOATS = 2**24
 _POLICY = POLICY.batches
 
 
-def _on_device(samples: int) -> int:
-    return samples * (1 if jax.default_backend() == "cpu" else _POLICY.accelerator_factor)
+def _on_device(amount: int) -> int:
+    return amount * (_POLICY.accelerator_factor if is_for_an_accelerator() else 1)
+
+
+def side_by_side(size: int, memory: int) -> int:
+    """How many batches the device takes at once, if each needs so many bytes: a power of two."""
+    if not is_for_an_accelerator():
+        return 1
+    whole = (working_device().memory_stats() or {}).get("bytes_limit", _POLICY.unknown_memory)
+    most = min(_POLICY.memory_share * whole / memory, _POLICY.most_side_by_side / size)
+    return 1 << max(0, int(most).bit_length() - 1)
 
 
 class Batching(NamedTuple):
@@ -46,7 +55,7 @@ class Batching(NamedTuple):
         )
         usual = min(_on_device(usual), max(1, MAX_BATCH_FLOATS // (width + entries + stored)))
         overhead = (entries / 4 + stored / _POLICY.stored_share) / width
-        return cls(width, usual, largest, _POLICY.work_per_call / width, overhead)
+        return cls(width, usual, largest, _on_device(_POLICY.work_per_call) / width, overhead)
 
     def slowed(self, operations: float) -> "Batching":
         """The batching for steps of so many operations, which may be far more than their width."""
@@ -58,7 +67,7 @@ class Batching(NamedTuple):
     @property
     def slowness(self) -> float:
         """How much longer a step takes than its width suggests."""
-        return _POLICY.work_per_call / self.width / self.work
+        return _on_device(_POLICY.work_per_call) / self.width / self.work
 
     def scrambled(self, scrambles: int) -> "Batching":
         """The batching for Sobol's points, of which each scramble has a power of two."""
@@ -72,6 +81,10 @@ class Batching(NamedTuple):
         )
         group = -(-size // self.groups)
         return self.groups * (1 << (group - 1).bit_length() if self.binary else group)
+
+    def most_side_by_side(self, size: int) -> int:
+        """The batches of this size that may run at once, by a rough count of their floats."""
+        return side_by_side(size, _POLICY.bytes_per_float * size * MAX_BATCH_FLOATS // self.largest)
 
     def per_call(self, cost: float, size: int) -> int:
         """The batches in a usual call, for samples of this cost."""
@@ -92,14 +105,8 @@ def calls(wanted: list[range], strides: list[int]) -> Iterator[tuple[int, range]
         while batches := rest[level]:
             done = sum(each.start // usual for each, usual in zip(rest, strides))
             left = sum(len(each) // usual for each, usual in zip(rest, strides))
-            multiple = max(
-                1,
-                min(
-                    done // _POLICY.long_call_share,
-                    left // _POLICY.long_call_share,
-                    _POLICY.long_call,
-                ),
-            )
+            longest = min(done, left) // _POLICY.long_call_share
+            multiple = max(1, min(longest, _POLICY.long_call))
             count = min(multiple * stride, _POLICY.batches_per_call)
             rest[level] = batches[count:]
             yield level, batches[:count]

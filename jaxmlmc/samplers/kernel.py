@@ -2,15 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmlmc._backend import natively, power_sums
 from jaxmlmc._backend.compiling import tuned_jit
-from jaxmlmc._support.types import Index, PyTree, Scalar, Shape, Words
+from jaxmlmc._support.settings import is_for_an_accelerator
+from jaxmlmc._support.types import Function, Index, PyTree, Scalar, Shape, Words
+from jaxmlmc.policy import POLICY
+from jaxmlmc.samplers.batching import side_by_side
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums, powers
 
 _NATIVE = 4000  # equations. Beyond that, compiling many kernels on all the cores is quicker.
@@ -62,11 +67,13 @@ class Kernel(Level):
         inflation = np.array(1.0 if self.inflation is None else self.inflation)
         kernel = self.replace(inflation=inflation).unnamed()
         static = level if self.is_static() else None
-        scaled = lambda by: tuned_jit(sums_of, "size", "level")(kernel, key, job, by, size, static)[
-            0
-        ]
-        pivot, sums, shared = map(np.asarray, scaled(np.ones((2, math.prod(self.shape)))))
-        extent = np.abs(sums[0]).max(axis=-1).astype(np.float64)
+        usual = np.ones((2, math.prod(self.shape)))
+        compiled = tuned_jit(sums_of, "size", "level", "width")
+        arguments = lambda scale, width: (kernel, key, job, scale, size, static, width)
+        width = _width(len(batches), size, lambda: compiled.memory(*arguments(usual, 1)))
+        scaled = lambda by: compiled(*arguments(by, width))[0]
+        pivot, sums, shared = map(np.asarray, scaled(usual))
+        extent = np.abs(sums[0]).max(axis=-1).astype(np.float64) / shared
         within = lambda low, high: (low <= extent) & (extent <= high)
         if sums.dtype == np.float32 and (extreme := within(*_SCALABLE) & ~within(*_SAFE)).any():
             unit = np.where(extreme, extent, 1)
@@ -76,8 +83,19 @@ class Kernel(Level):
         return Sums(pivot.astype(np.float64), sums, count, count * size, shared=int(shared))
 
 
+def _width(batches: int, size: int, memory: Callable[[], int | None]) -> int:
+    """How many of a call's batches run side by side. `memory()` gives the bytes that one needs."""
+    step = POLICY.batches.side_by_side_step
+    if batches < step or not is_for_an_accelerator():
+        return 1
+    width = side_by_side(size, memory() or POLICY.batches.unknown_memory)
+    while width > batches:
+        width = max(1, width // step)
+    return width
+
+
 def sums_of(
-    kernel: Kernel, key: Array, job: Array, scale: Array, size: int, level: int | None
+    kernel: Kernel, key: Array, job: Array, scale: Array, size: int, level: int | None, width: int
 ) -> PyTree:
     """The `power_sums` of a job, and the token of `natively`.
 
@@ -93,9 +111,33 @@ def sums_of(
             )
             return fine - coarse, fine
 
+        if width > 1:
+            return _side_by_side(draw, job[1], job[2], scale, width)
         return power_sums(draw, job[1], job[2], scale, number)
 
     return natively(sums, _NATIVE)
+
+
+def _side_by_side(
+    draw: Function, first: Array, count: Array, scale: Array, width: int
+) -> tuple[Array, Array, int]:
+    """`power_sums` for an accelerator. It takes `width` batches at once, and reduces them there."""
+    draw = jax.jit(draw)  # so that it is traced only once
+    entries, paths = jax.eval_shape(draw, first)[0].shape
+    columns = math.gcd(paths, POLICY.batches.scrambles)  # scrambles must not be mixed
+
+    def add(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        numbers = turn * width + np.arange(width, dtype=np.uint32)
+        values = jnp.stack(jax.vmap(draw, out_axes=1)(first + numbers))
+        pivot = jnp.where(turn == 0, values[:, :, 0].mean(axis=-1), carry[0])
+        deviations = (values - pivot[..., None, None]) * scale[..., None, None]
+        deviations = jnp.where((numbers < count)[:, None], deviations, 0)
+        grouped = deviations.reshape(2, entries, width, columns, -1)
+        return pivot, carry[1] + jnp.stack([(grouped**n).sum(axis=(2, 4)) for n in range(1, 5)])
+
+    nothing = jnp.zeros((2, entries)), jnp.zeros((4, 2, entries, columns))
+    pivot, sums = jax.lax.fori_loop(0 * count, (count + width - 1) // width, add, nothing)
+    return pivot, sums, paths // columns
 
 
 def kernel_of(sampler: Sampler, level: int) -> Kernel:

@@ -1,1 +1,1 @@
-"""Derivatives of expectations: the pure estimate, Greeks with error bars, and calibration."""
+"""Derivatives to a tolerance: `greeks`, and its choice among the methods."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc._backend.compiling import fresh_views
+from jaxmlmc._support.checks import is_traced
 from jaxmlmc._support.tree import fields_of
 from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing.calls import structure_of
@@ -30,7 +31,27 @@ def roughness(paths: Paths, marked: Paths) -> Roughness:
     found = [KINKED, *_of_the_steps(paths, marked), *of_the_start_and_jumps(marked)]
     time = any_moves(marked.mesh)
     for part, marks in zip(paths.payoff.parts(), marked.payoff.parts()):
-        found += _of_a_part(paths, part, marks, time)
+        found += _of_a_part(part, marks, time, _always_spreads(paths, part))
+    return max(found)
+
+
+def of_the_problem(paths: Paths, marked: Paths) -> Roughness:
+    """The same for the SDE and the payoff alone, whose numbers may be traced.
+
+    It leaves out the small jumps of a scheme, and those where a root in the diffusion vanishes.
+    """
+    sde, time = marked.sde, any_moves(marked.mesh)
+    sizes = sde.jumps and sde.jumps.size  # their rate moves no state
+    state = time or any_moves((sde.replace(jumps=None), sizes, marked.scheme))
+    found = [min(roughness_of(f, time, state), UNSURE) for f in (sde.drift, sde.diffusion)]
+    found += of_the_start_and_jumps(marked) if state else []
+    has_a_root = structure_of(paths.sde.diffusion).has_a_root
+    for part, marks in zip(paths.payoff.parts(), marked.payoff.parts()):
+        others = {name: x for name, x in fields_of(marks).items() if name != "f"}
+        if state or any_moves(others):
+            found += _of_a_part(part, marks, time, has_a_root or _always_spreads(paths, part))
+        else:
+            found.append(roughness_of(fields_of(marks).get("f"), False))
     return max(found)
 
 
@@ -58,7 +79,7 @@ def of_the_start_and_jumps(marked: Paths) -> Iterator[Roughness]:
 
 
 def _of_a_part(
-    paths: Paths, part: TracedPayoff, marked: TracedPayoff, time: bool
+    part: TracedPayoff, marked: TracedPayoff, time: bool, spreads: bool
 ) -> Iterator[Roughness]:
     traits = part.traits()
     for name, function in fields_of(marked).items():
@@ -67,8 +88,7 @@ def _of_a_part(
             found = UNSURE
         yield found if name == "f" else min(found, UNSURE)
     yield from (min(roughness_of(x.position, time), UNSURE) for x in marked.barriers())
-    is_smoothed = part.barriers() or traits.reads == "last step"
-    if traits.is_discontinuous is None or (is_smoothed and not _always_spreads(paths, part)):
+    if traits.is_discontinuous is None or not spreads:
         yield UNSURE
     if traits.is_discontinuous:
         yield Roughness.BROKEN
@@ -77,7 +97,12 @@ def _of_a_part(
 def _always_spreads(paths: Paths, part: TracedPayoff) -> bool:
     """True if the monitored scalar surely has noise, without which no bridge smooths anything."""
     sde, diffusion = fresh_views(paths.sde), structure_of(paths.sde.diffusion)
+    if not (part.barriers() or part.traits().reads == "last step"):
+        return True  # nothing is smoothed, so it does not matter
     if diffusion.reads(0) or diffusion.has_a_root:
         return False
-    mixed = part.underlying is not None and sde.structure != "elementwise"
-    return not mixed and bool(np.all(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))))
+    if part.underlying is not None and sde.structure != "elementwise":
+        return False
+    if is_traced(b := sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
+        return b.size == 1  # which is zero only in a problem with no noise at all
+    return bool(np.all(b))

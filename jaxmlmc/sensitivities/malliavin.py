@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import fresh_views, tuned_jit
+from jaxmlmc._support import checks
 from jaxmlmc._support.tree import fields_of
 from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing import roughness as traces
@@ -80,27 +81,45 @@ def _of_the_scheme(paths: Paths) -> list[PyTree]:
 
 def can_weigh(plain: Uniform | None) -> bool:
     """Whether `with_weights` may be used."""
-    if plain is None:
-        return False
-    paths = plain.paths
-    sde = fresh_views(paths.sde)
-    parts = paths.payoff.parts()
+    return plain is not None and has_the_form(plain) and bool(is_regular(plain))
+
+
+def has_the_form(plain: Uniform) -> bool:
+    """The conditions that the traces decide."""
+    paths, sde = plain.paths, plain.paths.sde
     exact = _exact_steps_to_the_dates(paths)
     if conditional_heston.is_conditioned(sde):
-        return conditional_heston.can_hold_the_price(sde, paths.payoff)
-    if not all(_can_be_held(part, sde, exact is not None) for part in parts):
+        return conditional_heston.reads_only_the_price(paths.payoff)
+    if not all(_can_be_held(part, sde, exact is not None) for part in paths.payoff.parts()):
         return False
     if not _has_a_motion_for_each_component(paths, sde):
         return False
     if exact is not None:
         # A tilt's blocks must still fit into the steps.
         steps = with_weights(plain, 0).paths.mesh.steps
-        fits = plain.tilt is None or plain.tilt.shifts.shape[1] <= steps
-        return fits and bool(np.all(sde.b(0.0, jnp.asarray(sde.x0))))
+        return plain.tilt is None or plain.tilt.shifts.shape[1] <= steps
     if sde.jumps is not None and structure_of(sde.jumps.size).dependence(2) > Dependence.LINEAR:
         return False
-    is_guarded = all(traces.has_only_guards(f, 1) for f in (sde.drift, sde.diffusion))
-    return is_guarded and bool(tuned_jit(_is_regular)(paths))
+    return all(traces.has_only_guards(f, 1) for f in (sde.drift, sde.diffusion))
+
+
+def is_regular(plain: Uniform) -> Array:
+    """The conditions on the numbers, which may be traced."""
+    paths, sde = plain.paths, fresh_views(plain.paths.sde)
+    if conditional_heston.is_conditioned(sde):
+        return conditional_heston.has_noise_of_its_own(sde)
+    xp, conditions = checks.namespace(paths), []
+    if not sde.correlation.is_identity:
+        matrix = xp.asarray(sde.correlation.matrix_of(sde.x0.size))
+        conditions.append(xp.linalg.eigvalsh(matrix)[0] >= POLICY.greeks.least_eigenvalue)
+    if _exact_steps_to_the_dates(paths) is None:
+        conditions.append((tuned_jit(_moves_strictly) if xp is np else _moves_strictly)(paths))
+    else:
+        conditions.append(xp.all(xp.asarray(sde.b(0.0, jnp.asarray(sde.x0))) != 0))
+    for traits in (part.traits() for part in paths.payoff.parts()):
+        if traits.reads == "dates":  # no noise can hold the start
+            conditions.append(traits.dates.min() > SAME * sde.t1)
+    return xp.all(xp.array(conditions))
 
 
 def _can_be_held(part: TracedPayoff, sde: SDE, is_exact: bool) -> bool:
@@ -111,9 +130,7 @@ def _can_be_held(part: TracedPayoff, sde: SDE, is_exact: bool) -> bool:
     if barriers:
         is_smooth = part.underlying is None or not traces.Flow(part.underlying, [True]).roughness
         return is_smooth and len(barriers) == 1 and not barriers[0].moves
-    if traits.reads == "dates":  # no noise can hold the start
-        return is_exact and traits.dates.min() > SAME * sde.t1
-    return traits.reads in ("final", "last step")
+    return traits.reads in ("final", "last step") or (traits.reads == "dates" and is_exact)
 
 
 def _has_a_motion_for_each_component(paths: Paths, sde: SDE) -> bool:
@@ -121,15 +138,10 @@ def _has_a_motion_for_each_component(paths: Paths, sde: SDE) -> bool:
     is_apart = sde.structure == "elementwise" and structure_of(sde.drift).is_elementwise(1)
     if sde.driven is not None or (sde.x0.shape and not is_apart):
         return False
-    if not paths.scheme.traits(sde).componentwise or paths.scheme.noise(sde) is not None:
-        return False
-    if sde.correlation.is_identity:
-        return True
-    matrix = np.asarray(sde.correlation.matrix_of(sde.x0.size))
-    return bool(np.linalg.eigvalsh(matrix)[0] >= POLICY.greeks.least_eigenvalue)
+    return paths.scheme.traits(sde).componentwise and paths.scheme.noise(sde) is None
 
 
-def _is_regular(paths: Paths) -> Array:
+def _moves_strictly(paths: Paths) -> Array:
     """Whether, on wild pilot paths, y moves strictly with W(t1) and no guard comes into play."""
     sde, policy = paths.sde, POLICY.greeks
     split = math.ceil(policy.fewest_weighted_steps / paths.mesh.steps)

@@ -13,10 +13,12 @@ one. Two precautions allow for that. Both sum a tail at half the order:
 Arrays are (levels, entries) or (entries,), and no array holds level 0.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc._support.checks import is_traced, namespace
 from jaxmlmc.policy.runs import BiasTest
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import decay, mean_weights
@@ -53,61 +55,65 @@ def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float 
         weak_order: the order that theory expects. It is infinite if there is no bias.
         eps: the precision of the paths. Corrections that rounding explains refute no order.
     """
+    xp = namespace(table.mean)
     policy, levels, none = table.policy.bias, _informative(table), np.zeros(table.mean.shape[1])
-    if weak_order == np.inf or not levels:
+    if weak_order == np.inf or not len(levels):
         bound = none if weak_order == np.inf else none + np.inf
         return Bias(none, none, bound, bound, bound, none > 0, none > 0)
 
-    mean, sizes = table.mean[levels], np.abs(table.mean[levels])
+    mean, sizes = table.mean[levels], xp.abs(table.mean[levels])
     # The cautious error allows for events that no sample has met, and the plain one does not.
-    error = np.sqrt(guarded_error_variance(table)[levels])
-    plain_error = np.sqrt(table.error_variance[levels])
-    rounding = policy.roundings * eps * np.sqrt(table.fine_mean**2 + table.fine_variance)[levels]
+    error = xp.sqrt(guarded_error_variance(table)[levels])
+    plain_error = xp.sqrt(table.error_variance[levels])
+    rounding = policy.roundings * eps * xp.sqrt(table.fine_mean**2 + table.fine_variance)[levels]
     order = _order(mean * (sizes > rounding), error, refinement, weak_order, table)
     tails = _Tails(float(refinement) ** -order, policy)
 
     likely, likely_error = _weighted_mean(tails.geometric(mean), tails.geometric(error))
-    reported = np.abs(likely) + likely_error + tails.misfit(mean, plain_error)
+    reported = xp.abs(likely) + likely_error + tails.misfit(mean, plain_error)
     slow = lambda sizes: tails.slow(sizes) / policy.slow_allowance
-    certain = np.maximum(slow(sizes - policy.sure * error), tails.misfit(mean, policy.sure * error))
-    at_least = np.maximum(certain, slow(sizes - policy.likely * error))
+    certain = xp.maximum(slow(sizes - policy.sure * error), tails.misfit(mean, policy.sure * error))
+    at_least = xp.maximum(certain, slow(sizes - policy.likely * error))
 
     lowest = policy.stalled_order * min(weak_order, 1)
     is_flat = sizes[-2:].sum(axis=0) > refinement ** (-2 * lowest) * sizes[-4:-2].sum(axis=0)
     return Bias(
         certain=certain,
         at_least=at_least,
-        estimate=np.maximum(np.abs(likely), at_least),
-        at_most=np.maximum(slow(sizes + policy.sure * plain_error), reported),
+        estimate=xp.maximum(xp.abs(likely), at_least),
+        at_most=xp.maximum(slow(sizes + policy.sure * plain_error), reported),
         reported=reported,
         stalled=is_flat & (order < lowest),
-        unsure=(order < weak_order) & np.any(sizes[-2:] < policy.sure * error[-2:], axis=0),
+        unsure=(order < weak_order) & xp.any(sizes[-2:] < policy.sure * error[-2:], axis=0),
     )
 
 
-def _informative(table: Table) -> list[int]:
+def _informative(table: Table) -> np.ndarray:
     """The levels above 0, less any that only repeat their predecessor before a later one moves on.
 
     Adaptive meshes do that, and those exact zeros would outweigh the corrections that have noise.
     """
+    if is_traced(table.mean):  # which those of adaptive meshes never are
+        return np.arange(1, len(table.mean))
     moved = [mean.any() or variance.any() for mean, variance in zip(table.mean, table.variance)]
-    return [n for n in range(1, len(moved)) if moved[n] or not any(moved[n:])]
+    return np.array([n for n in range(1, len(moved)) if moved[n] or not any(moved[n:])], int)
 
 
 def _order(
     mean: np.ndarray, error: np.ndarray, refinement: int, expected: float, table: Table
 ) -> np.ndarray:
     """Theory's order, unless a fit refutes it. Then it is that fit less its standard error."""
-    policy, bits = table.policy.bias, np.log2(refinement)
-    is_clear = np.abs(mean) > policy.clear * error
+    xp = namespace(mean)
+    policy, bits = table.policy.bias, math.log2(refinement)
+    is_clear = xp.abs(mean) > policy.clear * error
     weights = mean_weights(mean, error**2, policy.scatter) * is_clear
-    order = np.full(mean.shape[1], expected)
+    order = xp.full(mean.shape[1], expected)
     for last in policy.fits:
-        fit, spread = np.divide(decay(np.abs(mean[-last:]), weights[-last:]), bits)
+        fit, spread = (x / bits for x in decay(xp.abs(mean[-last:]), weights[-last:]))
         is_refuted = fit + policy.clear * spread < expected
-        order = np.where(is_refuted, np.minimum(order, fit - spread), order)
-    least = np.maximum(_fall_into_the_noise(mean, error, is_clear) / bits, policy.slowest_order)
-    return np.maximum(order, np.minimum(least, expected))
+        order = xp.where(is_refuted, xp.minimum(order, fit - spread), order)
+    least = xp.maximum(_fall_into_the_noise(mean, error, is_clear) / bits, policy.slowest_order)
+    return xp.maximum(order, xp.minimum(least, expected))
 
 
 def _fall_into_the_noise(mean: np.ndarray, error: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
@@ -115,11 +121,12 @@ def _fall_into_the_noise(mean: np.ndarray, error: np.ndarray, is_clear: np.ndarr
 
     The fits ignore the corrections after it, but their being so small is evidence too.
     """
-    since = np.argmax(is_clear[::-1], axis=0)  # levels. It is 0 if the last is clear, or none is.
-    start = (np.abs(mean) - error)[-1 - since, np.arange(mean.shape[1])]
-    end = (np.abs(mean) + error)[-1]
+    xp = namespace(mean)
+    since = xp.argmax(is_clear[::-1], axis=0)  # levels. It is 0 if the last is clear, or none is.
+    start = (xp.abs(mean) - error)[-1 - since, np.arange(mean.shape[1])]
+    end = (xp.abs(mean) + error)[-1]
     with np.errstate(all="ignore"):
-        return np.where((since > 0) & (end > 0), np.log2(start / end) / since, 0)
+        return xp.where((since > 0) & (end > 0), xp.log2(start / end) / since, 0)
 
 
 class _Tails(NamedTuple):
@@ -135,19 +142,22 @@ class _Tails(NamedTuple):
 
     def slow(self, sizes: np.ndarray) -> np.ndarray:
         """The largest of those at half the order. A negative size counts as zero."""
-        slower = self._replace(ratio=np.sqrt(self.ratio))
-        return slower.geometric(np.maximum(sizes, 0)).max(axis=0, initial=0)
+        xp = namespace(sizes)
+        slower = self._replace(ratio=xp.sqrt(self.ratio))
+        return slower.geometric(xp.maximum(sizes, 0)).max(axis=0, initial=0)
 
     def misfit(self, mean: np.ndarray, error: np.ndarray) -> np.ndarray:
         """What the geometric tail leaves out, once each misfit's own error is taken off."""
-        noise = np.hypot(error[1:], self.ratio * error[:-1])
-        misfits = np.abs(mean[1:] - self.ratio * mean[:-1]) - noise
+        xp = namespace(mean)
+        noise = xp.hypot(error[1:], self.ratio * error[:-1])
+        misfits = xp.abs(mean[1:] - self.ratio * mean[:-1]) - noise
         return self.slow(misfits[1 - self.policy.views :]) / (1 - self.ratio)
 
 
 def _weighted_mean(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean with inverse variances as weights, and its standard error."""
-    least = errors.min(axis=0) + np.finfo(float).tiny
-    weights = (least / np.maximum(errors, least)) ** 2
+    xp = namespace(values)
+    least = errors.min(axis=0) + np.finfo(errors.dtype).tiny
+    weights = (least / xp.maximum(errors, least)) ** 2
     total = weights.sum(axis=0)
-    return (weights * values).sum(axis=0) / total, errors.min(axis=0) / np.sqrt(total)
+    return (weights * values).sum(axis=0) / total, errors.min(axis=0) / xp.sqrt(total)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc._support.checks import namespace
 from jaxmlmc.policy import POLICY, Policy
 from jaxmlmc.samplers.protocol import Sums
 
@@ -26,18 +27,18 @@ class Moments(NamedTuple):
         """`cost` is that of one sample, for sums that did not measure theirs."""
         cost = sums.samples * cost if sums.cost is None else sums.cost
         observations = sums.batches * sums.powers.shape[-1] * sums.shared
+        xp = namespace(sums.powers)
         with np.errstate(invalid="ignore", over="ignore"):
             first, *higher = sums.powers.sum(axis=-1, dtype=float)
             shift = first / observations
-            centred = _recentre(observations, first, np.array(higher), shift)
-            centred[::2] = np.maximum(centred[::2], 0)
+            second, third, fourth = _recentre(observations, first, xp.array(higher), shift)
+            centred = xp.array([xp.maximum(second, 0), third, xp.maximum(fourth, 0)])
             means = np.zeros((0, first.shape[1]))
             if replicates:
                 grouped = sums.powers[0, 0].reshape(first.shape[1], replicates, -1)
-                means = sums.pivot[0] + grouped.mean(axis=-1, dtype=float).T / (
-                    sums.batches * sums.shared
-                )
-            counts = sums.batches, sums.samples, observations, float(cost), sums.unfinished
+                per_column = sums.batches * sums.shared
+                means = sums.pivot[0] + grouped.mean(axis=-1, dtype=float).T / per_column
+            counts = sums.batches, sums.samples, observations, 1.0 * cost, sums.unfinished
             return cls(*counts, sums.pivot + shift, centred, means, sums.grazed)
 
     def merge(self, other: "Moments") -> "Moments":
@@ -65,7 +66,8 @@ class Moments(NamedTuple):
     @property
     def variance(self) -> np.ndarray:
         """The variance of one sample."""
-        return self.centred[0] / max(self.observations - 1, 1) * self.samples / self.observations
+        freedom = self.observations - (self.observations > 1)
+        return self.centred[0] / freedom * self.samples / self.observations
 
     @property
     def kurtosis(self) -> np.ndarray:
@@ -73,7 +75,8 @@ class Moments(NamedTuple):
         with np.errstate(all="ignore"):
             observed = self.observations * self.centred[2] / self.centred[0] / self.centred[0]
         single = 3 + (observed - 3) * self.samples / self.observations
-        return np.where(np.isfinite(single), np.maximum(single, 1), 0)
+        xp = namespace(single)
+        return xp.where(xp.isfinite(single), xp.maximum(single, 1), 0)
 
     @property
     def error_variance(self) -> np.ndarray:
@@ -81,12 +84,13 @@ class Moments(NamedTuple):
         if not (count := len(self.replicates)):
             return self.variance[0] / self.samples
         # Plain sums, as each round asks often, and `np.var` and `**3` take several times as long.
+        xp = namespace(self.replicates)
         deviations = self.replicates - self.replicates.sum(axis=0) / count
         spread = (deviations * deviations).sum(axis=0) / count
-        scores = deviations / np.sqrt(spread + (spread == 0))
+        scores = deviations / xp.sqrt(spread + (spread == 0))
         skew = (scores * scores * scores).sum(axis=0) / count
         # Skewed means have too small a spread just when their average falls short.
-        return np.where(self.centred[0, 0] > 0, spread / (count - 1) * (1 + skew**2 / 2), 0)
+        return xp.where(self.centred[0, 0] > 0, spread / (count - 1) * (1 + skew**2 / 2), 0)
 
 
 def _recentre(
@@ -94,7 +98,7 @@ def _recentre(
 ) -> np.ndarray:
     """Sums of powers 2 to 4 of (x - by), from the sums of powers 1 to 4 of x."""
     second, third, fourth = higher
-    return np.array(
+    return namespace(higher).array(
         [
             second - by * (2 * first - by * count),
             third - by * (3 * second - by * (3 * first - by * count)),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc._support.checks import namespace
 from jaxmlmc.statistics.moments import Table
 
 
@@ -20,18 +21,20 @@ def decay(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     `weights` are inverse variances of the logarithms. Too few usable rows give NaN.
     """
-    weights = np.where(values > 0, weights, 0)
-    logs, rows = np.log2(np.where(values > 0, values, 1)), np.arange(len(values))[:, None]
+    xp = namespace(values)
+    weights = xp.where(values > 0, weights, 0)
+    logs, rows = xp.log2(xp.where(values > 0, values, 1)), np.arange(len(values))[:, None]
     with np.errstate(all="ignore"):
         centred = rows - (weights * rows).sum(axis=0) / weights.sum(axis=0)
-        spread = np.where((weights > 0).sum(axis=0) > 1, (weights * centred**2).sum(axis=0), np.nan)
+        spread = xp.where((weights > 0).sum(axis=0) > 1, (weights * centred**2).sum(axis=0), np.nan)
         return -(weights * centred * logs).sum(axis=0) / spread, spread**-0.5
 
 
 def mean_weights(mean: np.ndarray, error_variance: np.ndarray, scatter: float) -> np.ndarray:
     """The weights with which to fit log2 |mean|, which has a `scatter` of its own about a line."""
+    xp = namespace(mean)
     with np.errstate(all="ignore"):
-        return np.nan_to_num(1 / (error_variance / (mean * np.log(2)) ** 2 + scatter**2))
+        return xp.nan_to_num(1 / (error_variance / (mean * np.log(2)) ** 2 + scatter**2))
 
 
 def fit_rates(table: Table, refinement: int) -> Rates:

@@ -6,6 +6,7 @@ a single path makes it. Kurtosis times variance is the squared size of those tha
 
 import numpy as np
 
+from jaxmlmc._support.checks import namespace
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import decay
 
@@ -15,8 +16,9 @@ def _doubts(table: Table) -> np.ndarray:
 
     Rare corrections are no doubt in themselves, since they are no larger than the payoff.
     """
+    xp = namespace(table.mean)
     total = table.error_variance.sum(axis=0)
-    share = table.error_variance / np.where(total > 0, total, 1)
+    share = table.error_variance / xp.where(total > 0, total, 1)
     return share * table.fine_kurtosis / table.samples
 
 
@@ -37,21 +39,23 @@ def _events(table: Table) -> tuple[np.ndarray, np.ndarray]:
     with little support, such as the far end of a ladder, takes the smallest known size among the
     entries that covers its own.
     """
+    xp = namespace(table.mean)
     policy, own = table.policy.variance, table.kurtosis * table.variance
     size, halving = own.max(axis=0), 2.0 ** -np.arange(len(own))[:, None]
-    coarser = np.maximum.accumulate(own / halving) * halving
-    others = np.maximum(coarser, np.maximum.accumulate(own[::-1])[::-1])
+    coarser = xp.maximum.accumulate(own / halving) * halving
+    others = xp.maximum(coarser, xp.maximum.accumulate(own[::-1])[::-1])
     thin = table.fine_kurtosis * policy.support > table.samples
-    own = np.where(table.variance > 0, np.where(thin, others, own), size)
+    own = xp.where(table.variance > 0, xp.where(thin, others, own), size)
     payoffs = (table.fine_kurtosis * table.fine_variance).max(axis=0)
-    own[0] = np.maximum(own[0], payoffs * (thin[0] | (table.variance[0] == 0)))
+    is_whole = (np.arange(len(own)) == 0)[:, None] & (thin | (table.variance == 0))
+    own = xp.where(is_whole, xp.maximum(own, payoffs), own)
 
     known = (size > 0) & (support(table) >= policy.support)
-    lenders = np.flatnonzero(known)[np.argsort(size[known])]
-    place = np.searchsorted(size[lenders] * policy.like_size, size)
-    borrows = ~known & (place < len(lenders))
-    own[:, borrows] = np.maximum(own[:, borrows], own[:, lenders[place[borrows]]])
-    return own, known | borrows | (size == 0)
+    order = xp.argsort(xp.where(known, size, np.inf))
+    place = xp.searchsorted(xp.where(known, size, np.inf)[order] * policy.like_size, size)
+    borrows = ~known & (place < known.sum())
+    lender = order[xp.minimum(place, len(order) - 1)]
+    return xp.where(borrows, xp.maximum(own, own[:, lender]), own), known | borrows | (size == 0)
 
 
 def doubtful_entry(table: Table) -> int | None:
@@ -73,9 +77,8 @@ def doubtful_levels(table: Table) -> np.ndarray:
 
 def unseen_error_variance(table: Table) -> np.ndarray:
     """What two more rare events would add to the variance of each level's mean."""
-    return (
-        table.policy.variance.unseen_events * _events(table)[0] / table.samples.astype(float) ** 2
-    )
+    events = table.policy.variance.unseen_events
+    return events * _events(table)[0] / table.samples.astype(float) ** 2
 
 
 def guarded_error_variance(table: Table) -> np.ndarray:
@@ -84,11 +87,12 @@ def guarded_error_variance(table: Table) -> np.ndarray:
     Besides unseen events, a level's variance is at least half of what the one before predicts.
     And it is doubled where the support is just enough, since skewed samples mostly fall short.
     """
+    xp = namespace(table.mean)
     policy, variance = table.policy.variance, table.variance
-    rate = np.nan_to_num(decay(variance[1:], np.ones(1))[0], nan=policy.usual_beta)
-    floor = np.zeros_like(variance)
-    floor[2:] = variance[1:-1] * 2.0 ** -np.maximum(rate, policy.least_beta) * policy.floor
+    rate = xp.nan_to_num(decay(variance[1:], np.ones(1))[0], nan=policy.usual_beta)
+    predicted = variance[1:-1] * 2.0 ** -xp.maximum(rate, policy.least_beta)
+    floor = xp.concatenate([0 * variance[:2], predicted * policy.floor])
     with np.errstate(all="ignore"):
-        lifted = table.error_variance * np.maximum(1, floor / variance)
-    lifted *= 1 + np.minimum(policy.support * table.fine_kurtosis / table.samples, 2) ** 2
-    return np.where(variance > 0, lifted, 0) + unseen_error_variance(table)
+        lifted = table.error_variance * xp.maximum(1, floor / variance)
+    lifted *= 1 + xp.minimum(policy.support * table.fine_kurtosis / table.samples, 2) ** 2
+    return xp.where(variance > 0, lifted, 0) + unseen_error_variance(table)

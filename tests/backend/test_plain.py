@@ -62,7 +62,7 @@ from tests.fixtures.calls import CALLS
 call, truth, tol = CALLS["greeks"]
 result = call(key=jax.random.key(0), tol=tol, checkpoint=sys.argv[1])
 is_right = result.converged and abs(result.value - truth) < 3 * tol
-print(IS_PLAIN, compiler_options("cpu"), "jaxmlmc._backend.xla" in sys.modules, is_right)
+print(IS_PLAIN, compiler_options(), "jaxmlmc._backend.xla" in sys.modules, is_right)
 """
 
 

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmlmc as jm
+from jaxmlmc.noise.nested import Nested
+from jaxmlmc.noise.sources import Pseudorandom, Request
 from tests.helpers import BROWNIAN, GBM, KEY
 
 
@@ -74,3 +76,36 @@ def test_derivatives_pass_through_jumps_but_not_their_rate():
 def test_bad_input(times, options, words):
     with pytest.raises(ValueError, match=words):
         jm.simulate(GBM, times, key=KEY, **{"paths": 1} | options)
+
+
+@pytest.mark.parametrize(
+    ("times", "steps"), [([1], 8), ([0.3, 1], 8), ([0.3, 1], 10), ([0.375, 0.9], 6)]
+)
+def test_one_key_follows_one_brownian_path(times, steps, either_precision):
+    """The integral of W converges with order 1, which it would not if only its ends were shared."""
+    both = jm.SDE(lambda t, x: jnp.array([0, x[0]]), lambda t, x: jnp.array([1.0, 0]), [0, 0], 1)
+    run = lambda steps: jm.simulate(both, times, key=KEY, paths=3000, steps=steps, scheme="euler")
+    coarse, fine, finest = run(steps), run(4 * steps), run(32 * steps)
+    np.testing.assert_allclose(coarse[..., 0], finest[..., 0], atol=1e-4)
+    errors = [np.std(x[:, -1, 1] - finest[:, -1, 1]) for x in (coarse, fine)]
+    assert 3.5 < errors[0] / errors[1] < 5 and errors[0] < 0.7 / steps
+    t = times[-1]
+    law = [[t, t**2 / 2], [t**2 / 2, t**3 / 3]]
+    np.testing.assert_allclose(np.cov(finest[:, -1].T), law, rtol=0.11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1)])
+def test_strong_errors_against_the_exact_solution(scheme, order):
+    sde, steps = jm.models.gbm([1, 2], 0.05, 0.5, 1, correlation=0.5), np.array([12, 48, 192])
+    run = lambda **options: jm.simulate(sde, [0.5, 1], key=KEY, paths=5000, **options)
+    errors = [np.abs(run(steps=n, scheme=scheme) - run()).mean() for n in steps]
+    assert -np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.05)
+
+
+@pytest.mark.parametrize("pieces", [(12,), (1, 8, 3), (5, 2)])
+def test_nested_increments_are_independent(pieces):
+    source = Nested(Pseudorandom(np.ones(2, np.uint32), {"brownian": Request()}, 40_000), pieces)
+    step = lambda state, n: source.sample(state, n, 1)
+    draws = jax.lax.scan(step, source.start()[0], jnp.arange(sum(pieces)))[1]["brownian"][:, 0]
+    np.testing.assert_allclose(np.cov(draws), np.eye(sum(pieces)), atol=0.029)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxmlmc as jm
-from jaxmlmc._backend import compiler_options, power_sums
 from jaxmlmc.problems import PROBLEMS
 from tests.helpers import CALL, GBM, KEY, assert_meets, call
 
@@ -90,27 +89,6 @@ def test_a_changed_global_reaches_a_new_sampler():
     for settings["shift"] in (0.0, 5.0):
         values.append(jm.estimate(uniform(GBM, european(f)), key=KEY, tol=0.5).value)
     assert values[1] - values[0] == pytest.approx(5, abs=1e-3)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [("basket-barrier", {}), ("lookback", {"noise": "sobol"}), ("clark-cameron-min", {})],
-)
-@pytest.mark.slow
-def test_kernels_lower_for_accelerators(platform, name, options):
-    sampler = PROBLEMS[name].sampler(**options)
-    draw = lambda key, level: (
-        lambda n: [x[None] for x in sampler.sample(key, level.astype(int), n, 256)]
-    )
-    batch = jax.jit(
-        lambda key, job: power_sums(draw(key, job[0]), job[1], job[2], jnp.ones((2, 1)), job[0])
-    )
-    exported = jax.export.export(batch, platforms=[platform])(
-        np.zeros(2, np.uint32), np.zeros(3, np.uint32)
-    )
-    assert exported.out_avals[1].shape == (4, 2, 1, 256)
-    assert compiler_options(platform) == {}
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from jax import Array
 from jaxmlmc._backend import natively
 from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.loops import get, put
+from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import PyTree
 from jaxmlmc.samplers.adaptive.buffers import blank
 from jaxmlmc.samplers.adaptive.refinement import FULL, Problem, Refined, refined, unrefined
@@ -50,7 +51,7 @@ def refined_paths(
 
     The store is that of the last path to finish.
     """
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = not is_for_an_accelerator()
     capacity = max(capacity or _CAPACITY[on_cpu], len(problem.times))
     sde = problem.paths.sde
     width = 8 + sde.x0.size + math.prod(sde.noise_shape)  # about the floats in a row of a `Store`

@@ -1,5 +1,6 @@
 """Least-squares calibration by stochastic gradients."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,19 +20,22 @@ from jaxmlmc._support.types import (
     Scalar,
     Words,
 )
+from jaxmlmc.calibration import optimizers
+from jaxmlmc.calibration.optimizers import Iterate, Optimizer
 from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.noise.keys import fold, to_key, to_words
 from jaxmlmc.policy import POLICY
+from jaxmlmc.pure.evaluate import checked_samples, estimated, only_the_mean, planned
+from jaxmlmc.pure.guard import Checks
+from jaxmlmc.pure.schedule import Schedule
+from jaxmlmc.pure.unbiased import random_schedule
 from jaxmlmc.results.greeks import Calibration
 from jaxmlmc.results.result import Result, shaped
 from jaxmlmc.runtime.run import concrete_key
-from jaxmlmc.samplers.protocol import Choices, Sampler, Traits, check_sampler
-from jaxmlmc.sensitivities import optimizers
+from jaxmlmc.samplers.protocol import Choices, Sampler, Traits
 from jaxmlmc.sensitivities.derivatives import Derivatives
-from jaxmlmc.sensitivities.expectation import checked_samples, flat_expectation
 from jaxmlmc.sensitivities.greeks import differentiated
 from jaxmlmc.sensitivities.methods import Chooser
-from jaxmlmc.sensitivities.optimizers import Iterate, Optimizer
 
 
 class Goal(NamedTuple):
@@ -52,9 +56,12 @@ class Goal(NamedTuple):
             )
         return cls(targets, weights)
 
-    def losses(self, sampler: Sampler, key: Words, samples: ArrayLike) -> tuple[Array, Array]:
+    def losses(
+        self, sampler: Sampler, key: Words, schedule: Schedule, checks: Checks
+    ) -> tuple[Array, Array]:
         """The unbiased one, and that of both estimates together."""
-        residual = lambda key: flat_expectation(sampler, key, samples) - self.targets
+        value = lambda key: estimated(only_the_mean, sampler, key, schedule, checks)[0]
+        residual = lambda key: value(key) - self.targets
         first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
         mean = lambda squares: jnp.mean(self.weights * squares)
         return mean(first * second), mean(((first + second) / 2) ** 2)
@@ -74,7 +81,7 @@ def squared_error(
 
     It is the loss of `calibrate`, for your own training loop: the product of the residuals of two
     independent estimates, so it can be negative. One estimate squared would also minimise its own
-    variance. Like `expectation`, it is pure and has no guard against jumps.
+    variance. It is pure, and its derivatives are those of `expectation`.
 
     Args:
         sampler, key, samples: as in `expectation`.
@@ -90,9 +97,9 @@ def squared_error(
     Example:
         `jax.grad(lambda p: jm.squared_error(build(p), prices, key, [4096, 512]))(params)`
     """
-    check_sampler("sampler", sampler)
+    sampler, schedule = planned(sampler, samples, max_cost=math.inf)
     goal = Goal.checked(sampler.traits(), targets, weights)
-    return goal.losses(sampler, to_words(key), samples)[0]
+    return goal.losses(sampler, to_words(key), schedule, Checks.FIRST)[0]
 
 
 class Reached(NamedTuple):
@@ -114,6 +121,7 @@ def calibrate(
     optimizer: Optimizer,
     steps: int,
     samples: ArrayLike = None,
+    unbiased: bool = False,
     weights: PyTree = 1.0,
     progress: bool | None = None,
     resume: Calibration | None = None,
@@ -132,6 +140,8 @@ def calibrate(
         steps: of the optimiser, in this call.
         samples: paths on each level, for each estimate. The default is a sixteenth of what
             `estimate` needs, at the first parameters, for 0.2% of the targets' size.
+        unbiased: take each estimate by `jaxmlmc.unbiased`, so that the fit has no bias from the
+            time steps. `samples` is then one integer.
         resume: an earlier fit with the same optimiser. This one goes on as if it had not stopped.
 
     Returns:
@@ -153,16 +163,21 @@ def calibrate(
         sampler = differentiated(build, params, choices=earlier.choices if earlier else ())
         words = concrete_key(sampler, key)
         goal = Goal.checked(sampler.base.traits(), targets, weights)
-        samples = None if samples is None else checked_samples(sampler.base, samples)
+        is_unbiased = checks.choice("unbiased", unbiased, (False, True))
+        if samples is not None:  # a bad one is refused before any pilot runs
+            _schedule(sampler.base, samples, is_unbiased)
         iterate = optimizers.start(optimizer, sampler.layout.alone(jnp.asarray(sampler.params)))
         if earlier:
             iterate = _continued(earlier.iterate, iterate)
         chooser = Chooser(sampler)
         method = earlier.method if earlier else chooser.first(None, differences=False)
         sampler = chooser.sampler.by(method, None, ())
-        samples = samples or (earlier.samples if earlier else _usual_samples(sampler, goal, words))
+        if samples is None:
+            samples = earlier.samples if earlier else _usual_samples(sampler, goal, words)
+            is_unbiased = is_unbiased or np.ndim(samples) == 0
+            samples = np.ravel(samples)[0] if is_unbiased else samples
 
-        step = _stepper(sampler, goal, optimizer, samples)
+        step = _stepper(sampler, goal, optimizer, _schedule(sampler.base, samples, is_unbiased))
         losses = [*resume.losses] if resume else []
         for number in range(len(losses), last := len(losses) + steps):
             after, loss, grad = step(optimizers.strong(iterate), fold(words, 2 + number))
@@ -180,6 +195,12 @@ def calibrate(
     )
 
 
+def _schedule(sampler: Sampler, samples: ArrayLike, is_unbiased: bool) -> Schedule:
+    if is_unbiased:
+        return random_schedule(sampler, samples)
+    return Schedule.of(sampler, checked_samples(sampler, samples))
+
+
 def _continued(earlier: Iterate, fresh: Iterate) -> Iterate:
     outline = lambda tree: (jax.tree.structure(tree), [*map(np.shape, jax.tree.leaves(tree))])
     if outline(earlier) != outline(fresh):
@@ -188,14 +209,14 @@ def _continued(earlier: Iterate, fresh: Iterate) -> Iterate:
 
 
 def _stepper(
-    sampler: Derivatives, goal: Goal, optimizer: Optimizer, samples: ArrayLike
+    sampler: Derivatives, goal: Goal, optimizer: Optimizer, schedule: Schedule
 ) -> Function:
     import optax
 
     def step(iterate: Iterate, key: Words) -> tuple[Iterate, Array, PyTree]:
         def losses(params: PyTree) -> tuple[Array, Array]:
             whole = sampler.layout.filled(jax.tree.leaves(params), others=True)
-            return goal.losses(sampler.made(whole, sampler.order), key, samples)
+            return goal.losses(sampler.made(whole, sampler.order), key, schedule, Checks.NONE)
 
         point = optimizers.trained(iterate.params)
         (value, loss), grad = jax.value_and_grad(losses, has_aux=True)(point)
@@ -203,7 +224,7 @@ def _stepper(
         updates, state = optimizer.update(grad, iterate.state, iterate.params, **extras)
         return Iterate(optax.apply_updates(iterate.params, updates), state), loss, grad
 
-    return jax.jit(step, compiler_options=compiler_options(jax.default_backend()))
+    return jax.jit(step, compiler_options=compiler_options())
 
 
 def _check_finite(

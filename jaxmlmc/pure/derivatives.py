@@ -1,0 +1,123 @@
+"""The derivatives of a pure estimate.
+
+The loops of the estimate itself have traced lengths, which reverse mode cannot follow. So it has a
+rule of its own. Where the moving numbers or the entries are few, one pass over the samples adds up
+the whole Jacobian, which serves forward and reverse mode alike. Otherwise JAX differentiates loops
+that are padded to a fixed length.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmlmc._support import shards
+from jaxmlmc._support.jaxprs import replaced
+from jaxmlmc._support.loops import bounded, forward_only
+from jaxmlmc._support.types import Function, Index, PyTree, Words
+from jaxmlmc.policy import POLICY
+from jaxmlmc.pure import guard, sums
+from jaxmlmc.pure.mapping import in_groups
+from jaxmlmc.pure.schedule import Kernels, Schedule
+
+
+def differentiable(
+    estimate: Function, kernels: Kernels, key: Words, schedule: Schedule, checks: guard.Checks
+) -> tuple[Array, ...]:
+    """`estimate(kernels, key, schedule)`, whose first result is the mean.
+
+    That gets the derivatives of `sums.mean`, by a method that suits the payoff. The other results
+    count as constants.
+    """
+
+    @jax.custom_jvp
+    def found(kernels: Kernels, key: Words) -> tuple[Array, ...]:
+        return _placed(lambda *given: estimate(*given, schedule), schedule, kernels, key)
+
+    def rule(primals: tuple[Kernels, Words], tangents: tuple[Kernels, PyTree]) -> PyTree:
+        results = found(*primals)
+        slope = _slope(*primals, schedule, tangents[0], checks)
+        return results, (slope, *map(jnp.zeros_like, results[1:]))
+
+    found.defjvp(rule, symbolic_zeros=True)
+    return found(kernels, key)
+
+
+def _placed(function: Function, schedule: Schedule, *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, in a form that suits the user's `vmap` and `shard_map`."""
+    return shards.on_each_shard(in_groups(function, schedule), *arguments)
+
+
+class _Point(NamedTuple):
+    """Where derivatives are taken: the kernels' leaves, with those that move set apart."""
+
+    moving: dict[int, Array]  # by their places among the leaves
+    kernels: Kernels
+    key: Words
+
+    def at(self, moving: dict[int, Array]) -> Kernels:
+        leaves, tree = jax.tree.flatten(self.kernels)
+        return tree.unflatten(replaced(leaves, moving, moving.values()))
+
+
+def _slope(
+    kernels: Kernels, key: Words, schedule: Schedule, tangents: Kernels, checks: guard.Checks
+) -> Array:
+    """The derivative of the mean along the tangents."""
+    leaves, tree = jax.tree.flatten(kernels)
+    moves = lambda x: not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
+    directions = {n: x for n, x in enumerate(jax.tree.leaves(tangents)) if moves(x)}
+    marked = tree.unflatten(n in directions for n in range(len(leaves)))
+    method = guard.method_for(kernels, marked, schedule, checks)
+    moving = method.second_order({n: leaves[n] for n in directions})
+    point = _Point(moving, jax.lax.stop_gradient(kernels), key)
+
+    numbers, entries = sum(map(jnp.size, moving.values())), math.prod(kernels[0].shape)
+    is_forward = numbers <= POLICY.greeks.forward_parameters * entries
+    is_forward = (is_forward or method.is_forward_only) and not method.is_reverse_only
+    passes = numbers / POLICY.greeks.forward_parameters if is_forward else entries
+    if passes <= 1 or shards.is_in_a_shard():
+        jacobian = _jacobian(method, is_forward, point)
+        slope = sum(
+            jnp.tensordot(jacobian[n], x, x.ndim, precision="highest")
+            for n, x in directions.items()
+        )
+    else:
+        slope = jax.jvp(functools.partial(_mean, method, point), (moving,), (directions,))[1]
+    return slope * shards.on_each_shard(method.one_if_valid, point.kernels)
+
+
+def _mean(method: guard.Method, point: _Point, moving: dict[int, Array]) -> Array:
+    """The mean, in a form that JAX can differentiate in any mode and to any order."""
+    with bounded(method.schedule.deepest_cost()):
+        return sums.mean(method.kernels(point.at(moving)), point.key, method.schedule)
+
+
+def _jacobian(method: guard.Method, is_forward: bool, point: _Point) -> dict[int, Array]:
+    """The derivatives of the mean in each moving leaf, with the entries on the first axis."""
+    schedule, mode = method.schedule, jax.jacfwd if is_forward else jax.jacrev
+
+    def turn_by_turn(point: _Point) -> dict[int, Array]:
+        def share(moving: dict[int, Array], level: Index, turn: Index) -> Array:
+            kernels = method.kernels(point.at(moving))
+            return sums.share_of_the_mean(kernels, point.key, schedule, level, turn)
+
+        entries = math.prod(point.kernels[0].shape)
+        zero = {n: jnp.zeros((entries, *jnp.shape(x))) for n, x in point.moving.items()}
+        term = functools.partial(mode(share), point.moving)
+        with forward_only() if is_forward else bounded(schedule.deepest_cost()):
+            return sums.over_all_turns(term, zero, point.key, schedule)
+
+    def all_at_once(point: _Point) -> dict[int, Array]:
+        return mode(functools.partial(_mean, method, point))(point.moving)
+
+    jacobian = jax.custom_jvp(lambda point: _placed(turn_by_turn, schedule, point))
+    # Second derivatives need the form that JAX can follow.
+    jacobian.defjvp(
+        functools.partial(jax.jvp, functools.partial(shards.on_each_shard, all_at_once))
+    )
+    return jacobian(point)

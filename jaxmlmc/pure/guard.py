@@ -1,0 +1,178 @@
+"""Which method gives a pure estimate's derivatives, so that a jump never gives a silent zero.
+
+As in `greeks`, they are pathwise if the samples are continuous, and otherwise come from Malliavin
+weights. Here the numbers may be traced, so whatever the traces leave open is checked as the program
+runs.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmlmc._support.loops import anywhere
+from jaxmlmc._support.types import Function, PyTree, Scalar
+from jaxmlmc._tracing.calls import structure_of
+from jaxmlmc._tracing.roughness import Flow, Roughness, roughness_of
+from jaxmlmc._tracing.structure import Structure
+from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.pure.jump_check import finds_a_jump
+from jaxmlmc.pure.schedule import Kernels, Schedule
+from jaxmlmc.samplers.custom import Pairs
+from jaxmlmc.samplers.kernel import Kernel
+from jaxmlmc.samplers.paths import PathSampler
+from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.sensitivities import continuity, malliavin
+
+_ADVICE = (
+    "Use jaxmlmc.greeks, which can also take finite differences. Or smooth the jump: "
+    "payoffs.digital does that for an indicator, and payoffs.barrier for a threshold on the path."
+)
+JUMPS = (
+    "The samples jump as the parameters move, so the payoff or the SDE is discontinuous and "
+    f"derivatives along the paths would be wrong. {_ADVICE}"
+)
+_IRREGULAR = (
+    "The payoff jumps, and at these parameters the paths cannot carry the Malliavin weights that "
+    f"its derivatives need. {_ADVICE}"
+)
+_SECOND = (
+    "Second derivatives along the paths are wrong at a kink or a jump, and this problem may have "
+    "one: a call's gamma would come out as zero. Use jaxmlmc.greeks with hessian_tol."
+)
+
+
+class Checks(enum.IntEnum):
+    """The order up to which derivatives are guarded."""
+
+    NONE = 0  # the caller has chosen the method
+    FIRST = 1
+    ALL = 2
+
+
+class Method(NamedTuple):
+    """How to differentiate."""
+
+    schedule: Schedule
+    is_forward_only: bool
+    is_reverse_only: bool
+    has_second_order: bool
+    kernels: Callable[[Kernels], Kernels] = lambda kernels: kernels  # those to differentiate
+    fails: Callable[[Kernels], Scalar] | None = None  # a check that needs the numbers
+    message: str = ""  # if it does
+
+    def second_order(self, moving: PyTree) -> PyTree:
+        """The same values, which refuse to be differentiated again if that would be wrong."""
+        return moving if self.has_second_order else _once_only(moving)
+
+    def one_if_valid(self, kernels: Kernels) -> Scalar:
+        """The number 1, unless the check fails. Then the program stops with the message."""
+        if self.fails is None:
+            return 1.0
+
+        def refuse() -> np.ndarray:
+            raise ValueError(self.message)
+
+        one = jnp.ones(())
+        stop = lambda: jax.pure_callback(refuse, one, vmap_method="sequential")
+        return lax.cond(anywhere(self.fails(kernels)), stop, lambda: one)
+
+
+@jax.custom_jvp
+def _once_only(values: PyTree) -> PyTree:
+    return values
+
+
+@_once_only.defjvp
+def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
+    raise ValueError(_SECOND)
+
+
+def method_for(kernels: Kernels, marked: Kernels, schedule: Schedule, checks: Checks) -> Method:
+    """The method for these kernels. `marked` has True in place of each number that moves.
+
+    Raises:
+        ValueError: if the traces alone show that no method is right.
+    """
+    functions = [f for kernel in kernels for f in _functions(kernel)]
+    pathwise = Method(
+        schedule,
+        is_forward_only=any(f.uses("while") for f in functions),
+        is_reverse_only=any(f.uses("custom_vjp") for f in functions),
+        has_second_order=checks < Checks.ALL or all(map(_is_smooth, kernels)),
+    )
+    roughness = max(map(_roughness, kernels, marked))
+    if checks == Checks.NONE or roughness <= Roughness.KINKED:
+        return pathwise
+    if roughness >= Roughness.STEPPED and _has_weights(kernels[0], marked[0], pathwise):
+        return _by_parts(kernels[0], pathwise)
+    if roughness == Roughness.BROKEN or _has_an_indicator(kernels[0], roughness):
+        raise ValueError(JUMPS)
+    return pathwise._replace(fails=lambda kernels: finds_a_jump(kernels, marked), message=JUMPS)
+
+
+def _plain(kernel: Kernel) -> Uniform:
+    assert isinstance(kernel, PathSampler)
+    plain = kernel.uniform()
+    assert plain is not None
+    return plain
+
+
+def _functions(kernel: Kernel) -> list[Structure]:
+    if isinstance(kernel, Pairs):
+        return [structure_of(kernel.pair)]
+    return list(_plain(kernel).functions().values())
+
+
+def _roughness(kernel: Kernel, marked: Kernel) -> Roughness:
+    if isinstance(marked, Pairs):
+        return min(roughness_of(marked.pair, False), Roughness.UNSURE)
+    return continuity.of_the_problem(_plain(kernel).paths, _plain(marked).paths)
+
+
+def _is_smooth(kernel: Kernel) -> bool:
+    """True proves that the samples have no kink."""
+    is_traced = lambda node: isinstance(node, Traced)
+    functions: list[Function] = list(filter(is_traced, jax.tree.leaves(kernel, is_leaf=is_traced)))
+    moving = lambda f: [kind.is_smooth for kind in structure_of(f).program.inputs]
+    if any(Flow(f, moving(f), [True] * len(jax.tree.leaves(f))).roughness for f in functions):
+        return False
+    return isinstance(kernel, Pairs) or _plain(kernel).paths.payoff.reads_only("final", "dates")
+
+
+def _has_an_indicator(kernel: Kernel, roughness: Roughness) -> bool:
+    """Whether a payoff is constant between its jumps, so that every derivative would be zero."""
+    if roughness < Roughness.STEPPED:
+        return False
+    functions = (getattr(part, "f", None) for part in _plain(kernel).paths.payoff.parts())
+    return any(f and structure_of(f).is_piecewise_constant(0) for f in functions)
+
+
+def _has_weights(kernel: Kernel, marked: Kernel, pathwise: Method) -> bool:
+    if pathwise.is_reverse_only or not malliavin.has_the_form(_plain(kernel)):
+        return False
+    return malliavin.roughness(_plain(marked).paths) <= Roughness.KINKED
+
+
+def _by_parts(kernel: Kernel, pathwise: Method) -> Method:
+    """The same samples on each level, of the hierarchy that carries the weights."""
+    weighted = lambda kernel: malliavin.with_weights(_plain(kernel), 1)
+    sampler, schedule = weighted(kernel), pathwise.schedule
+    traits = sampler.traits()
+    levels = 1 if traits.is_exact else min(len(schedule.counts), traits.deepest + 1)
+    schedule = schedule._replace(
+        counts=schedule.counts[:levels],
+        chances=schedule.chances[:levels],
+        costs=tuple(map(sampler.cost, range(levels))),
+    )
+    return pathwise._replace(
+        schedule=schedule,
+        has_second_order=False,
+        kernels=lambda kernels: [weighted(kernels[0])],
+        fails=lambda kernels: ~malliavin.is_regular(_plain(kernels[0])),
+        message=_IRREGULAR,
+    )
