@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import sys
 import time
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxmlmc._support import checks
+from jaxmlmc._support.settings import is_for_an_accelerator, working_device
 from jaxmlmc._support.types import PyTree
 from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.problems import PROBLEMS
@@ -16,6 +18,8 @@ from jaxmlmc.results.display import Grid, between, rounded
 from jaxmlmc.results.result import Result
 
 BASKETS = ("basket-asian", "basket-lookback", "basket-barrier", "basket-digital")
+BENCHMARKS = ("call", "barrier", "basket-barrier")
+_LONG_ENOUGH = 0.5  # seconds, beside which a run's planning hardly counts
 
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
@@ -31,6 +35,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add("--json", action="store_true", help="print a JSON list with one object per problem")
     add("--plot", type=Path, metavar="FILE", help="save the figure, one file per problem")
     add("--list", action="store_true", help="list the problems and stop")
+    add("--benchmark", action="store_true", help="measure steps a second on this device, and stop")
     options = parser.parse_args(argv)
     try:
         if options.problem is not None:
@@ -79,6 +84,39 @@ def _summary(records: list[dict[str, PyTree]]) -> str:
     return Grid(header, rows).text()
 
 
+def _speed(name: str, seed: int) -> dict[str, PyTree]:
+    """Time `estimate` once it has compiled, at ever tighter tolerances until a run is long."""
+    problem, key = PROBLEMS[name], jax.random.key(seed)
+    sampler, tol = problem.sampler(), problem.tol
+
+    def timed(tol: float) -> tuple[float, float]:
+        began = time.perf_counter()
+        result = estimate(sampler, key=key, tol=tol, max_cost=math.inf, safeguards=False)
+        return result.cost, time.perf_counter() - began
+
+    first = timed(tol)[1]
+    # A longer run may compile for wider batches, so each is timed on its second go.
+    while min(timed(tol)[1], (found := timed(tol))[1]) < _LONG_ENOUGH:
+        tol /= 2
+    return {
+        "problem": name,
+        "device": working_device().device_kind,
+        "devices": jax.local_device_count(),
+        "shape": "accelerator" if is_for_an_accelerator() else "cpu",
+        "first_call_seconds": round(first, 2),
+        "steps": found[0],
+        "steps_per_second": found[0] / found[1],
+    }
+
+
+def _speeds(records: list[dict[str, PyTree]]) -> str:
+    device = "{devices} x {device}, with the shape for: {shape}".format(**records[0])
+    cells = "{problem} {first_call_seconds} {steps:.2g} {steps_per_second:.2g}"
+    rows = [cells.format(**record).split() for record in records]
+    table = Grid(["problem", "first call, s", "steps timed", "steps a second"], rows)
+    return f"JAX {jax.__version__} on {device}\n\n{table.text()}"
+
+
 def main(argv: list[str] | None = None) -> int:
     options = _parse(argv)
     if options.list:
@@ -88,6 +126,12 @@ def main(argv: list[str] | None = None) -> int:
         ]
         lines = ("{problem:18} {reference:<10} {description}".format(**entry) for entry in listed)
         print(json.dumps(listed, indent=2) if options.json else "\n".join(lines))
+        return 0
+
+    if options.benchmark:
+        names = [options.problem] if options.problem else BENCHMARKS
+        records = [_speed(name, options.seed) for name in names]
+        print(json.dumps(records, indent=2) if options.json else _speeds(records))
         return 0
 
     records = []

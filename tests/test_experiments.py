@@ -31,6 +31,7 @@ def test_the_quicker_benchmarks_run(tmp_path):
     for peer in ("numba", "diffrax"):
         pytest.importorskip(peer, reason="needs the bench extra")
     parts = "throughput", "precision", "startup", "adaptive", "growth", "choices", "safeguards"
+    parts += "sweep", "trips"
     printed = python(
         "experiments/benchmarks", "--quick", "--out", tmp_path, "--only", *parts
     ).stdout

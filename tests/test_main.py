@@ -21,6 +21,13 @@ def test_one_problem_with_its_table_and_figure(capsys, tmp_path):
     assert (tmp_path / "call.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_the_benchmark_names_the_device_and_its_speed(capsys):
+    assert main(["call", "--benchmark"]) == 0
+    title, _, header, row = capsys.readouterr().out.splitlines()
+    assert "x cpu" in title and header.endswith("steps a second") and float(row.split()[-1]) > 0
+
+
 def test_the_list(capsys):
     assert main(["--list"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(PROBLEMS)

@@ -19,6 +19,7 @@ PARTS = {
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
     "safeguards": "safeguards.overhead",
     "memory": "safeguards.memory",
+    **{name: f"pure.{name}" for name in ("sweep", "trips")},
     "heston": "heston.price",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},

@@ -97,7 +97,7 @@ def test_one_key_follows_one_brownian_path(times, steps, either_precision):
 @pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1)])
 def test_strong_errors_against_the_exact_solution(scheme, order):
-    sde, steps = jm.models.gbm([1, 2], 0.05, 0.5, 1, correlation=0.5), np.array([12, 48, 192])
+    sde, steps = jm.models.gbm([1, 2], 0.05, 0.5, 1, correlation=0.5), np.array([48, 192, 768])
     run = lambda **options: jm.simulate(sde, [0.5, 1], key=KEY, paths=5000, **options)
     errors = [np.abs(run(steps=n, scheme=scheme) - run()).mean() for n in steps]
     assert -np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.05)

@@ -22,7 +22,9 @@ BOOK = P.book({"call": P.european(call), "ladder": P.european(lambda s: s * np.a
         lambda: CALL,
         pytest.param(lambda: uniform(GBM, BOOK, noise="sobol", refinement=4), marks=slow),
         pytest.param(lambda: jm.samplers.auto(GBM, P.european(call)), marks=slow),
-        pytest.param(lambda: jm.samplers.branching(GBM, P.european(lambda s: s > 100)), marks=slow),
+        pytest.param(
+            lambda: jm.samplers.branching(GBM, P.european(lambda s: 50 * (s > 100))), marks=slow
+        ),
     ],
 )
 def test_it_repeats_a_run_with_its_error_bar(make, either_precision):
@@ -71,7 +73,7 @@ def test_inside_scan_and_nested_vmaps():
     grid = jax.vmap(jax.vmap(one, (0, None)), (None, 0))(spots, keys)
     total = lambda spots: jax.lax.scan(lambda x, s: (x + one(s, keys[1]), None), 0.0, spots)[0]
     value, slopes = jax.jit(jax.value_and_grad(total))(spots)
-    assert value == pytest.approx(grid[1].sum(), rel=1e-5)
+    assert value == pytest.approx(float(grid[1].sum()), rel=1e-5)
     deltas = [closed_forms.derivative(closed_forms.call, "spot", s) for s in spots.tolist()]
     np.testing.assert_allclose(slopes, deltas, atol=0.06)
 

@@ -13,6 +13,7 @@ slow, P, uniform = pytest.mark.slow, jm.payoffs, jm.samplers.uniform
 gbm = lambda spot: jm.models.gbm(spot, 0.05, 0.2, 1)
 by_hand = lambda spot: jm.SDE(lambda t, x: 0.05 * x, lambda t, x: 0.2 * x, spot, 1)
 heston = lambda spot: jm.models.heston(spot, 0.04, 0.05, 2, 0.04, 0.5, -0.7, 1)
+price = lambda x: x[0]
 indicator = P.european(lambda s: DISCOUNT * (s > 100))
 written_out = lambda s: DISCOUNT * jnp.where(s > 100, s - 100, 0)
 delta_of = lambda price: closed_forms.derivative(price, "spot", 100.0)
@@ -75,7 +76,7 @@ def test_a_continuous_payoff_that_compares_stays_pathwise(build, price):
 @slow
 @pytest.mark.parametrize("make", [uniform, jm.samplers.auto])
 def test_the_jumps_of_a_scheme_are_no_cause_to_refuse(make):
-    payoff = lambda f: P.barrier(f, lower=85)
+    payoff = lambda f: P.barrier(f, lower=85, underlying=price)
     plain, compared = (
         delta(lambda s, f=f: make(heston(s), payoff(f))) for f in (call, written_out)
     )
@@ -112,7 +113,9 @@ def coin(p, key, level):
         *(
             pytest.param(build, marks=slow)
             for build in (
-                lambda s: uniform(heston(s), P.asian(lambda m, x: jnp.where(m > 120, x, x - 1))),
+                lambda s: uniform(
+                    heston(s), P.asian(lambda m, x: jnp.where(m > 120, x, x - 1), underlying=price)
+                ),
                 lambda s: uniform(gbm(s), P.lookback(lambda low, x: x + jnp.floor(low / 10))),
                 lambda s: uniform(
                     jm.models.abm(s - 100, 0, 1, 1),
@@ -160,6 +163,6 @@ def test_every_way_to_a_derivative_agrees_with_differences(entries, outer, x64):
 
     p, move = np.linspace(0.5, 1.5, 15), 1e-5 * np.cos(np.arange(15))
     slope = jax.jit(jax.grad(loss))
-    assert slope(p) @ move == pytest.approx((loss(p + move) - loss(p - move)) / 2, rel=1e-6)
+    np.testing.assert_allclose(slope(p) @ move, (loss(p + move) - loss(p - move)) / 2, rtol=1e-6)
     second = jax.jit(outer(lambda p: slope(p) @ move))(p)
     np.testing.assert_allclose(second, (slope(p + move) - slope(p - move)) / 2, rtol=1e-5)

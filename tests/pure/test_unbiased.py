@@ -18,7 +18,7 @@ build = lambda mu, **options: jm.samplers.uniform(jm.models.gbm(1, mu, 0.3, 1), 
     ("samples", "keys", "options"),
     [
         (1000, 1000, {}),
-        pytest.param(1, 20_000, {}, marks=slow),
+        pytest.param(1, 40_000, {}, marks=slow),
         pytest.param(300, 2000, {"noise": "sobol", "refinement": 4}, marks=slow),
     ],
 )
@@ -34,7 +34,8 @@ def test_the_value_and_its_gradient_have_no_bias(samples, keys, options, either_
     for draws, exact, coarsest in ((found.value, truth, 3.334), (slopes, 2 * truth, 3.6)):
         error = np.std(draws) / keys**0.5
         assert abs(np.mean(draws) - exact) < 4 * error and abs(coarsest - exact) > 50 * error
-    assert np.mean(found.std_error**2) == pytest.approx(np.var(found.value), rel=0.25)
+    # The error bar from Sobol's few scrambles errs on the high side.
+    assert 0.75 < np.mean(found.std_error**2) / np.var(found.value) < (2.5 if options else 1.25)
     assert not found.bias.any()
 
 
