@@ -20,35 +20,30 @@ Tree = TypeVar("Tree")
 Body = Callable[[Index, Carry], Carry]
 
 # Reverse mode stores one carry per iteration up to this length, and 2 sqrt(n) of them beyond.
-_STORED = 64
+STORED = 64
 UNROLLED = 4
 
 _TURNS = 16
 MAX_TURNS = _TURNS**2
 
 _BLOCKS = 64, 8, 1  # iterations in the blocks of a loop on an accelerator
-_MOST_TIERS = 3  # of a loop that skips. Each is compiled, and computes the body once more.
+_MOST_TIERS = 3  # of nested loops. Each is compiled, and computes the body once more.
 
-_most = contextvars.ContextVar("most", default=0)
-_tiers = contextvars.ContextVar("tiers", default=0)
+_bound = contextvars.ContextVar("bound", default=(0, False))
 _forward = contextvars.ContextVar("forward", default=False)
 
 
-def tiers_for(count: float) -> int:
-    """How many nested loops reverse mode needs, for a traced count up to this one."""
-    return max(1, math.ceil(math.log2(count) / math.log2(_STORED)))
+def tiers_for(most: float) -> int:
+    """How many nested loops, each of `STORED` turns, it takes to count so far."""
+    return max(1, math.ceil(math.log2(most) / math.log2(STORED)))
 
 
-def reversible(tiers: int) -> contextlib.AbstractContextManager[None]:
-    """A context in which a traced count allows reverse mode but not forward mode, unless `tiers` is
-    0.
+def bounded(most: int, *, reverse_only: bool = False) -> contextlib.AbstractContextManager[None]:
+    """A context in which a traced count is at most this, and so allows reverse mode.
+
+    It allows forward mode too, unless it is `reverse_only`, which is much faster for low counts.
     """
-    return setting(_tiers, tiers)
-
-
-def bounded(most: int) -> contextlib.AbstractContextManager[None]:
-    """A context in which a traced count is at most this, and so allows every mode."""
-    return setting(_most, most)
+    return setting(_bound, (most, reverse_only))
 
 
 def forward_only() -> contextlib.AbstractContextManager[None]:
@@ -56,32 +51,27 @@ def forward_only() -> contextlib.AbstractContextManager[None]:
     return setting(_forward, True)
 
 
-def _tiered(count: Index, body: Callable[[Index, Carry], Carry], carry: Carry, tiers: int) -> Carry:
-    if tiers == 1:
-        return bounded_loop(count, _STORED, body, carry)
-    span = _STORED ** (tiers - 1)
-
-    def block(outer: Index, carry: Carry) -> Carry:
-        inner = lambda i, carry: body(outer * span + i, carry)
-        return _tiered(jnp.minimum(span, count - outer * span), inner, carry, tiers - 1)
-
-    return bounded_loop((count + span - 1) // span, _STORED, block, carry)
-
-
-def _skipping(count: Index, most: int, body: Body, carry: Carry) -> Carry:
-    """Nested loops of fixed lengths, which skip each block that lies beyond `count`."""
+def _nested(count: Index, body: Body, carry: Carry, most: int, reverse_only: bool) -> Carry:
+    """Loops within loops, so that reverse mode keeps few carries."""
     tiers = min(tiers_for(most), _MOST_TIERS)
     length = math.ceil(most ** (1 / tiers))
 
     def block(start: Index, carry: Carry, span: int) -> Carry:
         if span == 1:
             return body(start, carry)
-        inner = partial(block, span=span // length)
-        wanted = lambda start, carry: lax.cond(start < count, inner, lambda _, x: x, start, carry)
-        part = jax.checkpoint(wanted, prevent_cse=False)
-        return lax.fori_loop(0, length, lambda i, x: part(start + i * (span // length), x), carry)
+        part = span // length
+        parts = jnp.minimum((count - start + part - 1) // part, length)
+        plain = counted if part == 1 else partial(lax.fori_loop, 0)
+        loop = partial(bounded_loop, plain) if reverse_only else _padded
+        return loop(parts, length, lambda i, carry: block(start + i * part, carry, part), carry)
 
     return block(0, carry, length**tiers)
+
+
+def _padded(count: Index, most: int, body: Body, carry: Carry) -> Carry:
+    """A loop of fixed length that skips the turns beyond `count`. JAX can differentiate that."""
+    turn = lambda i, carry: lax.cond(i < count, body, lambda _, same: same, i, carry)
+    return lax.fori_loop(0, most, jax.checkpoint(turn, prevent_cse=False), carry)
 
 
 def counted(count: Index, body: Body, carry: Carry) -> Carry:
@@ -111,14 +101,14 @@ def repeat(count: Index, body: Body, carry: Carry) -> Carry:
     int allows reverse mode too, which then recomputes the body instead of storing its parts.
     """
     if not isinstance(count, int):
-        if most := _most.get():
-            return _skipping(count, most, body, carry)
-        tiers = _tiers.get()
-        return _tiered(count, body, carry, tiers) if tiers else counted(count, body, carry)
+        most, reverse_only = _bound.get()
+        if not most:
+            return counted(count, body, carry)
+        return _nested(count, body, carry, most, reverse_only)
     if count == 1:
         return body(0, carry)
     body = jax.checkpoint(body, prevent_cse=False)
-    if count <= _STORED:
+    if count <= STORED:
         return lax.fori_loop(0, count, body, carry)
     inner = next(n for n in range(math.isqrt(count), 0, -1) if count % n == 0)
     if inner * inner * 16 < count:  # no useful divisor: pad the last block with idle iterations

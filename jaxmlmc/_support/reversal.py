@@ -10,15 +10,15 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmlmc._support.jaxprs import replaced
-from jaxmlmc._support.types import Index, PyTree
+from jaxmlmc._support.types import Function, Index, PyTree
 
 Step = Callable[[list[Any], Any, list[Array]], list[Array]]  # (constants, i, carry) -> carry
 
 
-def bounded_loop(
-    count: Index, most: int, body: Callable[[PyTree, PyTree], PyTree], carry: PyTree
-) -> PyTree:
-    """`lax.fori_loop(0, count, body, carry)` for count <= most. It has no forward mode.
+def bounded_loop(plain: Function, count: Index, most: int, body: Function, carry: PyTree) -> PyTree:
+    """`plain(count, body, carry)`, a loop like `lax.fori_loop`, for count <= most.
+
+    It has no forward mode.
 
     Reverse mode stores `most` carries, and recomputes the body.
     """
@@ -31,14 +31,16 @@ def bounded_loop(
 
     @jax.custom_vjp
     def loop(count: Index, constants: list[PyTree], leaves: list[Array]) -> list[Array]:
-        return lax.fori_loop(0, count, lambda i, leaves: step(constants, i, leaves), leaves)
+        return plain(count, lambda i, leaves: step(constants, i, leaves), leaves)
 
-    forward = lambda count, constants, leaves: _forward(step, most, count, constants, leaves)
-    loop.defvjp(forward, partial(_backward, step), symbolic_zeros=True)
+    forward = lambda count, constants, leaves: _forward(plain, step, most, count, constants, leaves)
+    loop.defvjp(forward, partial(_backward, plain, step), symbolic_zeros=True)
     return jax.tree.unflatten(tree, loop(count, list(closed.consts), leaves))
 
 
-def _forward(step: Step, most: int, *arguments: PyTree) -> tuple[list[Array], PyTree]:
+def _forward(
+    plain: Function, step: Step, most: int, *arguments: PyTree
+) -> tuple[list[Array], PyTree]:
     moving = {n: x.value for n, x in enumerate(arguments[1]) if x.perturbed and _is_float(x.value)}
     count, constants, leaves = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
 
@@ -47,12 +49,12 @@ def _forward(step: Step, most: int, *arguments: PyTree) -> tuple[list[Array], Py
         return step(constants, i, carry[0]), kept
 
     blank = [jnp.zeros((most, *x.shape), x.dtype) for x in leaves]
-    leaves, stored = lax.fori_loop(0, count, store, (leaves, blank))
+    leaves, stored = plain(count, store, (leaves, blank))
     return leaves, (count, constants, moving, stored)
 
 
 def _backward(
-    step: Step, saved: PyTree, pulls: list[PyTree]
+    plain: Function, step: Step, saved: PyTree, pulls: list[PyTree]
 ) -> tuple[None, list[PyTree], list[PyTree]]:
     count, constants, moving, stored = saved
 
@@ -65,7 +67,7 @@ def _backward(
 
     dense = lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
     last = {n: dense(pulls[n]) for n in _floats(stored)}
-    totals, first = lax.fori_loop(0, count, undo, (jax.tree.map(jnp.zeros_like, moving), last))
+    totals, first = plain(count, undo, (jax.tree.map(jnp.zeros_like, moving), last))
     return None, _with([None] * len(constants), totals), _with([None] * len(stored), first)
 
 

@@ -46,7 +46,7 @@ class Pure(NamedTuple):
     """The estimators that run under `jit`. A pair is for a CPU, and for an accelerator."""
 
     max_cost: tuple[float, float] = 1e12, 1e14  # an hour or so on a core; a guess that errs high
-    idle_paths: tuple[int, int] = 128, 2**17  # of one component, whose time a turn takes anyway
+    idle_batches: tuple[float, float] = 0.5, 4.0  # usual ones, whose time any turn takes besides
     kept_sums: int = 2**14  # the most entries times paths whose sums stay in a CPU's cache
     mapped_paths: tuple[int, int] = 2**16, 2**22  # side by side under `vmap`, to fill the cores
     refinement: int = 2**16  # of the deepest level of `unbiased`, which leaves 2e-5 of the bias

@@ -97,9 +97,21 @@ def _mean(method: guard.Method, point: _Point, moving: dict[int, Array]) -> Arra
         return sums.mean(method.kernels(point.at(moving)), point.key, method.schedule)
 
 
+def _jacrev(function: Function) -> Function:
+    """`jax.jacrev` of a vector. For one entry its `vmap` would make XLA's code much slower."""
+
+    def jacobian(first: PyTree, *others: PyTree) -> PyTree:
+        values, pull = jax.vjp(lambda first: function(first, *others), first)
+        if len(values) > 1:
+            return jax.vmap(pull)(jnp.eye(len(values)))[0]
+        return jax.tree.map(lambda x: x[None], pull(jnp.ones(1))[0])
+
+    return jacobian
+
+
 def _jacobian(method: guard.Method, is_forward: bool, point: _Point) -> dict[int, Array]:
     """The derivatives of the mean in each moving leaf, with the entries on the first axis."""
-    schedule, mode = method.schedule, jax.jacfwd if is_forward else jax.jacrev
+    schedule, mode = method.schedule, jax.jacfwd if is_forward else _jacrev
 
     def turn_by_turn(point: _Point) -> dict[int, Array]:
         def share(moving: dict[int, Array], level: Index, turn: Index) -> Array:
@@ -109,7 +121,9 @@ def _jacobian(method: guard.Method, is_forward: bool, point: _Point) -> dict[int
         entries = math.prod(point.kernels[0].shape)
         zero = {n: jnp.zeros((entries, *jnp.shape(x))) for n, x in point.moving.items()}
         term = functools.partial(mode(share), point.moving)
-        with forward_only() if is_forward else bounded(schedule.deepest_cost()):
+        # Malliavin weights take a forward derivative of their own.
+        backward = bounded(schedule.deepest_cost(), reverse_only=not method.has_weights)
+        with forward_only() if is_forward else backward:
             return sums.over_all_turns(term, zero, point.key, schedule)
 
     def all_at_once(point: _Point) -> dict[int, Array]:

@@ -61,6 +61,7 @@ class Method(NamedTuple):
     is_forward_only: bool
     is_reverse_only: bool
     has_second_order: bool
+    has_weights: bool = False
     kernels: Callable[[Kernels], Kernels] = lambda kernels: kernels  # those to differentiate
     fails: Callable[[Kernels], Scalar] | None = None  # a check that needs the numbers
     message: str = ""  # if it does
@@ -172,6 +173,7 @@ def _by_parts(kernel: Kernel, pathwise: Method) -> Method:
     return pathwise._replace(
         schedule=schedule,
         has_second_order=False,
+        has_weights=True,
         kernels=lambda kernels: [weighted(kernels[0])],
         fails=lambda kernels: ~malliavin.is_regular(_plain(kernels[0])),
         message=_IRREGULAR,

@@ -1,7 +1,5 @@
 """The user's `vmap` over a pure estimator."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,7 +19,6 @@ def in_groups(function: Function, schedule: Schedule) -> Function:
     """
     is_wide = is_for_an_accelerator()
     most = 1 if schedule.is_random and not is_wide else POLICY.pure.mapped_paths[is_wide]
-    most = int(os.environ.get("MOST", most))
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap

@@ -46,7 +46,7 @@ class Schedule(NamedTuple):
         sizes = [traits.batching.size(min(usual >> n, max(counts))) for n in halvings]
         doublings = range(traits.batching.most_side_by_side(usual).bit_length())
         shapes = {(size, 1) for size in sizes} | {(sizes[0], 2**n) for n in doublings}
-        idle = policy.idle_paths[is_for_an_accelerator()] / traits.batching.width
+        idle = policy.idle_batches[is_for_an_accelerator()] * traits.batching.size()
         chances = chances or (1.0,) * len(counts)
         tried = (cls(counts, chances, costs, *x, traits.replicates) for x in sorted(shapes))
         return min(tried, key=lambda schedule: schedule.work(idle))

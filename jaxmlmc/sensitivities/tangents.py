@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc._support.loops import forward_only, reversible
+from jaxmlmc._support.loops import STORED, bounded, forward_only
 from jaxmlmc._support.types import ArrayLike, Function, Index, Words
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.noise.keys import fold
@@ -82,7 +82,7 @@ class Tangents(Kernel):
         if self.twice is not None:
             second = self._second(batch)
         if self.reverse:
-            with reversible(self.tiers[-1] if self.tiers else 0):
+            with bounded(STORED ** self.tiers[-1] if self.tiers else 0, reverse_only=True):
                 first = _reverse(values, self.params)
             second = None if second is None else second.mean(axis=-1, keepdims=True)
         elif not (difference and difference.slopes):

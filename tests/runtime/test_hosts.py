@@ -77,7 +77,7 @@ def value(place):
     sde = jm.SDE(lambda t, x: 0.05 * x * table[7], lambda t, x: 0.2 * x, 100, 1)
     payoff = jm.payoffs.european(lambda s: jnp.maximum(s - strike, 0))
     used.clear()
-    return jm.estimate(sde, payoff, key=jax.random.key(0), tol=0.002).value
+    return jm.estimate(jm.samplers.uniform(sde, payoff), key=jax.random.key(0), tol=0.005).value
 
 free = value(lambda x, n: x)
 assert value(lambda x, n: jax.device_put(x, jax.devices()[n])) == free
