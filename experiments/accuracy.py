@@ -175,7 +175,7 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
 
 def main() -> int:
     parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=2031, help="of the random problems")
+    parser.add_argument("--seed", type=int, default=2032, help="of the random problems")
     parser.add_argument("--problems", type=int, default=100, help="from each family")
     parser.add_argument("--runs", type=int, default=2, help="of each random problem")
     parser.add_argument("--keys", type=int, default=60, help="for each fixed case")
