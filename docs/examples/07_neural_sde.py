@@ -21,9 +21,9 @@ def model(weights):
 
 
 def loss(weights, key):
-    """`expectation` is a pure function: here 256 paths of 32 steps."""
-    sampler = jm.samplers.uniform(model(weights), misses, scheme="euler", steps=32)
-    return jm.expectation(sampler, key, [256])
+    """`unbiased` is a pure function: here 256 paths of 16 steps, and a few finer ones."""
+    sampler = jm.samplers.uniform(model(weights), misses, scheme="euler", steps=16)
+    return jm.unbiased(sampler, key, 256).value
 
 
 @jax.jit
@@ -39,7 +39,7 @@ state = optimizer.init(weights)
 for step in range(400):
     weights, state = train(weights, state, jax.random.fold_in(key, step))
 
-# Training had no error bar, so check what it found.
+# Check what training found, to a tolerance.
 result = jm.estimate(jm.samplers.uniform(model(weights), misses, steps=32), key=key, rtol=0.02)
 print(
     f"mean squared miss: {result.value:.3f}; with no drift {np.mean(curve**2 + 0.09 * times):.3f}"

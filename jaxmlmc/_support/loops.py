@@ -121,7 +121,7 @@ def repeat(count: Index, body: Body, carry: Carry) -> Carry:
     return lax.fori_loop(0, -(-count // inner), jax.checkpoint(block, prevent_cse=False), carry)
 
 
-def either(condition: Scalar, yes: Function, no: Function, *operands: PyTree) -> PyTree:
+def either(condition: ArrayLike, yes: Function, no: Function, *operands: PyTree) -> PyTree:
     """`lax.cond` inside a step. An accelerator computes both sides, rather than ask the host."""
     if is_for_an_accelerator():
         return choose(condition, yes(*operands), no(*operands))

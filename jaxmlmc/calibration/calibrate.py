@@ -99,7 +99,7 @@ def squared_error(
     """
     sampler, schedule = planned(sampler, samples, max_cost=math.inf)
     goal = Goal.checked(sampler.traits(), targets, weights)
-    return goal.losses(sampler, to_words(key), schedule, Checks.FIRST)[0]
+    return goal.losses(sampler, to_words(key), schedule, Checks.JUMPS)[0]
 
 
 class Reached(NamedTuple):

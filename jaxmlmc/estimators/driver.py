@@ -199,6 +199,7 @@ class Driver:
                 ended = verdict, run.levels, run.targets, run.tol, run.missed
                 ended = hosts.as_on_the_first(self.sampler, (began, self.deadline.seconds), ended)
                 verdict, run.levels, run.targets, run.tol, run.missed = ended
+                run.identity = run.identity and run.identity.covering(self.sampler, len(run.levels))
             run.verdict, run.revisable = self._explained(verdict, table := run.table()), False
             run.remark = advice.remark(table, self.sampler)
         except NonFinite as error:

@@ -61,7 +61,7 @@ class _Point(NamedTuple):
 
     def at(self, moving: dict[int, Array]) -> Kernels:
         leaves, tree = jax.tree.flatten(self.kernels)
-        return tree.unflatten(replaced(leaves, moving, moving.values()))
+        return jax.tree.unflatten(tree, replaced(leaves, moving, moving.values()))
 
 
 def _slope(
@@ -71,7 +71,7 @@ def _slope(
     leaves, tree = jax.tree.flatten(kernels)
     moves = lambda x: not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
     directions = {n: x for n, x in enumerate(jax.tree.leaves(tangents)) if moves(x)}
-    marked = tree.unflatten(n in directions for n in range(len(leaves)))
+    marked = jax.tree.unflatten(tree, [n in directions for n in range(len(leaves))])
     method = guard.method_for(kernels, marked, schedule, checks)
     moving = method.second_order({n: leaves[n] for n in directions})
     point = _Point(moving, jax.lax.stop_gradient(kernels), key)

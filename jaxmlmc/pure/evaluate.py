@@ -87,8 +87,8 @@ def expectation(
 ) -> PyTree:
     """The value that `evaluate` gives, without the work of an error bar.
 
-    First derivatives are guarded as there. Second derivatives are not: through a kink they are
-    silently wrong, and a call's gamma comes out as zero.
+    First derivatives are guarded against jumps, as there. Second derivatives are not guarded:
+    through a kink they are silently wrong, and a call's gamma comes out as zero.
 
     Args:
         sampler, key, samples, batch_size, max_cost: as in `evaluate`.
@@ -103,7 +103,7 @@ def expectation(
         `jax.grad(lambda s0: jm.expectation(build(s0), key, [100_000, 10_000, 1000]))(100.0)`
     """
     sampler, schedule = planned(sampler, samples, batch_size, max_cost)
-    (value,) = estimated(only_the_mean, sampler, key, schedule, Checks.FIRST)
+    (value,) = estimated(only_the_mean, sampler, key, schedule, Checks.JUMPS)
     return books.unpacked(sampler.traits().book, value)
 
 

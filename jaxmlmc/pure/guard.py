@@ -20,25 +20,27 @@ from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.roughness import Flow, Roughness, roughness_of
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import Traced
-from jaxmlmc.pure.jump_check import finds_a_jump
+from jaxmlmc.pure.jump_check import finds_a_jump, plain_form
 from jaxmlmc.pure.schedule import Kernels, Schedule
 from jaxmlmc.samplers.custom import Pairs
 from jaxmlmc.samplers.kernel import Kernel
-from jaxmlmc.samplers.paths import PathSampler
-from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.sensitivities import continuity, malliavin
 
 _ADVICE = (
     "Use jaxmlmc.greeks, which can also take finite differences. Or smooth the jump: "
     "payoffs.digital does that for an indicator, and payoffs.barrier for a threshold on the path."
 )
-JUMPS = (
+_JUMPS = (
     "The samples jump as the parameters move, so the payoff or the SDE is discontinuous and "
     f"derivatives along the paths would be wrong. {_ADVICE}"
 )
 _IRREGULAR = (
     "The payoff jumps, and at these parameters the paths cannot carry the Malliavin weights that "
     f"its derivatives need. {_ADVICE}"
+)
+_DATES = (
+    "A date or t1 moves with the parameters, and a Brownian path has no derivative in time between "
+    "the points of its mesh. Use samplers.auto, which steps to every date, or jaxmlmc.greeks."
 )
 _SECOND = (
     "Second derivatives along the paths are wrong at a kink or a jump, and this problem may have "
@@ -47,11 +49,11 @@ _SECOND = (
 
 
 class Checks(enum.IntEnum):
-    """The order up to which derivatives are guarded."""
+    """What is guarded against."""
 
     NONE = 0  # the caller has chosen the method
-    FIRST = 1
-    ALL = 2
+    JUMPS = 1
+    ALL = 2  # also what is only sometimes wrong: second derivatives, and dates between steps
 
 
 class Method(NamedTuple):
@@ -106,33 +108,36 @@ def method_for(kernels: Kernels, marked: Kernels, schedule: Schedule, checks: Ch
         is_reverse_only=any(f.uses("custom_vjp") for f in functions),
         has_second_order=checks < Checks.ALL or all(map(_is_smooth, kernels)),
     )
+    if checks == Checks.ALL and _moves_a_date_in_a_step(marked[0]):
+        raise ValueError(_DATES)
     roughness = max(map(_roughness, kernels, marked))
     if checks == Checks.NONE or roughness <= Roughness.KINKED:
         return pathwise
     if roughness >= Roughness.STEPPED and _has_weights(kernels[0], marked[0], pathwise):
         return _by_parts(kernels[0], pathwise)
     if roughness == Roughness.BROKEN or _has_an_indicator(kernels[0], roughness):
-        raise ValueError(JUMPS)
-    return pathwise._replace(fails=lambda kernels: finds_a_jump(kernels, marked), message=JUMPS)
-
-
-def _plain(kernel: Kernel) -> Uniform:
-    assert isinstance(kernel, PathSampler)
-    plain = kernel.uniform()
-    assert plain is not None
-    return plain
+        raise ValueError(_JUMPS)
+    return pathwise._replace(fails=lambda kernels: finds_a_jump(kernels, marked), message=_JUMPS)
 
 
 def _functions(kernel: Kernel) -> list[Structure]:
     if isinstance(kernel, Pairs):
         return [structure_of(kernel.pair)]
-    return list(_plain(kernel).functions().values())
+    return list(plain_form(kernel).functions().values())
 
 
 def _roughness(kernel: Kernel, marked: Kernel) -> Roughness:
     if isinstance(marked, Pairs):
         return min(roughness_of(marked.pair, False), Roughness.UNSURE)
-    return continuity.of_the_problem(_plain(kernel).paths, _plain(marked).paths)
+    return continuity.of_the_problem(plain_form(kernel).paths, plain_form(marked).paths)
+
+
+def _moves_a_date_in_a_step(marked: Kernel) -> bool:
+    if isinstance(marked, Pairs):
+        return False
+    paths = plain_form(marked).paths
+    traits = (part.traits() for part in paths.payoff.parts())
+    return any(x.interpolates and continuity.any_moves((x.dates, paths.mesh)) for x in traits)
 
 
 def _is_smooth(kernel: Kernel) -> bool:
@@ -142,26 +147,26 @@ def _is_smooth(kernel: Kernel) -> bool:
     moving = lambda f: [kind.is_smooth for kind in structure_of(f).program.inputs]
     if any(Flow(f, moving(f), [True] * len(jax.tree.leaves(f))).roughness for f in functions):
         return False
-    return isinstance(kernel, Pairs) or _plain(kernel).paths.payoff.reads_only("final", "dates")
+    return isinstance(kernel, Pairs) or plain_form(kernel).paths.payoff.reads_only("final", "dates")
 
 
 def _has_an_indicator(kernel: Kernel, roughness: Roughness) -> bool:
     """Whether a payoff is constant between its jumps, so that every derivative would be zero."""
     if roughness < Roughness.STEPPED:
         return False
-    functions = (getattr(part, "f", None) for part in _plain(kernel).paths.payoff.parts())
+    functions = (getattr(part, "f", None) for part in plain_form(kernel).paths.payoff.parts())
     return any(f and structure_of(f).is_piecewise_constant(0) for f in functions)
 
 
 def _has_weights(kernel: Kernel, marked: Kernel, pathwise: Method) -> bool:
-    if pathwise.is_reverse_only or not malliavin.has_the_form(_plain(kernel)):
+    if pathwise.is_reverse_only or not malliavin.has_the_form(plain_form(kernel)):
         return False
-    return malliavin.roughness(_plain(marked).paths) <= Roughness.KINKED
+    return malliavin.roughness(plain_form(marked).paths) <= Roughness.KINKED
 
 
 def _by_parts(kernel: Kernel, pathwise: Method) -> Method:
     """The same samples on each level, of the hierarchy that carries the weights."""
-    weighted = lambda kernel: malliavin.with_weights(_plain(kernel), 1)
+    weighted = lambda kernel: malliavin.with_weights(plain_form(kernel), 1)
     sampler, schedule = weighted(kernel), pathwise.schedule
     traits = sampler.traits()
     levels = 1 if traits.is_exact else min(len(schedule.counts), traits.deepest + 1)
@@ -175,6 +180,6 @@ def _by_parts(kernel: Kernel, pathwise: Method) -> Method:
         has_second_order=False,
         has_weights=True,
         kernels=lambda kernels: [weighted(kernels[0])],
-        fails=lambda kernels: ~malliavin.is_regular(_plain(kernels[0])),
+        fails=lambda kernels: ~malliavin.is_regular(plain_form(kernels[0])),
         message=_IRREGULAR,
     )

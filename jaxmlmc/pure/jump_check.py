@@ -17,7 +17,9 @@ from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc.policy import POLICY
 from jaxmlmc.pure.schedule import Kernels
 from jaxmlmc.samplers.custom import Pairs
+from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.paths import PathSampler
+from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes.euler import Euler
 from jaxmlmc.schemes.milstein import FrozenDiffusion
 
@@ -27,14 +29,21 @@ _POLICY = POLICY.pure
 Line = Callable[[Array], Array]  # from a place for each sample to their values, (entries, samples)
 
 
-def _by_scaling_the_noise(kernel: PathSampler) -> tuple[Line, np.ndarray]:
+def plain_form(kernel: Kernel) -> Uniform:
+    """The same paths on uniform steps, for any kernel but a custom one."""
+    assert isinstance(kernel, PathSampler)
+    plain = kernel.uniform()
+    assert plain is not None
+    return plain
+
+
+def _by_scaling_the_noise(kernel: Kernel) -> tuple[Line, np.ndarray]:
     """A factor on the Brownian increments takes a path through every region that it can reach.
 
     What jumps only because of the method is left out: Milstein's term, the thinning of jumps, and
     the zeros of a root in the diffusion, which such wild paths would meet too often.
     """
-    plain = kernel.uniform()
-    assert plain is not None
+    plain = plain_form(kernel)
     paths, sde = plain.paths, plain.paths.sde
     traits = paths.scheme.traits(sde)
     if structure_of(sde.diffusion).has_a_root:
@@ -45,15 +54,13 @@ def _by_scaling_the_noise(kernel: PathSampler) -> tuple[Line, np.ndarray]:
         paths = paths.replace(scheme=FrozenDiffusion(paths.scheme))
     if sde.jumps is not None and sde.jumps.is_thinned:
         paths = paths.replace(sde=sde.replace(jumps=None))
-    first = plain.first or 0
-    while paths.mesh.steps * plain.refinement**first < _POLICY.checked_steps:
-        first += 1
+    first = plain.first_with(_POLICY.checked_steps)
     simple = plain.replace(paths=paths, noise="fast", tilt=None, first=first)
     line = lambda factor: simple.replace(inflation=factor).sample(_KEY, 0, 0, len(factor))[0]
     return line, np.linspace(-1, 1, _POLICY.checked_paths) * _POLICY.widest_noise
 
 
-def _by_scaling_the_numbers(kernel: Pairs, marked: Pairs) -> tuple[Line, np.ndarray]:
+def _by_scaling_the_numbers(kernel: Kernel, marked: Kernel) -> tuple[Line, np.ndarray]:
     """A custom sampler has no noise that we know of, so its moving numbers change instead."""
     leaves, tree = jax.tree.flatten(kernel)
     # Their shares are uneven, so that a ratio of two of them moves too.
@@ -65,7 +72,7 @@ def _by_scaling_the_numbers(kernel: Pairs, marked: Pairs) -> tuple[Line, np.ndar
             moved(*x) if moves else x[0]
             for *x, moves in zip(leaves, shares, jax.tree.leaves(marked))
         )
-        return tree.unflatten(own).sample(_KEY, 0, batch, 1)[0][..., 0]
+        return jax.tree.unflatten(tree, own).sample(_KEY, 0, batch, 1)[0][..., 0]
 
     line = lambda places: jax.vmap(one, out_axes=-1)(places, jnp.arange(len(places)))
     return line, np.linspace(-1, 1, _POLICY.checked_paths)

@@ -29,7 +29,7 @@ def in_groups(function: Function, schedule: Schedule) -> Function:
         size = -(-members // groups)
         # The last group is filled up with copies of the last member.
         padded = jnp.minimum(jnp.arange(groups * size), members - 1)
-        one = lambda own: function(*tree.unflatten(replaced(leaves, places, own)))
+        one = lambda own: function(*jax.tree.unflatten(tree, replaced(leaves, places, own)))
         found = lax.map(
             one, [leaves[n][padded] for n in places], batch_size=size if size > 1 else None
         )

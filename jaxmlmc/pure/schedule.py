@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc._support.settings import is_for_an_accelerator
-from jaxmlmc._support.types import Index, Words
+from jaxmlmc._support.types import Index, Numbers, Words
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.kernel import Kernel
@@ -48,7 +48,7 @@ class Schedule(NamedTuple):
         shapes = {(size, 1) for size in sizes} | {(sizes[0], 2**n) for n in doublings}
         idle = policy.idle_batches[is_for_an_accelerator()] * traits.batching.size()
         chances = chances or (1.0,) * len(counts)
-        tried = (cls(counts, chances, costs, *x, traits.replicates) for x in sorted(shapes))
+        tried = (cls(counts, chances, costs, n, m, traits.replicates) for n, m in sorted(shapes))
         return min(tried, key=lambda schedule: schedule.work(idle))
 
     @property
@@ -91,10 +91,10 @@ class Schedule(NamedTuple):
     def _thresholds(self) -> np.ndarray:
         return (np.ceil(np.array(self.chances) * 2.0**32) - 1).astype(np.uint32)
 
-    def draw(self, kernels: Kernels, key: Words, level: Index, turn: Index) -> Array:
-        """One turn's samples, as (correction or fine value, entries, paths)."""
+    def draw(self, kernels: Kernels, key: Words, level: Index, turn: Index) -> tuple[Array, ...]:
+        """One turn's corrections and fine values, each (entries, paths)."""
 
-        def batch(kernel: Kernel, own_level: Index, number: Index) -> Array:
+        def batch(kernel: Kernel, own_level: Index, number: Index) -> tuple[Array, Array]:
             fine, coarse = kernel.sample(fold(key, level), own_level, number, self.size)
             return fine - coarse, fine
 
@@ -111,7 +111,7 @@ class Schedule(NamedTuple):
             return whole(kernels[0], level if len(self.counts) > 1 else 0)
         return lax.switch(level, [functools.partial(whole, x, n) for n, x in enumerate(kernels)])
 
-    def wanted(self, level: Index, turn: Index) -> Array | bool:
+    def wanted(self, level: Index, turn: Index) -> Numbers | bool:
         """Which of a turn's samples count."""
         groups = self.replicates or 1
         full, rest = np.divmod(self.counts, self.paths)

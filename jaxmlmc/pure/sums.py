@@ -1,4 +1,4 @@
-"""The loops over a schedule: for a mean, for its Jacobian, and for a table of moments."""
+"""The loops over a schedule: for a mean, and for a table of moments."""
 
 import math
 from collections.abc import Callable
@@ -62,21 +62,30 @@ def table(kernels: Kernels, key: Words, schedule: Schedule) -> Table:
     counts = np.array(schedule.counts, float)
     turns = schedule.turns * schedule.taken(key)
 
-    def row(level: Array) -> tuple[Array, ...]:
+    def row(level: Array) -> PyTree:
         pivot, powers = _power_sums(kernels, key, schedule, level, turns[level])
-        count = jnp.asarray(counts)[level]
+        count: PyTree = jnp.asarray(counts)[level]
         sums = Sums(pivot, powers, 1, count, shared=count / powers.shape[-1])
         found = Moments.from_sums(sums, schedule.replicates)
         return found.mean, found.variance, found.kurtosis, found.error_variance
 
-    *both, error_variance = lax.map(row, jnp.arange(len(counts), dtype=np.int32))
-    own, fine = ([x[:, which] for x in both] for which in (0, 1))
-    return Table(counts[:, None], np.array(schedule.costs)[:, None], *own, error_variance, *fine)
+    mean, variance, kurtosis, error_variance = lax.map(row, np.arange(len(counts), dtype=np.int32))
+    return Table(
+        samples=counts[:, None],
+        cost=np.array(schedule.costs)[:, None],
+        mean=mean[:, 0],
+        variance=variance[:, 0],
+        kurtosis=kurtosis[:, 0],
+        error_variance=error_variance,
+        fine_mean=mean[:, 1],
+        fine_variance=variance[:, 1],
+        fine_kurtosis=kurtosis[:, 1],
+    )
 
 
 def _power_sums(
     kernels: Kernels, key: Words, schedule: Schedule, level: Array, turns: Array
-) -> tuple[Array, Array]:
+) -> tuple[PyTree, PyTree]:
     """The pivot and the powers of a `Sums`, with a column for each replicate.
 
     The pivot is the first turn's mean, so that float32 loses nothing to a large mean.

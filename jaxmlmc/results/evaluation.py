@@ -9,7 +9,7 @@ from jaxmlmc.statistics.student import standard_errors_for
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Evaluation:
     """An estimate with its error bar. It is a pytree, so `jit`, `vmap` and `scan` can return it.
 

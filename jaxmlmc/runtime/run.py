@@ -45,7 +45,7 @@ def concrete_key(sampler: Any, key: Key) -> Words:
     if checks.is_traced(sampler.on(0), words):
         raise TypeError(
             "this driver loops on the host, so it cannot run under jit, vmap or grad. Use "
-            "jaxmlmc.expectation there, or jaxmlmc.greeks for derivatives."
+            "jaxmlmc.evaluate or expectation there, or jaxmlmc.greeks for derivatives."
         )
     return words
 

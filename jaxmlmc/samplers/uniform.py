@@ -33,6 +33,13 @@ class Uniform(PathSampler):
         """The fine steps that a level takes in each step of the mesh."""
         return self.refinement ** (level + (self.first or 0))
 
+    def first_with(self, steps: int) -> int:
+        """The `first` for a level 0 of at least so many steps, and no fewer than it has now."""
+        first = self.first or 0
+        while self.paths.mesh.steps * self.refinement**first < steps:
+            first += 1
+        return first
+
     def splits(self) -> list[int]:
         """The same for every level that there can be, whichever is the first."""
         splits = (self.refinement**level for level in range(MAX_STEPS.bit_length()))

@@ -53,8 +53,7 @@ def with_weights(plain: Uniform, order: int) -> Uniform:
         mesh = mesh_through(paths.sde.t1, 1, payoff.mesh_points())
         paths = Paths(paths.sde, payoff, exact, mesh, False, weights("every state"))
     else:
-        while paths.mesh.steps * plain.refinement**first < POLICY.greeks.fewest_weighted_steps:
-            first += 1
+        first = plain.first_with(POLICY.greeks.fewest_weighted_steps)
         payoff = paths.payoff.unsmoothed(paths.sde) if order else paths.payoff
         paths = paths.replace(payoff=payoff, antithetic=False, weights=weights("final state"))
     return plain.replace(paths=paths, first=first)

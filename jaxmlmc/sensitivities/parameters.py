@@ -74,7 +74,7 @@ class Layout(Static):
             raise ValueError(f"params must hold at least one number, got {params!r}")
         leaves = [checks.floats(*item) for item in named.items()]
         if checks.is_traced(leaves):
-            raise TypeError("params must be concrete. Under jit or grad, use jaxmlmc.expectation.")
+            raise TypeError("params must be concrete. Under jit or grad, use jaxmlmc.evaluate.")
         others = {place: leaf for place, (_, leaf) in enumerate(found) if not chosen[place]}
         shapes, hint = tuple(leaf.shape for leaf in leaves), _hint(named, found)
         layout = cls(shapes, tuple(named), structure, others, hint)

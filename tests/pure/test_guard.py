@@ -7,7 +7,7 @@ import pytest
 
 import jaxmlmc as jm
 from experiments import closed_forms
-from tests.helpers import DISCOUNT, KEY, call
+from tests.helpers import BROWNIAN, DISCOUNT, KEY, call
 
 slow, P, uniform = pytest.mark.slow, jm.payoffs, jm.samplers.uniform
 gbm = lambda spot: jm.models.gbm(spot, 0.05, 0.2, 1)
@@ -139,6 +139,15 @@ def test_paths_that_cannot_carry_weights_stop_the_program():
     build = lambda sigma: uniform(jm.models.gbm(100, 0, sigma - 100, 1), indicator)
     with pytest.raises(Exception, match="cannot carry the Malliavin weights"):
         delta(build, samples=[100])
+
+
+def test_a_moving_date_is_right_or_refused():
+    """The mean square of W(t) grows at the rate 1."""
+    square = lambda date: P.observed(lambda ws: ws[0] ** 2, date / 200)
+    with pytest.raises(ValueError, match="date or t1 moves.*auto"):
+        delta(lambda date: uniform(BROWNIAN, square(date)))
+    found = delta(lambda date: jm.samplers.auto(BROWNIAN, square(date)), samples=[2**14])
+    assert 200 * found == pytest.approx(1, abs=0.02)
 
 
 def test_second_derivatives_are_right_or_refused():

@@ -44,13 +44,16 @@ print(json.dumps(found))
 """
 
 
-def test_two_processes_share_the_batches_and_return_the_bits_of_one():
+def free_port():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+        return free.getsockname()[1]
+
+
+def test_two_processes_share_the_batches_and_return_the_bits_of_one():
     start = lambda *given: python("-c", RUNS, *given, timeout=600).stdout.splitlines()[-1]
     with ThreadPoolExecutor(2) as pool:
-        first, second = map(json.loads, pool.map(start, [port] * 2, [0, 1]))
+        first, second = map(json.loads, pool.map(start, [free_port()] * 2, [0, 1]))
     alone = json.loads(start())
     for name in ("value", "error", "delta"):
         assert first[name] == second[name] == alone[name]
@@ -58,6 +61,25 @@ def test_two_processes_share_the_batches_and_return_the_bits_of_one():
     work = lambda found: sum(task[-1] for task in found["done"])
     assert min(work(first), work(second)) > work(alone) / 10
     assert first["own"] == alone["own"] != second["own"] and first["timed"] == second["timed"]
+
+
+def test_a_failed_or_forgotten_task_is_free_to_be_done_again():
+    script = """
+import sys, jax, pytest
+address = f"127.0.0.1:{sys.argv[1]}"
+jax.distributed.initialize(address, 1, 0, coordinator_bind_address=address)
+from jax._src.distributed import global_state
+from jaxmlmc._backend import board as boards
+from jaxmlmc.runtime.hosts import _from_anyone
+
+boards._KEPT_ENTRIES, board = 2, boards.Board(global_state.client)
+get = lambda name, value: _from_anyone(board, name, lambda: 1 / value, lambda: None)
+with pytest.raises(ZeroDivisionError):
+    get("a", 0)
+assert [get("a", 1), get("a", 2), get("b", 4), get("c", 5), get("a", 2)] == [1, 1, 0.25, 0.2, 0.5]
+assert board.claim("d") and board.read("d", 0.01) is None
+"""
+    python("-c", script, free_port(), timeout=120)
 
 
 def test_placed_arrays_do_not_draw_the_work_to_their_device():
