@@ -1,17 +1,21 @@
 """Working inside `jax.shard_map`, where each value's type says along which axes it varies.
 
 There every primitive wants operands of one such type, and every loop a carry whose type stays the
-same. Our kernels never communicate, so they run with those checks off.
+same. Our kernels never communicate, so we hide those types from them.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxmlmc._support.types import Function, PyTree
 
 
-def is_in_a_shard() -> bool:
+def _is_in_a_shard() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
@@ -32,18 +36,35 @@ def _made_varying(tree: PyTree, axes: set[str]) -> PyTree:
 
 def alike(operands: Sequence[PyTree]) -> Sequence[PyTree]:
     """The same values, all varying along the same axes."""
-    return _made_varying(operands, _varying(operands)) if is_in_a_shard() else operands
+    return _made_varying(operands, _varying(operands)) if _is_in_a_shard() else operands
 
 
 def on_each_shard(function: Function, *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, whose results vary wherever an argument does.
 
-    It may close over nothing traced. Inside a shard, reverse mode cannot pass through it.
+    Inside it nothing seems to vary. It must not communicate, or close over anything that varies.
     """
-    if not is_in_a_shard():
+    if not (axes := _varying(arguments)):
         return function(*arguments)
-    whole = jax.sharding.PartitionSpec()
-    unchecked = jax.shard_map(
-        function, in_specs=whole, out_specs=whole, axis_names=frozenset(), check_vma=False
+    plain = jnp.zeros(())
+    varying = _made_varying(plain, axes)
+    cast = lambda tree, new, old: jax.tree.map(lambda x: _cast().bind(x, new, old), tree)
+    return cast(function(*cast(_made_varying(arguments, axes), plain, varying)), varying, plain)
+
+
+@functools.cache
+def _cast() -> Primitive:
+    """The identity on an x that varies like the scalar `old`. Its result varies like `new`."""
+    cast = Primitive("jaxmlmc_cast")
+    cast.def_abstract_eval(
+        lambda x, new, old: new.update(shape=x.shape, dtype=x.dtype, sharding=x.sharding)
     )
-    return _made_varying(unchecked(*arguments), _varying(arguments))
+    mlir.register_lowering(cast, lambda context, x, new, old: [x])
+    batching.primitive_batchers[cast] = lambda given, axes: (cast.bind(*given), axes[0])
+    ad.defjvp(cast, lambda tangent, x, new, old: cast.bind(tangent, new, old), None, None)
+
+    def transposed(pull: PyTree, x: PyTree, new: PyTree, old: PyTree) -> list[PyTree]:
+        return [None if type(pull) is ad.Zero else cast.bind(pull, old, new), None, None]
+
+    ad.primitive_transposes[cast] = transposed
+    return cast

@@ -1,5 +1,7 @@
 """Simulating paths, to look at them rather than to average them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jaxmlmc._backend.compiling import cached_jit, in_background
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress, with_progress
 from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.shards import on_each_shard
 from jaxmlmc._support.types import (
     ArrayLike,
     Function,
@@ -162,12 +165,13 @@ def _simulated(paths: Paths, pieces: Pieces, key: Words, count: int, split: int 
 
 
 def _states(paths: Paths, key: Words, pieces: Pieces, count: int, size: int, split: int) -> Array:
-    def batch(number: Array) -> Array:
+    def batch(paths: Paths, key: Words, number: Array) -> Array:
         independent = Pseudorandom(fold(key, number), paths.requests(), size)
         source = Nested(independent, tuple(split * n for n in pieces))
         return jnp.moveaxis(states_at_the_dates(paths, source, Batch(size, split))[0], -1, 0)
 
-    found = jax.lax.map(batch, jnp.arange(-(-count // size)))
+    every = lambda *given: jax.lax.map(partial(batch, *given), jnp.arange(-(-count // size)))
+    found = on_each_shard(every, paths, key)
     return found.reshape(-1, *found.shape[2:])[:count]
 
 

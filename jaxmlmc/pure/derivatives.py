@@ -1,7 +1,7 @@
 """The derivatives of a pure estimate.
 
 The loops of the estimate itself have traced lengths, which reverse mode cannot follow. So it has a
-rule of its own. Where the moving numbers or the entries are few, one pass over the samples adds up
+rule of its own. Where few numbers move, or there is one entry, one pass over the samples adds up
 the whole Jacobian, which serves forward and reverse mode alike. Otherwise JAX differentiates loops
 that are padded to a fixed length.
 """
@@ -36,7 +36,7 @@ def differentiable(
 
     @jax.custom_jvp
     def found(kernels: Kernels, key: Words) -> tuple[Array, ...]:
-        return _placed(lambda *given: estimate(*given, schedule), schedule, kernels, key)
+        return in_groups(lambda *given: estimate(*given, schedule), schedule)(kernels, key)
 
     def rule(primals: tuple[Kernels, Words], tangents: tuple[Kernels, PyTree]) -> PyTree:
         results = found(*primals)
@@ -44,12 +44,7 @@ def differentiable(
         return results, (slope, *map(jnp.zeros_like, results[1:]))
 
     found.defjvp(rule, symbolic_zeros=True)
-    return found(kernels, key)
-
-
-def _placed(function: Function, schedule: Schedule, *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, in a form that suits the user's `vmap` and `shard_map`."""
-    return shards.on_each_shard(in_groups(function, schedule), *arguments)
+    return shards.on_each_shard(found, kernels, key)
 
 
 class _Point(NamedTuple):
@@ -77,10 +72,8 @@ def _slope(
     point = _Point(moving, jax.lax.stop_gradient(kernels), key)
 
     numbers, entries = sum(map(jnp.size, moving.values())), math.prod(kernels[0].shape)
-    is_forward = numbers <= POLICY.greeks.forward_parameters * entries
-    is_forward = (is_forward or method.is_forward_only) and not method.is_reverse_only
-    passes = numbers / POLICY.greeks.forward_parameters if is_forward else entries
-    if passes <= 1 or shards.is_in_a_shard():
+    is_forward = numbers <= POLICY.greeks.forward_parameters and not method.is_reverse_only
+    if is_forward or (entries == 1 and not method.is_forward_only):
         jacobian = _jacobian(method, is_forward, point)
         slope = sum(
             jnp.tensordot(jacobian[n], x, x.ndim, precision="highest")
@@ -88,7 +81,7 @@ def _slope(
         )
     else:
         slope = jax.jvp(functools.partial(_mean, method, point), (moving,), (directions,))[1]
-    return slope * shards.on_each_shard(method.one_if_valid, point.kernels)
+    return slope * method.one_if_valid(point.kernels)
 
 
 def _mean(method: guard.Method, point: _Point, moving: dict[int, Array]) -> Array:
@@ -97,21 +90,15 @@ def _mean(method: guard.Method, point: _Point, moving: dict[int, Array]) -> Arra
         return sums.mean(method.kernels(point.at(moving)), point.key, method.schedule)
 
 
-def _jacrev(function: Function) -> Function:
-    """`jax.jacrev` of a vector. For one entry its `vmap` would make XLA's code much slower."""
-
-    def jacobian(first: PyTree, *others: PyTree) -> PyTree:
-        values, pull = jax.vjp(lambda first: function(first, *others), first)
-        if len(values) > 1:
-            return jax.vmap(pull)(jnp.eye(len(values)))[0]
-        return jax.tree.map(lambda x: x[None], pull(jnp.ones(1))[0])
-
-    return jacobian
+def _gradient_as_a_row(function: Function) -> Function:
+    """`jax.jacrev` for one entry. Its own `vmap` would make XLA's code three times slower."""
+    gradient = jax.grad(lambda *arguments: function(*arguments)[0])
+    return lambda *arguments: jax.tree.map(lambda x: x[None], gradient(*arguments))
 
 
 def _jacobian(method: guard.Method, is_forward: bool, point: _Point) -> dict[int, Array]:
     """The derivatives of the mean in each moving leaf, with the entries on the first axis."""
-    schedule, mode = method.schedule, jax.jacfwd if is_forward else _jacrev
+    schedule, mode = method.schedule, jax.jacfwd if is_forward else _gradient_as_a_row
 
     def turn_by_turn(point: _Point) -> dict[int, Array]:
         def share(moving: dict[int, Array], level: Index, turn: Index) -> Array:
@@ -129,9 +116,7 @@ def _jacobian(method: guard.Method, is_forward: bool, point: _Point) -> dict[int
     def all_at_once(point: _Point) -> dict[int, Array]:
         return mode(functools.partial(_mean, method, point))(point.moving)
 
-    jacobian = jax.custom_jvp(lambda point: _placed(turn_by_turn, schedule, point))
+    jacobian = jax.custom_jvp(lambda point: in_groups(turn_by_turn, schedule)(point))
     # Second derivatives need the form that JAX can follow.
-    jacobian.defjvp(
-        functools.partial(jax.jvp, functools.partial(shards.on_each_shard, all_at_once))
-    )
+    jacobian.defjvp(functools.partial(jax.jvp, all_at_once))
     return jacobian(point)

@@ -109,6 +109,17 @@ for estimator, samples in ((jm.evaluate, [2000, 100, 50]), (jm.unbiased, 500)):
         return jax.jit(jax.grad(total, (0, 1), has_aux=True))(0.2, spots)
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, 2e-3), both(sharded), both(mapped))
 
+def many(spots, key):
+    # Many parameters and entries, which JAX differentiates by itself; and paths.
+    sde = jm.models.gbm(spots[0] + jnp.arange(15.0), 0, 0.2, 1)
+    means = jm.expectation(jm.samplers.uniform(sde, jm.payoffs.european(abs)), key[0], [99, 9, 9])
+    return (means + jm.simulate(sde, 1, key=key[0], paths=3, steps=2).mean())[None]
+
+sharded = jax.shard_map(many, mesh=mesh, in_specs=rows, out_specs=rows)
+mapped = lambda spots, keys: jax.vmap(many)(spots.reshape(2, 2), keys.reshape(2, 2))
+slopes = lambda f: jax.jit(jax.grad(lambda spots: jnp.sum(f(spots, keys) ** 2)))(spots)
+np.testing.assert_allclose(slopes(sharded), slopes(mapped), 1e-4)
+
 def pooled(keys):
     slope = jax.grad(lambda sigma: jm.expectation(sampler(sigma, 100.0), keys[0], [50_000, 999]))
     return jax.lax.pmean(slope(jax.lax.pcast(0.2, "i", to="varying")), "i")
