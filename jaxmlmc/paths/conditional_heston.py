@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxmlmc._support import checks
 from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.tree import Spec
-from jaxmlmc._support.types import Function
 from jaxmlmc._tracing.calls import Call
 from jaxmlmc._tracing.roughness import reads_only_the_first_entry
 from jaxmlmc.equations.correlation import Correlation
@@ -24,7 +23,6 @@ from jaxmlmc.equations.jumps import Jumps
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.sobol import normal_quantile
 from jaxmlmc.paths.malliavin import weighted
-from jaxmlmc.payoffs.combined import Combined
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Needs
 from jaxmlmc.payoffs.traced import TracedPayoff
@@ -121,7 +119,7 @@ def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayof
         scheme=ConditionalHeston(),
     )
     conditional = lambda part: Conditional(part.final_function())
-    return reduced.traced(), _each_part(payoff.unsmoothed(sde), conditional)
+    return reduced.traced(), payoff.unsmoothed(sde).with_parts(conditional)
 
 
 def reads_only_the_price(payoff: TracedPayoff) -> bool:
@@ -137,10 +135,4 @@ def has_noise_of_its_own(reduced: SDE) -> Array:
 
 def holding_the_price(payoff: TracedPayoff) -> TracedPayoff:
     """A conditional payoff with Malliavin weights."""
-    return _each_part(payoff, lambda part: _HeldPrice(part.f))
-
-
-def _each_part(payoff: TracedPayoff, change: Function) -> TracedPayoff:
-    if isinstance(payoff, Combined):
-        return payoff.mapped(lambda member: _each_part(member, change))
-    return change(payoff)
+    return payoff.with_parts(lambda part: _HeldPrice(part.f))

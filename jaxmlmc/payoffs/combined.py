@@ -19,6 +19,9 @@ class Combined(TracedPayoff):
         """The same combination of changed members."""
         return self.replace(members=tuple(map(change, self.members)))
 
+    def with_parts(self, change: Callable[[TracedPayoff], TracedPayoff]) -> TracedPayoff:
+        return self.mapped(lambda member: member.with_parts(change))
+
     def parts(self) -> list[TracedPayoff]:
         return [part for member in self.members for part in member.parts()]
 

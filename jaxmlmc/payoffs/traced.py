@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.tree import fields_of
-from jaxmlmc._support.types import Numbers, PyTree
+from jaxmlmc._support.types import Function, Numbers, PyTree
 from jaxmlmc._tracing.calls import Call, of_floats
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import Traced
@@ -63,6 +63,10 @@ class TracedPayoff(Payoff):
     def parts(self) -> list["TracedPayoff"]:
         """The folds that a path carries. Each monitors its own scalar."""
         return [self]
+
+    def with_parts(self, change: Function) -> "TracedPayoff":
+        """The same contract, with `change(part)` in place of each part."""
+        return change(self)
 
     def combine(self, values: Iterator[Array]) -> PyTree:
         """The payoff's value, from the values of its parts."""

@@ -58,6 +58,7 @@ class Pure(NamedTuple):
     widest_numbers: float = 0.3  # the largest relative change in a custom sampler's numbers
     first_stretch: float = 0.4  # of the line. On a longer one, curvature would hide a small jump.
     trisections: int = 9  # after which a stretch is still some hundred roundings long
+    state_roundings: float = 16.0  # units in the last place, that those few steps may lose
     persistence: float = 0.8  # of a jump survives two trisections; a square root keeps a third
 
 

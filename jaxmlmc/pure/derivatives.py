@@ -72,16 +72,16 @@ def _slope(
     point = _Point(moving, jax.lax.stop_gradient(kernels), key)
 
     numbers, entries = sum(map(jnp.size, moving.values())), math.prod(kernels[0].shape)
-    is_forward = numbers <= POLICY.greeks.forward_parameters and not method.is_reverse_only
-    if is_forward or (entries == 1 and not method.is_forward_only):
+
+    def slope(method: guard.Method) -> Array:
+        is_forward = numbers <= POLICY.greeks.forward_parameters and not method.is_reverse_only
+        if not is_forward and (entries > 1 or method.is_forward_only):
+            return jax.jvp(functools.partial(_mean, method, point), (moving,), (directions,))[1]
         jacobian = _jacobian(method, is_forward, point)
-        slope = sum(
-            jnp.tensordot(jacobian[n], x, x.ndim, precision="highest")
-            for n, x in directions.items()
-        )
-    else:
-        slope = jax.jvp(functools.partial(_mean, method, point), (moving,), (directions,))[1]
-    return slope * method.one_if_valid(point.kernels)
+        along = lambda n, x: jnp.tensordot(jacobian[n], x, x.ndim, precision="highest")
+        return sum(map(along, directions, directions.values()), jnp.zeros(entries))
+
+    return method.applied(slope, point.kernels)
 
 
 def _mean(method: guard.Method, point: _Point, moving: dict[int, Array]) -> Array:

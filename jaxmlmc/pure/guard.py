@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxmlmc._support.loops import anywhere
 from jaxmlmc._support.types import Function, PyTree, Scalar
@@ -67,22 +67,29 @@ class Method(NamedTuple):
     kernels: Callable[[Kernels], Kernels] = lambda kernels: kernels  # those to differentiate
     fails: Callable[[Kernels], Scalar] | None = None  # a check that needs the numbers
     message: str = ""  # if it does
+    otherwise: "Method | None" = None  # that is then taken, rather than stop
 
     def second_order(self, moving: PyTree) -> PyTree:
         """The same values, which refuse to be differentiated again if that would be wrong."""
         return moving if self.has_second_order else _once_only(moving)
 
-    def one_if_valid(self, kernels: Kernels) -> Scalar:
-        """The number 1, unless the check fails. Then the program stops with the message."""
+    def applied(self, slope: Callable[["Method"], Array], kernels: Kernels) -> Array:
+        """`slope(method)` for the method that is right at these kernels' numbers.
+
+        If none is, the program stops with the message.
+        """
         if self.fails is None:
-            return 1.0
+            return slope(self)
+        fails = anywhere(self.fails(kernels))
+        if (other := self.otherwise) is not None:
+            return lax.cond(fails, lambda: other.applied(slope, kernels), lambda: slope(self))
 
         def refuse() -> np.ndarray:
             raise ValueError(self.message)
 
         one = jnp.ones(())
         stop = lambda: jax.pure_callback(refuse, one, vmap_method="sequential")
-        return lax.cond(anywhere(self.fails(kernels)), stop, lambda: one)
+        return slope(self) * lax.cond(fails, stop, lambda: one)
 
 
 @jax.custom_jvp
@@ -113,11 +120,16 @@ def method_for(kernels: Kernels, marked: Kernels, schedule: Schedule, checks: Ch
     roughness = max(map(_roughness, kernels, marked))
     if checks == Checks.NONE or roughness <= Roughness.KINKED:
         return pathwise
-    if roughness >= Roughness.STEPPED and _has_weights(kernels[0], marked[0], pathwise):
-        return _by_parts(kernels[0], pathwise)
+    has_weights = not isinstance(kernels[0], Pairs) and _has_weights(
+        kernels[0], marked[0], pathwise
+    )
+    by_parts = _by_parts(kernels[0], pathwise) if has_weights else None
+    if by_parts and roughness >= Roughness.STEPPED:
+        return by_parts
     if roughness == Roughness.BROKEN or _has_an_indicator(kernels[0], roughness):
         raise ValueError(_JUMPS)
-    return pathwise._replace(fails=lambda kernels: finds_a_jump(kernels, marked), message=_JUMPS)
+    jumps = lambda kernels: finds_a_jump(kernels, marked)
+    return pathwise._replace(fails=jumps, message=_JUMPS, otherwise=by_parts)
 
 
 def _functions(kernel: Kernel) -> list[Structure]:

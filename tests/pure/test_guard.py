@@ -44,6 +44,41 @@ def test_an_indicator_gets_the_weights(build):
 
 
 @slow
+def test_a_hidden_jump_gets_the_weights_too():
+    """An asset-or-nothing option is a call and 100 digitals."""
+    payoff = P.european(lambda s: DISCOUNT * jnp.where(s > 100, s, 0))
+    truth = delta_of(closed_forms.call) + 100 * delta_of(closed_forms.digital)
+    assert delta(lambda spot: uniform(gbm(spot), payoff)) == pytest.approx(truth, rel=0.035)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("build", "f", "written_out"),
+    [
+        (
+            lambda s, f: uniform(gbm(s), P.asian(lambda mean, s: f(20 * (s - 100)))),
+            lambda x: jnp.clip(x, 0, 1),
+            lambda x: jnp.where(x < 0, 0, jnp.where(x > 1, 1, x)),
+        ),
+        (
+            lambda s, f: uniform(jm.models.abm(100 * s, 0, 1, 1), P.asian(lambda m, x: f(x - 1e4))),
+            jax.nn.relu,
+            lambda x: jnp.where(x > 0, x, 0),
+        ),
+        (
+            lambda s, f: uniform(gbm(s * np.ones(2)), P.barrier(f, lower=85, underlying=jnp.min)),
+            call,
+            written_out,
+        ),
+    ],
+    ids=["steep", "rounded", "worst of two"],
+)
+def test_rounding_and_a_bridge_are_no_cause_to_refuse(build, f, written_out):
+    plain, compared = (delta(lambda spot, f=each: build(spot, f)) for each in (f, written_out))
+    assert compared == pytest.approx(plain, rel=0.01) and plain > 0
+
+
+@slow
 @pytest.mark.parametrize(("estimator", "samples"), [(jm.expectation, SAMPLES), (jm.unbiased, 2e5)])
 def test_weights_on_inexact_steps_and_in_reverse_mode(estimator, samples):
     """Many parameters, of a drift that is not linear, against the weights of `greeks`."""
@@ -109,7 +144,7 @@ def coin(p, key, level):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda spot: uniform(gbm(spot), P.european(lambda s: jnp.where(s > 100, s, 0))),
+        lambda spot: uniform(gbm(spot), P.asian(lambda mean, s: jnp.where(mean > 150, s, 0))),
         *(
             pytest.param(build, marks=slow)
             for build in (
@@ -119,7 +154,7 @@ def coin(p, key, level):
                 lambda s: uniform(gbm(s), P.lookback(lambda low, x: x + jnp.floor(low / 10))),
                 lambda s: uniform(
                     jm.models.abm(s - 100, 0, 1, 1),
-                    P.european(lambda w: jnp.where(w > 0, 1 + w, 0)),
+                    P.asian(lambda m, w: jnp.where(w > 0, 1 + w, 0)),
                 ),
                 lambda s: uniform(
                     jm.SDE(lambda t, x: -jnp.sign(x), lambda t, x: 1.0, s - 100, 1),
