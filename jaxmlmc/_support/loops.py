@@ -97,8 +97,8 @@ def counted(count: Index, body: Body, carry: Carry) -> Carry:
 def repeat(count: Index, body: Body, carry: Carry) -> Carry:
     """`carry = body(i, carry)` for i in range(count).
 
-    A traced count serves every level with one compilation and allows forward mode. A Python
-    int allows reverse mode too, which then recomputes the body instead of storing its parts.
+    A traced count serves every level with one compilation, but allows reverse mode only if it is
+    `bounded`. Reverse mode recomputes the body instead of storing its parts.
     """
     if not isinstance(count, int):
         most, reverse_only = _bound.get()
@@ -151,7 +151,7 @@ def until_idle(body: Callable[[Carry], tuple[jax.Array, Carry]], carry: Carry) -
     def unbounded(constants: PyTree, state: PyTree) -> PyTree:
         return lax.while_loop(lambda state: state[0], partial(turn, constants), state)
 
-    def bounded(constants: PyTree, state: PyTree) -> PyTree:
+    def limited(constants: PyTree, state: PyTree) -> PyTree:
         def often(step: Function) -> PyTree:
             once = jax.checkpoint(lambda s: lax.cond(s[0], step, lambda s: s, s), prevent_cse=False)
             return lambda state: lax.fori_loop(0, _TURNS, lambda _, s: once(s), state)
@@ -161,7 +161,7 @@ def until_idle(body: Callable[[Carry], tuple[jax.Array, Carry]], carry: Carry) -
     loop: Function = unbounded
     if not _forward.get():
         loop = jax.custom_jvp(unbounded)
-        loop.defjvp(partial(jax.jvp, bounded))
+        loop.defjvp(partial(jax.jvp, limited))
     _, leaves = loop(list(traced.consts), (jnp.array(True), jax.tree.leaves(carry)))
     return jax.tree.unflatten(tree, leaves)
 

@@ -48,7 +48,7 @@ _SECOND = (
 )
 
 
-class Checks(enum.IntEnum):
+class Checks(enum.Enum):
     """What is guarded against."""
 
     NONE = 0  # the caller has chosen the method
@@ -63,7 +63,7 @@ class Method(NamedTuple):
     is_forward_only: bool
     is_reverse_only: bool
     has_second_order: bool
-    has_weights: bool = False
+    has_weights: bool  # of Malliavin's
     kernels: Callable[[Kernels], Kernels] = lambda kernels: kernels  # those to differentiate
     fails: Callable[[Kernels], Scalar] | None = None  # a check that needs the numbers
     message: str = ""  # if it does
@@ -108,25 +108,26 @@ def method_for(kernels: Kernels, marked: Kernels, schedule: Schedule, checks: Ch
     Raises:
         ValueError: if the traces alone show that no method is right.
     """
-    functions = [f for kernel in kernels for f in _functions(kernel)]
+    kernel, functions = kernels[0], [f for each in kernels for f in _functions(each)]
+    has_paths = not isinstance(kernel, Pairs)
     pathwise = Method(
         schedule,
         is_forward_only=any(f.uses("while") for f in functions),
         is_reverse_only=any(f.uses("custom_vjp") for f in functions),
-        has_second_order=checks < Checks.ALL or all(map(_is_smooth, kernels)),
+        has_second_order=checks != Checks.ALL or all(map(_is_smooth, kernels)),
+        has_weights=has_paths and plain_form(kernel).paths.weights is not None,
     )
-    if checks == Checks.ALL and _moves_a_date_in_a_step(marked[0]):
+    if checks == Checks.ALL and has_paths and _moves_a_date_in_a_step(marked[0]):
         raise ValueError(_DATES)
-    roughness = max(map(_roughness, kernels, marked))
-    if checks == Checks.NONE or roughness <= Roughness.KINKED:
+    if checks == Checks.NONE:
         return pathwise
-    has_weights = not isinstance(kernels[0], Pairs) and _has_weights(
-        kernels[0], marked[0], pathwise
-    )
-    by_parts = _by_parts(kernels[0], pathwise) if has_weights else None
+    if (roughness := max(map(_roughness, kernels, marked))) <= Roughness.KINKED:
+        return pathwise
+    can_weigh = has_paths and not pathwise.is_reverse_only and _can_weigh(kernel, marked[0])
+    by_parts = _by_parts(kernel, pathwise) if can_weigh else None
     if by_parts and roughness >= Roughness.STEPPED:
         return by_parts
-    if roughness == Roughness.BROKEN or _has_an_indicator(kernels[0], roughness):
+    if roughness == Roughness.BROKEN or _has_an_indicator(kernel, roughness):
         raise ValueError(_JUMPS)
     jumps = lambda kernels: finds_a_jump(kernels, marked)
     return pathwise._replace(fails=jumps, message=_JUMPS, otherwise=by_parts)
@@ -145,8 +146,6 @@ def _roughness(kernel: Kernel, marked: Kernel) -> Roughness:
 
 
 def _moves_a_date_in_a_step(marked: Kernel) -> bool:
-    if isinstance(marked, Pairs):
-        return False
     paths = plain_form(marked).paths
     traits = (part.traits() for part in paths.payoff.parts())
     return any(x.interpolates and continuity.any_moves((x.dates, paths.mesh)) for x in traits)
@@ -170,8 +169,8 @@ def _has_an_indicator(kernel: Kernel, roughness: Roughness) -> bool:
     return any(f and structure_of(f).is_piecewise_constant(0) for f in functions)
 
 
-def _has_weights(kernel: Kernel, marked: Kernel, pathwise: Method) -> bool:
-    if pathwise.is_reverse_only or not malliavin.has_the_form(plain_form(kernel)):
+def _can_weigh(kernel: Kernel, marked: Kernel) -> bool:
+    if not malliavin.has_the_form(plain_form(kernel)):
         return False
     return malliavin.roughness(plain_form(marked).paths) <= Roughness.KINKED
 

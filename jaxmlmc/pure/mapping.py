@@ -30,9 +30,8 @@ def in_groups(function: Function, schedule: Schedule) -> Function:
         # The last group is filled up with copies of the last member.
         padded = jnp.minimum(jnp.arange(groups * size), members - 1)
         one = lambda own: function(*jax.tree.unflatten(tree, replaced(leaves, places, own)))
-        found = lax.map(
-            one, [leaves[n][padded] for n in places], batch_size=size if size > 1 else None
-        )
+        rows = [leaves[n][padded] for n in places]
+        found = lax.map(one, rows, batch_size=size if size > 1 else None)
         found = jax.tree.map(lambda x: x[:members], found)
         return found, jax.tree.map(lambda _: True, found)
 

@@ -104,3 +104,18 @@ def test_the_loss_is_pure_and_unbiased():
 def test_arrays_print_on_one_line():
     text = str(jm.Calibration({"w": np.eye(9), "b": np.array([[1.0], [2]])}, np.ones(2)))
     assert "shape (9, 9), from 0 to 1" in text and "[1, 2]" in text
+
+
+@pytest.mark.slow
+def test_many_parameters_of_an_indicator_are_fitted_by_parts():
+    """By symmetry the chance is one half when the terms add up to zero."""
+
+    def model(terms):
+        sde = jm.SDE(lambda t, x: jnp.mean(terms) + 0.3 * jnp.sin(x), lambda t, x: 1.0, 0, 1)
+        return jm.samplers.uniform(sde, jm.payoffs.european(lambda x: 1.0 * (x > 0)), steps=4)
+
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, 100))
+    fit = jm.calibrate(
+        model, np.full(15, 0.5), 0.5, key=KEY, optimizer=optimizer, steps=100, samples=[4000, 500]
+    )
+    assert fit.params.mean() == pytest.approx(0, abs=0.02)

@@ -185,6 +185,15 @@ def test_a_moving_date_is_right_or_refused():
     assert 200 * found == pytest.approx(1, abs=0.02)
 
 
+@slow
+def test_a_smooth_payoff_that_compares_keeps_its_gamma_under_vmap(x64):
+    soft = P.european(lambda s: jax.nn.softplus(s - 100))
+    slope = jax.grad(lambda spot: jm.expectation(uniform(gbm(spot), soft), KEY, [2000, 100]))
+    both = jax.jit(jax.vmap(jax.value_and_grad(slope)))
+    (low, _, high), (_, gamma, _) = both(100 + 1e-4 * np.array([-1, 0, 1]))
+    assert gamma == pytest.approx(float(high - low) / 2e-4, rel=1e-5) and gamma > 0.01
+
+
 def test_second_derivatives_are_right_or_refused():
     gamma = lambda f: jax.hessian(
         lambda spot: jm.evaluate(uniform(gbm(spot), P.european(f)), KEY, SAMPLES).value
