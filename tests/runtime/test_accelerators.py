@@ -49,15 +49,9 @@ def test_batches_side_by_side_give_the_moments_of_a_cpu(noise, either_precision)
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=5e-3)
 
 
+@slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        "call",
-        *(
-            pytest.param(name, marks=slow)
-            for name in ("basket-barrier", "lookback", "probability-1d", "first-passage")
-        ),
-    ],
+    "name", ["call", "basket-barrier", "lookback", "probability-1d", "first-passage"]
 )
 def test_it_meets_the_references(name, accelerator):
     problem = PROBLEMS[name]
@@ -113,7 +107,7 @@ def test_the_next_call_starts_before_the_last_is_read(accelerator, monkeypatch):
         return run(*arguments)
 
     monkeypatch.setattr(Kernel, "run", meeting)
-    assert jm.estimate(CALL, key=KEY, tol=0.5).converged and not both.broken
+    assert jm.estimate(CALL, key=KEY, tol=0.5, safeguards=False).converged and not both.broken
 
 
 @slow
