@@ -178,7 +178,7 @@ def checked_samples(sampler: Sampler, samples: ArrayLike) -> tuple[int, ...]:
 
 
 def check_cost(schedule: Schedule, max_cost: float | None) -> None:
-    cost = schedule.work()
+    cost = float(np.sum(np.multiply(schedule.counts, schedule.costs) * schedule.chances))
     if max_cost is None:
         usual = POLICY.pure.max_cost[working_device().platform != "cpu"]
         max_cost = math.inf if cost >= usual and checks.is_under_jit() else usual

@@ -65,7 +65,7 @@ class Schedule(NamedTuple):
     def is_random(self) -> bool:
         return min(self.chances) < 1
 
-    def work(self, idle: float = 0) -> float:
+    def work(self, idle: float) -> float:
         """The expected cost, if each turn also takes the time of so many idle paths."""
         return float(np.sum(self.turns * (self.paths + idle) * self.costs * self.chances))
 

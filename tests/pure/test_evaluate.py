@@ -137,6 +137,10 @@ def test_a_schedule_takes_each_sample_once_and_the_same_from_each_scramble(count
         assert set(groups.tolist()) == {-(-count // len(groups))}
 
 
+def test_masked_samples_do_not_count_towards_max_cost():
+    assert np.isfinite(jm.expectation(CALL, KEY, [1500], max_cost=1501))
+
+
 def test_too_much_work_is_refused():
     with pytest.raises(ValueError, match="max_cost"):
         jm.evaluate(CALL, KEY, [10**6], max_cost=1e5)
