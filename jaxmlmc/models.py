@@ -300,7 +300,7 @@ def _double_exponential_jump(
 
 
 def _exp(x: Scalar) -> Scalar:
-    return (jnp if checks.is_traced(x) else np).exp(x)
+    return checks.namespace(x).exp(x)
 
 
 def _jumping(sde: SDE, jumps: Jumps) -> SDE:

@@ -131,8 +131,8 @@ class Observed(TracedPayoff):
             raise ValueError(
                 f"dates x components may be at most {most:,}, got {times.size:,} x {sde.x0.size}"
             )
-        xp = jnp if checks.is_traced(times, sde.t1) else np
-        order = (jnp if checks.is_traced(times) else np).argsort(times, stable=True)
+        xp = checks.namespace(times, sde.t1)
+        order = checks.namespace(times).argsort(times, stable=True)
         ordered, counted = times[order], np.arange(len(order))
         # Of equal dates, only the first has its slot filled.
         is_new = ~is_repeated(ordered, sde.t1, most=1 / 4)

@@ -7,8 +7,6 @@ the bookkeeping for tracing and for books, which a user's payoff gets by being w
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Self
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -108,7 +106,7 @@ class TracedPayoff(Payoff):
         """The times that every mesh must hold, if any."""
         traits = (part.traits() for part in self.parts())
         found = [each.dates for each in traits if each.dates is not None and not each.interpolates]
-        return (jnp if checks.is_traced(found) else np).concatenate(found) if found else None
+        return checks.namespace(found).concatenate(found) if found else None
 
     def is_exact(self, exact_bridges: bool) -> bool:
         """Whether exact steps leave it no bias, given whether the bridges between are exact."""
