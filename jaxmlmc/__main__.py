@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 
+from jaxmlmc._backend import cache
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import is_for_an_accelerator, working_device
 from jaxmlmc._support.types import PyTree
@@ -134,6 +135,7 @@ def main(argv: list[str] | None = None) -> int:
         print(json.dumps(records, indent=2) if options.json else _speeds(records))
         return 0
 
+    cache.follow_the_environment(by_default=True)
     records = []
     for name in [options.problem] if options.problem else BASKETS:
         problem, began = PROBLEMS[name], time.perf_counter()

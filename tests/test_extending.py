@@ -56,6 +56,29 @@ class OnDate(P.Payoff):
         return P.Traits("dates", dates=[self.date])
 
 
+class FirstExit(P.Payoff):
+    """`g(t, x)` on first rising to a level, or at the end."""
+
+    g: Callable
+    level: float
+
+    def init(self, sde, normals):
+        return jnp.ones(()), jnp.zeros(())
+
+    def update(self, state, segment):
+        alive, paid = state
+        start, end = (jnp.maximum(self.level - p.y, 0) for p in (segment.start, segment.end))
+        leaving = alive * jnp.exp(-2 * start * end / segment.variance)
+        middle = (segment.step.start.t + segment.step.end.t) / 2
+        return alive - leaving, paid + leaving * self.g(middle, self.level)
+
+    def finish(self, sde, state, x):
+        return state[1] + state[0] * self.g(sde.t1, x)
+
+    def traits(self):
+        return P.Traits("exit", upper=self.level, exit_value=self.g, pays="g")
+
+
 class Lognormal(jm.schemes.Scheme):
     sigma: float
 
@@ -186,6 +209,20 @@ def test_an_own_payoff_can_be_knocked_out_and_stepped_adaptively():
 
 
 @slow
+def test_an_own_stopped_payoff_is_stepped_adaptively():
+    """W^2 - t is a martingale, so its mean at the exit is its value at the start, -t0."""
+    sde, g = jm.SDE(BROWNIAN.drift, BROWNIAN.diffusion, 0, 3, t0=1), lambda t, x: x**2 - t
+    own, built_in = (
+        jm.estimate_adaptive(sde, payoff, key=KEY, tol=0.1)
+        for payoff in (FirstExit(g, 0.7), P.stopped(g, upper=0.7))
+    )
+    assert own.converged and own.value == pytest.approx(-1, abs=0.1)
+    assert own.value == pytest.approx(built_in.value, abs=0.01)
+    assert own.cost == pytest.approx(built_in.cost, rel=0.1)
+    assert_meets(S.auto(sde, FirstExit(g, 0.7)), -1, 0.01)
+
+
+@slow
 def test_an_own_payoff_hears_of_each_jump():
     class Count(P.Payoff):
         def init(self, sde, normals):
@@ -242,6 +279,8 @@ def test_a_preferred_scheme_with_its_own_noise_has_no_corrections(refinement):
         (P.Traits("dates"), "must have dates"),
         (P.Traits("dates", dates=[2.0]), "dates must lie in"),
         (P.Traits("last step"), "must have unsmoothed"),
+        (P.Traits("exit", lower=1.0), "must have exit_value"),
+        (P.Traits("exit", exit_value=jnp.add), "must have lower or upper"),
         (P.Traits(pays="level"), "holds a function"),
         (P.Traits(lower=2.0, upper=1.0), "lower must be below upper"),
     ],

@@ -10,11 +10,7 @@ from timing import in_new_process
 
 README = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
 EXAMPLE = re.findall(r"```python\n(.*?)```", README, re.DOTALL)[0]
-CACHE = """
-import jax
-jax.config.update("jax_compilation_cache_dir", {folder!r})
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-"""
+CACHE = "import os; os.environ['JAXMLMC_CACHE'] = {folder!r}\n"
 
 
 def run(quick: bool) -> None:

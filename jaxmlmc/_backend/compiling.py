@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import jax
 import numpy as np
 
-from jaxmlmc._backend import compiler_options
+from jaxmlmc._backend import cache, compiler_options
 from jaxmlmc._support.checks import is_traced
 from jaxmlmc._support.settings import Settings, default_device, entry_point, working_device
 from jaxmlmc._support.types import Function, PyTree
@@ -50,7 +50,8 @@ class cached_jit:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         compiled, leaves = self._prepared(arguments)
-        return compiled(*leaves)
+        with cache.counted():
+            return compiled(*leaves)
 
     def memory(self, *arguments: PyTree) -> int | None:
         """The bytes that such a call needs on its device, if the compiler tells."""

@@ -16,7 +16,6 @@ from jaxmlmc.results.path import AdaptivePath
 from jaxmlmc.results.result import Result, shaped
 from jaxmlmc.runtime.execution import check_executor
 from jaxmlmc.runtime.run import concrete_key
-from jaxmlmc.samplers.adaptive.boundary import boundaries
 from jaxmlmc.samplers.adaptive.refinement import STUCK
 from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 
@@ -139,7 +138,7 @@ def adaptive_path(
         dual[:n].reshape(n, *shape, *sde.x0.shape * order) for order, dual in enumerate(duals, 1)
     )
     times = np.append(mesh.t[: path.count[0]], sde.t1)[: n + 1]
-    drawn = boundaries(sampler.paths) if payoff.underlying is None else ()
+    drawn = sampler.paths.payoff.barriers() if payoff.underlying is None else ()
     return AdaptivePath(
         times=sde.on_its_clock().t0 + times,
         states=np.concatenate([walk.x[:n], [swept.x]]),

@@ -6,7 +6,6 @@ Each concerns a scalar path with constant volatility b over a step h, given its 
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmlmc._support.roots import safe_sqrt
@@ -14,8 +13,7 @@ from jaxmlmc._support.types import ArrayLike, Scalar
 
 Ends = tuple[Array, Array]
 
-_IMAGES = 5
-_HAIR = 1e-4  # of the step's standard deviation
+_IMAGES = 11  # an odd number. With fewer, the rest would not be smooth enough to sum in one go.
 _NEGLIGIBLE = 60.0  # exp(-60) is zero beside 1, and its derivatives still fit in float32
 
 
@@ -24,6 +22,15 @@ def interpolate(
 ) -> ArrayLike:
     """Equation (12). `deviation` is b times the gap between W and its chord."""
     return start + fraction * (end - start) + deviation
+
+
+def split(whole: Array, share: Array | float, normal: Array) -> tuple[Array, Array]:
+    """The increments of W over the first `share` of a step and over the rest, given the whole.
+
+    Each is divided by the root of its length, so this is a rotation of two standard normals.
+    """
+    near, far = share**0.5, (1 - share) ** 0.5
+    return near * whole + far * normal, far * whole - near * normal
 
 
 def mean(start: Array, end: Array, variance: Array, normal: Array) -> Array:
@@ -53,27 +60,38 @@ def crossing(start: Array, end: Array, variance: Array) -> Array:
 
 
 def _first_touch(near: Ends, other: Ends, variance: Array) -> Array:
-    """The probability of touching the near boundary first, by images, for an end inside it."""
-    start, end = jnp.maximum(near[0], 0), jnp.maximum(near[1], 0)
-    # Boundaries that meet are kept a hair apart.
-    hair = _HAIR * safe_sqrt(variance) + 8 * float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.5
-    before, after = (jnp.maximum(a + b, hair) for a, b in zip(near, other))
-    # As two short sums this compiles to code several times faster than as one.
-    k = np.arange(_IMAGES)
-    added = (k * before + start) * (k * after + end)
-    removed = k[1:] * ((k[:-1] * before + other[0]) * after + before * end)
-    total = jnp.sum(_decay(added, variance)) - jnp.sum(_decay(removed, variance))
-    # Later images matter only when the corridor is narrow beside the step. They then vary
-    # slowly in k, and the Euler-Maclaurin formula sums them. Lengths are now in widths.
-    wide = variance < before * after
-    narrow = lambda length, width: jnp.where(wide, 1, length) / jnp.where(wide, 1, width)
-    start = narrow(start, before)
-    end = narrow(end, after)
-    variance = narrow(variance, before * after)
-    images = 2 * _IMAGES - 1
-    height = jnp.exp(-(images + start) * (images + 2 * end - start) / (2 * variance))
-    curvature = ((images + end) / variance) ** 2 - 1 / variance
-    return total - jnp.where(wide, 0, start * height * (1 + (start**2 - 1) * curvature / 6))
+    """The probability of touching the near boundary first, for an end inside it.
+
+    The series of images is r_0 (1 - r_1 (1 - r_2 (1 - ...))). Each r_j is a `crossing` to an end
+    that lies j widths further off, from the start's distance to each boundary in turn. So r_(j+2)
+    is a fixed multiple of r_j, and four exponentials give them all.
+    """
+    end, width = near[1], near[1] + other[1]
+    ratios = [crossing(near[0], end, variance), crossing(other[0], end + width, variance)]
+    factors = [crossing(start, 2 * width, variance) for start in (near[0], other[0])]
+    for j in range(2, _IMAGES + 1):
+        ratios.append(ratios[j - 2] * factors[j % 2])
+    total = _later_images(near, other, variance, ratios.pop())
+    for ratio in reversed(ratios):
+        total = ratio * (1 - total)
+    return total
+
+
+def _later_images(near: Ends, other: Ends, variance: Array, ratio: Array) -> Array:
+    """The rest of that series from r_11 = `ratio` on, by the Euler-Maclaurin formula.
+
+    It matters only if the corridor is narrow beside the step, and its terms then vary slowly.
+    """
+    before, after = near[0] + other[0], near[1] + other[1]
+    reach = (_IMAGES * after + near[1]) * before
+    matters = (before > 0) & (reach < _IMAGES * variance)
+    over = lambda x, y: jnp.where(matters, x, 0) / jnp.where(matters, y, 1)
+    place = over(near[0], before)  # of the start, across the corridor
+    narrowness = over(before * after, variance)
+    # The terms lie on a Gaussian. These are its height midway to the next, and its curvature there.
+    height = jnp.sqrt(jnp.where(matters, ratio, 1)) * (1 + (1 - place) ** 2 * narrowness / 2)
+    curvature = over(reach, variance) ** 2 - narrowness
+    return place * height * (1 + (place**2 - 1) * curvature / 6)
 
 
 def corridor(below: Ends, above: Ends, variance: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxmlmc._support.loops import get, put
 from jaxmlmc._support.types import Index, PyTree
+from jaxmlmc.noise import bridge
 from jaxmlmc.noise.draws import normals
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.noise.sources import Draws, Pseudorandom, Wrapper
@@ -63,7 +64,7 @@ class Nested(Wrapper):
             rest = lax.cond(part == 0, lambda: draw(0), lambda: state.rest)
             share = 1 / (parts - part).astype(float)
             return lax.cond(
-                share < 1, lambda: _split(rest, share, draw(1 + part)), lambda: (rest,) * 2
+                share < 1, lambda: bridge.split(rest, share, draw(1 + part)), lambda: (rest,) * 2
             )
 
         # The step opens a stretch of 2^n steps, where n counts the zeros at the end of its number.
@@ -73,15 +74,9 @@ class Nested(Wrapper):
 
         def halve(turn: Index, carry: tuple[Array, Array]) -> PyTree:
             n = zeros - turn
-            first, second = _split(carry[0], 0.5, draw((count + step) >> n))
+            first, second = bridge.split(carry[0], 0.5, draw((count + step) >> n))
             return first, put(carry[1], n - 1, second)
 
         increment, halves = lax.fori_loop(0, zeros, halve, (opened, state.halves))
         others = self.source.sample(None, index, 1)[1]
         return _State(rest, halves), others | {"brownian": increment[None]}
-
-
-def _split(whole: Array, share: Array | float, normal: Array) -> tuple[Array, Array]:
-    """The increments over the first `share` of a stretch, and over the rest."""
-    near, far = share**0.5, (1 - share) ** 0.5
-    return near * whole + far * normal, far * whole - near * normal

@@ -23,6 +23,7 @@ from jaxmlmc._support.types import Index, PyTree, Scalar
 from jaxmlmc.equations.jumps import MAX_JUMPS, Jumps
 from jaxmlmc.equations.mesh import Times
 from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
 from jaxmlmc.noise.draws import by_path
 from jaxmlmc.noise.sources import Draws
 from jaxmlmc.paths.coupling import Coupling, Pair
@@ -59,14 +60,13 @@ class Rest(NamedTuple):
 
 
 def _cut(rest: Rest, place: Array, normal: Array) -> tuple[Draws, Rest]:
-    """The noise up to `place`. A rotation with a new normal splits the fine step that holds it."""
+    """The noise up to `place`. A new normal splits the fine step that holds it."""
 
     def piece(j: Index, whole: Array) -> tuple[Array, Array, Array]:
         begun = jnp.maximum(rest.done, j)
         share = jnp.maximum(jnp.minimum(place, j + 1) - begun, _SLIVER)
         taken = share / jnp.maximum(j + 1 - begun, _SLIVER)
-        near, far = jnp.sqrt(taken), jnp.sqrt(1 - taken)
-        return share, near * whole + far * normal, far * whole - near * normal
+        return share, *bridge.split(whole, taken, normal)
 
     if len(rest.brownian) > UNROLLED:
         share, used, left = jax.vmap(piece)(jnp.arange(len(rest.brownian)), rest.brownian)

@@ -86,12 +86,13 @@ class Paths(Node):
         return own | self.payoff.functions()
 
     def operations(self) -> float:
-        """Roughly how many arithmetic operations the user's functions take in one step."""
+        """Roughly how many arithmetic operations one step takes."""
         if own := self.functions().get("scheme"):
             return own.work
         traits = self.scheme.traits(self.sde)
         drift, diffusion = (structure_of(f).work for f in (self.sde.drift, self.sde.diffusion))
-        return traits.drift_evaluations * drift + traits.diffusion_evaluations * diffusion
+        evaluated = traits.drift_evaluations * drift + traits.diffusion_evaluations * diffusion
+        return evaluated + traits.operations
 
     def blame(self, fails: Callable[["Paths"], bool]) -> None:
         """Raise if the cause of NaN samples can be found. `fails` repeats them on other paths."""

@@ -13,7 +13,7 @@ from jaxmlmc._tracing.calls import call_safely, gradient
 from jaxmlmc._tracing.states import is_tree
 from jaxmlmc.equations.sde import SDE
 
-Reads = Literal["final", "last step", "dates", "path"]
+Reads = Literal["final", "last step", "dates", "exit", "path"]
 
 
 class Needs(NamedTuple):
@@ -42,7 +42,8 @@ class Traits(Static):
     Attributes:
         reads: "final" if the value is a function of the final state; "last step" if it is such a
             function, smoothed over the last step, which `Payoff.unsmoothed` gives plainly; "dates"
-            if it is a function of the states at `dates`; and otherwise "path".
+            if it is a function of the states at `dates`; "exit" if it is `exit_value` at the first
+            exit through a barrier, or at t1 if there is none; and otherwise "path".
         dates: the times at which it looks at the state. Every mesh holds them.
         interpolates: no mesh need hold the dates, because it samples the bridge between points.
         lower, upper: the barriers that it watches, as numbers or functions of t. Its state must be

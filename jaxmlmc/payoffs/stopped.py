@@ -48,6 +48,7 @@ class Stopped(Bounded):
         # Where the state at the exit is not simply the barrier, it is found by comparisons.
         is_unsure = self.moves or self.underlying is not None
         return Traits(
+            "exit",
             **self.sides,
             exit_value=self.g,
             weak_order=0.5 if self.method == "simple" else 1.0,

@@ -79,7 +79,6 @@ class UserPayoff(Bounded):
                 traits.exit_value and trace(_View.exit_value, t, x),
             )
         check_result("payoff", methods[2])
-        watches = traits.lower is not None or traits.upper is not None
         reads_the_state = payoff.underlying is None and type(payoff).monitor is Payoff.monitor
         declared = dataclasses.replace(
             traits,
@@ -90,7 +89,7 @@ class UserPayoff(Bounded):
             exact_on_bridges=traits.exact_on_bridges and reads_the_state,
         )
         found = cls(
-            boundaries_of(traits.lower, traits.upper) if watches else (),
+            boundaries_of(traits.lower, traits.upper) if _watches_a_barrier(traits) else (),
             *methods,
             None if traits.dates is None else sde.elapsed("dates", traits.dates),
             (bool(needs.normal), bool(needs.uniform), per_path),
@@ -170,6 +169,10 @@ class UserPayoff(Bounded):
         }
 
 
+def _watches_a_barrier(traits: Traits) -> bool:
+    return traits.lower is not None or traits.upper is not None
+
+
 def _checked_traits(payoff: Payoff) -> Traits:
     # A payoff from before there were traits may have a field of that name.
     traits = payoff.traits() if callable(payoff.traits) else Payoff.traits(payoff)
@@ -180,6 +183,8 @@ def _checked_traits(payoff: Payoff) -> Traits:
     faults["no update"] = traits.reads == "final" and kind.update is not Payoff.update
     faults["dates"] = traits.reads == "dates" and traits.dates is None
     faults["unsmoothed"] = traits.reads == "last step" and kind.unsmoothed is Payoff.unsmoothed
+    faults["exit_value"] = traits.reads == "exit" and traits.exit_value is None
+    faults["lower or upper"] = traits.reads == "exit" and not _watches_a_barrier(traits)
     for lacking in filter(faults.get, faults):
         raise ValueError(f"a payoff that reads {traits.reads!r} must have {lacking}")
     if traits.pays is not None and not callable(getattr(payoff, traits.pays, None)):

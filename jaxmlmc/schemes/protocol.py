@@ -30,6 +30,8 @@ class Traits(Static):
         stabiliser: "tamed", "implicit" or "midpoint", if like that scheme it is stable but wrong on
             long steps. A run then goes on until its steps resolve the drift.
         drift_evaluations, diffusion_evaluations: roughly how many of each one step is worth.
+        operations: roughly how many arithmetic operations a step takes besides those. Calls and
+            the safeguards' looks are sized by the total.
 
     Example:
         `Traits(needs_pilot=False, is_stable=True, componentwise=True, monotone=True)` describes the
@@ -47,6 +49,7 @@ class Traits(Static):
     stabiliser: str | None = None
     drift_evaluations: float = 1
     diffusion_evaluations: float = 2
+    operations: float = 0
 
 
 class Noise(Node):

@@ -29,6 +29,7 @@ from jaxmlmc.schemes.protocol import NamedScheme, Noise, Traits
 
 _LARGEST_Q = 300.0  # beyond it, fewer than one step in 30,000 leaves zero
 _SMALLEST_Q = 0.1  # below it, zero is 20 deviations away
+_OPERATIONS = 150  # for each component. A step takes about five times as long as a plain one.
 
 
 def _cdf(x: Array) -> Array:
@@ -110,7 +111,7 @@ class Quadratic(NamedScheme):
         return Law.after(x, h, inflow, kappa, jnp.where(xi < 0, -xi, xi)).sample(z)
 
     def traits(self, sde: SDE) -> Traits:
-        return Traits(is_stable=True, is_smooth=True)
+        return Traits(is_stable=True, is_smooth=True, operations=_OPERATIONS * sde.x0.size)
 
     def terms(self, sde: SDE) -> Array:
         """(v0, inflow, kappa, xi, t1) of each square-root component."""

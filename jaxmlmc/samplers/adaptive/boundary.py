@@ -19,7 +19,6 @@ from jax import Array
 from jaxmlmc._support.types import ArrayLike, Numbers, Scalar
 from jaxmlmc._tracing.calls import gradient
 from jaxmlmc.equations.sde import SDE
-from jaxmlmc.paths.problem import Paths
 from jaxmlmc.payoffs.boundaries import Boundary
 from jaxmlmc.payoffs.stopped import Stopped
 from jaxmlmc.policy import POLICY
@@ -42,10 +41,6 @@ class Slope(NamedTuple):
     def at(self, sde: SDE, t: Array, x: Array) -> ArrayLike:
         features = self.features(1 - t / sde.t1, x - self.centre)
         return sum(feature * weight for feature, weight in zip(features, self.weights))
-
-
-def boundaries(paths: Paths) -> tuple[Boundary, ...]:
-    return paths.payoff.boundaries if isinstance(paths.payoff, Stopped) else ()
 
 
 def fields(sde: SDE, payoff: Stopped, boundary: Boundary) -> tuple[Field, Field]:

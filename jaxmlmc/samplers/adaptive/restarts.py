@@ -17,7 +17,7 @@ from jaxmlmc.paths.steps import Path, PathState, Span, outline
 from jaxmlmc.payoffs.boundaries import Boundary, weigh
 from jaxmlmc.payoffs.stopped import Exit, Stopped
 from jaxmlmc.policy import POLICY
-from jaxmlmc.samplers.adaptive.boundary import Slope, boundaries, conormal, fields
+from jaxmlmc.samplers.adaptive.boundary import Slope, conormal, fields
 from jaxmlmc.samplers.adaptive.density import generator
 
 _POLICY = POLICY.adaptive
@@ -113,7 +113,7 @@ class Restarts(NamedTuple):
 
 def _restarts(paths: Paths, key: Words, side: int) -> tuple[Array, ...]:
     """Exits by one boundary and a difference quotient at each: (valid, t, x, quotient)."""
-    pilot = Restarts(paths, key, boundaries(paths)[side])
+    pilot = Restarts(paths, key, paths.payoff.barriers()[side])
     t, x, width = pilot.exits()
     start = _each(functools.partial(pilot.placed, width), t, x)
     quotients = _each(pilot.quotient, start, pilot.gains(start))
@@ -123,7 +123,7 @@ def _restarts(paths: Paths, key: Words, side: int) -> tuple[Array, ...]:
 def level_slopes(paths: Paths, entries: int) -> tuple[Slope, ...]:
     """q1 = 0 on each boundary."""
     d = paths.sde.x0.size
-    return (Slope(np.zeros(d), np.zeros((3 + d, entries))),) * len(boundaries(paths))
+    return (Slope(np.zeros(d), np.zeros((3 + d, entries))),) * len(paths.payoff.barriers())
 
 
 def _fitted(paths: Paths, key: Words, side: int) -> Slope:
@@ -145,4 +145,4 @@ def _fitted(paths: Paths, key: Words, side: int) -> Slope:
 
 def fit_slopes(paths: Paths, key: Words) -> tuple[Slope, ...]:
     """q1 for each boundary, by least squares. It is zero where few paths exit."""
-    return tuple(_fitted(paths, key, side) for side in range(len(boundaries(paths))))
+    return tuple(_fitted(paths, key, side) for side in range(len(paths.payoff.barriers())))

@@ -20,6 +20,7 @@ from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.european import European
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.stopped import Stopped
+from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.adaptive import mesh
 from jaxmlmc.samplers.adaptive.batches import refined_paths
@@ -251,6 +252,21 @@ def _keys(key: Words, numbers: range) -> np.ndarray:
     return np.stack(threefry(key, high.astype(np.uint32), low.astype(np.uint32)), axis=1)
 
 
+def _in_standard_form(payoff: TracedPayoff, sde: SDE) -> European | Stopped:
+    """The contract as one of the two for which the paper gives duals, whoever wrote it."""
+    if (f := payoff.final_function()) is not None:
+        return European(f)
+    traits = payoff.traits()
+    if traits.reads != "exit" or traits.exit_value is None:
+        raise ValueError(
+            "adaptive stepping needs payoffs.european or payoffs.stopped, or a payoff of your own "
+            'that reads "final" or "exit": the duals are derivatives of a function of the final or '
+            "the stopped state. Use samplers.uniform for other payoffs."
+        )
+    barriers, g = payoff.barriers(), traits.exit_value
+    return Stopped(barriers, g, "probability", sde.clock, underlying=payoff.underlying)
+
+
 @entry_point
 def adaptive(
     sde: SDE,
@@ -270,8 +286,9 @@ def adaptive(
 
     The duals are the derivatives of a path's value in its state, at each time. Level l has a bias
     of about `tol0 / 2**l`, so alpha is 1, and beta and gamma are about 1. It takes
-    `payoffs.european` and `payoffs.stopped` (whose `method` it does not use), and always steps in
-    float64. Equation numbers are those of Hoel, von Schwerin, Szepessy and Tempone.
+    `payoffs.european`, `payoffs.stopped` (whose `method` it does not use), and your own payoffs
+    that read "final" or "exit". It always steps in float64. Equation numbers are those of Hoel, von
+    Schwerin, Szepessy and Tempone.
 
     Args:
         sde, payoff: the problem.
@@ -293,14 +310,7 @@ def adaptive(
         TypeError: under `jit`, `vmap` or `grad`.
     """
     paths = checked_paths(sde, payoff, euler, steps, False)
-    if (f := paths.payoff.final_function()) is not None:
-        paths = paths.replace(payoff=European(f))
-    elif not isinstance(payoff, Stopped):
-        raise ValueError(
-            "adaptive stepping needs payoffs.european or payoffs.stopped: the duals are "
-            "derivatives of a function of the final or the stopped state. Use samplers.uniform "
-            "for other payoffs."
-        )
+    paths = paths.replace(payoff=_in_standard_form(paths.payoff, paths.sde))
     if paths.sde.jumps is not None or paths.sde.start is not None:
         raise ValueError(
             "adaptive stepping takes neither jumps nor a random start. Use samplers.auto."
@@ -313,8 +323,6 @@ def adaptive(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "
             f"{_MAX_DUAL_FLOATS:,}. Use samplers.uniform."
         )
-    if isinstance(payoff, Stopped):
-        paths = paths.replace(payoff=paths.payoff.replace(method="probability"))  # for the restarts
     given = c_refine, c_stop, low_exponent, high_exponent
     constants = Constants(*map(checks.positive, Constants._fields, given))
     if not c_refine <= c_stop or low_exponent >= 1:

@@ -14,7 +14,7 @@ from jaxmlmc.paths.steps import Path
 from jaxmlmc.payoffs.boundaries import exit_probabilities, survive, weigh
 from jaxmlmc.payoffs.protocol import Step
 from jaxmlmc.payoffs.stopped import Stopped, before
-from jaxmlmc.samplers.adaptive.boundary import Slope, boundaries, cost_to_go
+from jaxmlmc.samplers.adaptive.boundary import Slope, cost_to_go
 from jaxmlmc.samplers.adaptive.buffers import blank, loop
 from jaxmlmc.samplers.adaptive.density import error_density
 from jaxmlmc.samplers.adaptive.duals import Duals, derivatives, order_of, padded, step_back
@@ -57,7 +57,7 @@ def blank_store(paths: Paths, entries: int, capacity: int, detailed: bool = Fals
     duals = tuple(floats(entries, *[paths.sde.x0.size] * order) for order in (1, 2, 3))
     row = Store(
         Steps(floats(), floats(), floats(*paths.sde.noise_shape), jax.ShapeDtypeStruct((), int)),
-        Walk(floats(*paths.sde.x0.shape), (floats(),) * len(boundaries(paths))),
+        Walk(floats(*paths.sde.x0.shape), (floats(),) * len(paths.payoff.barriers())),
         Errors(floats(), floats(), (floats(entries), duals) if detailed else None),
     )
     return blank(row, capacity)
@@ -78,7 +78,7 @@ def _forward(paths: Paths, store: Store, count: Array) -> tuple[ArrayLike, Array
         n, _, x, survival = state
         step = _step(paths, x, get(store.mesh, n))
         exits: tuple[Array, ...] = ()
-        if sides := boundaries(paths):
+        if sides := paths.payoff.barriers():
             gaps: PyTree = [[b.distance(end.t, end.y) for end in step[:2]] for b in sides]
             exits = exit_probabilities(gaps, step.variance * (step.end.t - step.start.t))
         walk = put(walk, n, Walk(x, tuple(survival * chance for chance in exits)))
