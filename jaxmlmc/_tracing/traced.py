@@ -142,9 +142,8 @@ class Traced(Dynamic):
         """A user's scheme may ask for a coefficient at several states or times at once."""
         axes = lambda name, kind: f"({','.join(f'{name}{i}' for i in range(len(kind.shape)))})"
         types = self.structure.program.inputs[: len(arguments)]
-        if any(
-            np.shape(x)[np.ndim(x) - len(k.shape) :] != k.shape for x, k in zip(arguments, types)
-        ):
+        trailing = lambda x, kind: np.shape(x)[np.ndim(x) - len(kind.shape) :]
+        if any(trailing(x, kind) != kind.shape for x, kind in zip(arguments, types)):
             wanted, got = [kind.shape for kind in types], list(map(np.shape, arguments))
             raise ValueError(f"the function takes arguments of shapes {wanted}, got {got}")
         inputs = ",".join(axes(f"x{n}_", kind) for n, kind in enumerate(types))

@@ -201,7 +201,6 @@ def holds(mesh: Mesh, times: Numbers, t1: Scalar) -> bool:
     """Whether these times are known to be among level 0's."""
     if checks.is_traced(mesh, times, t1):
         return False
-    nearest = mesh.points()[
-        np.clip(np.rint(mesh.place(np.asarray(times))), 0, mesh.steps).astype(int)
-    ]
+    places = np.clip(np.rint(mesh.place(np.asarray(times))), 0, mesh.steps)
+    nearest = mesh.points()[places.astype(int)]
     return bool(np.all(np.abs(nearest - np.minimum(times, t1)) <= rounding_of(times, t1)))

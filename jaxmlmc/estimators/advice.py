@@ -19,9 +19,8 @@ def jumps(table: Table, sampler: Sampler) -> str:
     table = table.of_entries(np.arange(0, table.mean.shape[1], sampler.traits().columns))
     last = 1 + np.flatnonzero(table.variance[1:].any(axis=1))[-2:]  # that have met an event
     event, typical = table.kurtosis * table.variance, table.fine_kurtosis * table.fine_variance
-    jumping = ((table.kurtosis > table.policy.instability.high_kurtosis) & (event > typical / 2))[
-        last
-    ]
+    is_rare = table.kurtosis > table.policy.instability.high_kurtosis
+    jumping = (is_rare & (event > typical / 2))[last]
     if (remedy := sampler.jump_remedy()) is None or not jumping.any():
         return ""
     opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"

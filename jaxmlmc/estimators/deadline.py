@@ -24,9 +24,7 @@ class TimeIsUp(Exception):
 
 
 class Deadline:
-    """The clock of a run, which starts when it is made. With no `max_time` it leaves the plan
-    alone.
-    """
+    """The clock of a run, which starts when it is made. With no `max_time` it does nothing."""
 
     def __init__(self, max_time: float | None) -> None:
         given = math.inf if max_time is None else max_time
@@ -92,20 +90,16 @@ class Deadline:
                 return found
             self.has_passed_once = True
             spent = self._seconds_for(run.cost, run)
-            ratio = (
-                (spent / (spent + POLICY.limits.time_share * max(self.left, 0))) ** 0.5
-                if spent
-                else 1.0
-            )
+            more = POLICY.limits.time_share * max(self.left, 0)
+            ratio = math.sqrt(spent / (spent + more)) if spent else 1.0
             self.slack = max(1.0, self.slack * np.clip(ratio, *POLICY.limits.tightening))
 
     def _fitted(self, found: Plan, run: Run, sampler: Sampler) -> Plan:
         """Cut a round down to the time that is left, since an unfinished call is lost whole."""
         if found.targets is None:
             return found
-        done = np.array([level.batches for level in run.levels] + [0] * len(found.targets))[
-            : len(found.targets)
-        ]
+        new_levels = len(found.targets) - len(run.levels)
+        done = np.array([level.batches for level in run.levels] + [0] * new_levels)
         costs = run.batch_size * np.array([sampler.cost(level) for level in range(len(done))])
         seconds, more = self._seconds_for(1, run) or 0, found.targets - done
         if self.left > 0 and seconds * (costs @ more) > self.left:

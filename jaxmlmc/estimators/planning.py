@@ -58,9 +58,8 @@ def pilot_levels(sampler: Sampler, limits: Limits) -> int:
     """How many levels a run starts with: three corrections, or two if levels are far apart."""
     if sampler.traits().is_exact:
         return 1
-    return 1 + min(
-        max(3 if sampler.traits().refinement == 2 else 2, limits.min_level), limits.max_level
-    )
+    corrections = 3 if sampler.traits().refinement == 2 else 2
+    return 1 + min(max(corrections, limits.min_level), limits.max_level)
 
 
 def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = None) -> Plan:
@@ -70,9 +69,8 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
     """
     done, first = [level.batches for level in run.levels], pilot_levels(sampler, limits)
     if len(done) < first:
-        return Plan(
-            done + [run.batches_for(run.policy.planning.pilot_samples)] * (first - len(done))
-        )
+        pilot = run.batches_for(run.policy.planning.pilot_samples)
+        return Plan(done + [pilot] * (first - len(done)))
     planner = Planner(run, sampler, limits, guards := guards or Guards())
     found = (
         planner.answer(EARLY)

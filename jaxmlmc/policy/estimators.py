@@ -105,9 +105,7 @@ class Distributions(NamedTuple):
     quantile_share: float = 0.2  # of the tolerance, which adds 4% to the squared error
     # Densities.
     atom_samples: int = 4  # of the pilot on one float, which no density would put there
-    width_searches: int = (
-        4  # that each cut the range of logarithms by five, to find it to a quarter
-    )
+    width_searches: int = 4  # each cuts the range of logarithms by five: enough for a quarter
     smoothing_share: float = 0.5  # of the tolerance, for the kernel's bias
     means_share: float = 0.85  # for the rest, so that the squares add up to under 1
     first_density_tolerance: float = 0.02  # of a typical density: the least that shows the bias

@@ -47,14 +47,10 @@ class VarianceTest(NamedTuple):
     """How far a sample variance is trusted."""
 
     support: float = 16.0  # samples that must carry it, so that it is right to about a quarter
-    unseen_events: float = (
-        2.0  # that each level is charged with: an expected 2 are missed 1 time in 7
-    )
+    unseen_events: float = 2.0  # charged to each level: an expected 2 are missed 1 time in 7
     like_size: float = 16.0  # the ratio of squares within which two entries' events count as alike
     doubtful_share: float = 0.25  # of the worst level's doubt, from which a level is sampled again
-    usual_beta: float = (
-        2.0  # stands in until there are two levels to fit, and is the least cautious
-    )
+    usual_beta: float = 2.0  # until there are two levels to fit. It is the least cautious.
     least_beta: float = 0.5  # that of an indicator under Euler's scheme, which is the lowest
     floor: float = 0.5  # of what the level before predicts. A real variance seldom falls further.
 
@@ -107,6 +103,7 @@ class LookWide(NamedTuple):
 
     inflations: tuple[float, ...] = 2.0, 3.2  # a batch then reaches about 6 and 10 deviations
     share: float = 1 / 32  # of the run's cost, for each of those
+    free_share: float = 1 / 8  # of the free calls, likewise. Finer steps hardly change the tails.
     ranks: int = 256  # the largest samples of a batch, which make its tail
     growth: int = 4  # of level 0's samples, between the sizes of run that are considered
     growths: int = 7  # beyond which no run is cheap
@@ -120,9 +117,7 @@ class Bump(NamedTuple):
     move: float = 0.3  # of the samples' spread: many cross a jump, yet Simpson's rule still holds
     widest: float = 0.2  # of a parameter, which seldom leaves its range
     typical: float = 0.9  # the quantile of the slopes, so that one on a steep step does not count
-    least_weight: float = (
-        0.4  # of a parameter's share. Uneven shares keep two jumps from cancelling.
-    )
+    least_weight: float = 0.4  # of a parameter. Uneven weights keep two jumps from cancelling.
     shrinking: float = 8.0  # of a bump that moves the samples too far
     shrinkings: int = 8  # which reach the last bit of float32
     levels: int = 4  # the first ones. A jump shows on any level, and these are the cheapest.
@@ -152,9 +147,7 @@ class RareEvents(NamedTuple):
     """How long to look for the events on which an error bar depends."""
 
     search_calls: int = 128  # a second or two
-    hopeless_support: float = (
-        4.0  # after that search. With more, a longer one is likely to succeed.
-    )
+    hopeless_support: float = 4.0  # after that search. With more, a longer one may well succeed.
     long_run: float = 4.0  # times what the tolerance needs, that such a search may then take
     jumps_to_meet: int = 16  # in a run, like the support of a variance
     rarest_jump: float = 1e-6  # on one path. A rarer one would make every run dear.

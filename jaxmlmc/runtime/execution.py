@@ -84,9 +84,8 @@ def execute(
         submit = lambda bundle, _: executor.submit(work, job, bundle, device)
         yield from _in_order(submit, _bundles(tasks, 1), _REMOTE_WINDOW, waiting)
     elif busy:
-        count = (
-            sum(len(wanted[level]) / strides[level] for level in busy) / POLICY.batches.long_call
-        )
+        usual_calls = sum(len(wanted[level]) / strides[level] for level in busy)
+        count = usual_calls / POLICY.batches.long_call
         bundles = _bundles(tasks, int(np.clip(count // _FEWEST_BUNDLES, 1, _BUNDLE)))
         remotely = _to_dask if hasattr(executor, "get_executor") else _to_processes
         yield from _in_order(remotely(executor, job), bundles, _REMOTE_WINDOW, waiting)

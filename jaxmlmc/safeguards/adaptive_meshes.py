@@ -11,9 +11,8 @@ from jaxmlmc.statistics.moments import Moments, Table
 def unfinished(levels: list[Moments], asked: Asked) -> str:
     """What to say of meshes that reached their limit, or nothing if none did."""
     grazed = sum(level.grazed for level in levels)
-    if grazed > POLICY.rare_events.grazing_paths + POLICY.rare_events.grazing_share * sum(
-        level.samples for level in levels
-    ):
+    policy, paths = POLICY.rare_events, sum(level.samples for level in levels)
+    if grazed > policy.grazing_paths + policy.grazing_share * paths:
         return (
             f"{grazed:,} adaptive meshes reached their limit at the boundary, so g seems to jump "
             "there. Give g one value on the boundary and just beyond it: x >= b, not x > b."

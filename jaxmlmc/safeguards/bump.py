@@ -12,9 +12,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxmlmc._support.types import (
-    PyTree,
-)
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
@@ -36,9 +34,8 @@ class Bump:
         # A jump may stand still along one direction, but hardly along two.
         for signs in (1, (-1) ** np.arange(len(bump)))[: len(bump)]:
             if (failing := self._failing(evidence, looks, signs * bump)).any():
-                name = evidence.sampler.name_entry(
-                    int(failing.argmax()) * evidence.run.traits.columns
-                )
+                entry = int(failing.argmax()) * evidence.run.traits.columns
+                name = evidence.sampler.name_entry(entry)
                 message = (
                     f"A finite difference of {name} disagrees with its derivatives, so the samples "
                     "jump when params move, or a function has a derivative that is not its own."
@@ -49,13 +46,9 @@ class Bump:
 
     def _failing(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> np.ndarray:
         """For each of the payoff's entries, whether its derivatives surely lose too much."""
-        columns = evidence.run.traits.columns
+        columns, policy = evidence.run.traits.columns, evidence.policy.bump
         tolerated = evidence.bias.reshape(-1, columns)[:, 1 : 1 + len(bump)]
-        rounding = (
-            evidence.policy.bump.roundings
-            * np.finfo(np.float32).eps
-            * np.abs(evidence.value[::columns])
-        )
+        rounding = policy.roundings * np.finfo(np.float32).eps * np.abs(evidence.value[::columns])
         lost, error = self._mean_loss(evidence, looks, bump)
         allowed = np.linalg.norm(tolerated * bump, axis=1) + rounding
         failing = np.abs(lost) - looks.sure(len(lost)) * error > allowed
@@ -64,9 +57,8 @@ class Bump:
         for factor in (0.5, -0.5):
             if failing.any():
                 other, _ = self._mean_loss(evidence, looks, factor * bump)
-                failing &= ~(
-                    np.sign(lost) * other / factor < evidence.policy.bump.persistence * np.abs(lost)
-                )
+                vanishes = np.sign(lost) * other / factor < policy.persistence * np.abs(lost)
+                failing &= ~vanishes
         return failing
 
     def _samples(self, looks: Looks, level: int, batch: int, shift: np.ndarray) -> np.ndarray:
@@ -74,9 +66,8 @@ class Bump:
         kernel = looks.sampler.on(level).replace(params=self.params + shift)
         draw = lambda: looks.samples(kernel, level, batch)[0]
         found = looks.once(("bumped", level, batch, (shift + 0.0).tobytes()), draw)
-        return found.reshape(-1, looks.sampler.traits().columns, found.shape[-1])[
-            :, : 1 + len(shift)
-        ]
+        by_entry = found.reshape(-1, looks.sampler.traits().columns, found.shape[-1])
+        return by_entry[:, : 1 + len(shift)]
 
     def _bump(self, evidence: Evidence, looks: Looks) -> np.ndarray:
         """A move of each parameter towards zero, or up from it, so as to stay within its range.

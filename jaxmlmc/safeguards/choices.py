@@ -7,7 +7,7 @@ from jaxmlmc._tracing.roughness import Flow, Roughness
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
-from jaxmlmc.samplers.auto import Auto, by_pilot, later_split
+from jaxmlmc.samplers.auto import Auto, by_pilot, later_split, on_trial
 from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import harmonic
@@ -115,5 +115,5 @@ def after_a_blow_up(sampler: Sampler, level: int) -> Changes | None:
         return None
     split = later_split(sampler.traits().choices, level + 2)
     if isinstance(sampler, Auto) and "tilt" not in choices:
-        return by_pilot(sampler.sde, sampler.payoff, choices, split)
+        return by_pilot(on_trial(sampler.sde, sampler.payoff, choices), choices, split)
     return {"split": split}

@@ -22,23 +22,15 @@ def look_deep(evidence: Evidence) -> Objection | None:
     looks = evidence.looks
     if looks is None or evidence.run.traits.is_exact:
         return None
-    budget = min(looks.budget(evidence.run, evidence.policy.look_deep.share), evidence.max_cost)
+    policy = evidence.policy.look_deep
+    budget = looks.budget(evidence.run, policy.share)
     levels, found = _look(evidence, looks, budget)
-    if found and _is_uncoupled(
-        found[-1], evidence
-    ):  # then the bias may fall as slowly as the corrections
-        levels, found = _look(
-            evidence,
-            looks,
-            max(
-                budget,
-                min(evidence.policy.look_deep.uncoupled_look * looks.free, evidence.max_cost),
-            ),
-        )
+    if found and _is_uncoupled(found[-1], evidence):  # the bias may then fall just as slowly
+        levels, found = _look(evidence, looks, max(budget, policy.uncoupled_look * looks.free))
     if not found:
         return None
     biases, errors = _measured_biases(evidence, Table.of(found, evidence.policy))
-    allowed = evidence.policy.look_deep.margin * evidence.bias + _rounding(evidence, levels)
+    allowed = policy.margin * evidence.bias + _rounding(evidence, levels)
     excess = (np.abs(biases) - looks.sure(biases.size) * errors) / allowed
     if not excess.max() > 1:
         return None
@@ -56,16 +48,9 @@ def look_deep(evidence: Evidence) -> Objection | None:
 
 def _look(evidence: Evidence, looks: Looks, budget: float) -> tuple[range, list[Moments]]:
     """The levels that the budget buys, up to the first whose samples are broken."""
-    traits, start = evidence.run.traits, evidence.finest + 1
-    last = min(
-        traits.deepest,
-        evidence.finest
-        + (
-            evidence.policy.look_deep.compiled_levels
-            if traits.static_level
-            else evidence.policy.look_deep.levels
-        ),
-    )
+    traits, policy, start = evidence.run.traits, evidence.policy.look_deep, evidence.finest + 1
+    depth = policy.compiled_levels if traits.static_level else policy.levels
+    last, budget = min(traits.deepest, evidence.finest + depth), min(budget, evidence.max_cost)
     cost = lambda level: looks.size * evidence.sampler.cost(level)
     try:
         stop = start
@@ -85,9 +70,8 @@ def _look(evidence: Evidence, looks: Looks, budget: float) -> tuple[range, list[
 
 def _is_uncoupled(level: Moments, evidence: Evidence) -> bool:
     correction, fine = level.variance
-    return bool(
-        np.any((correction > evidence.policy.look_deep.uncoupled * fine) & (correction != fine))
-    )
+    is_large = correction > evidence.policy.look_deep.uncoupled * fine
+    return bool(np.any(is_large & (correction != fine)))
 
 
 def _measured_biases(evidence: Evidence, deep: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -99,9 +83,8 @@ def _measured_biases(evidence: Evidence, deep: Table) -> tuple[np.ndarray, np.nd
     """
     table = evidence.table
     summed = deep.mean.cumsum(axis=0), (deep.variance / deep.samples).cumsum(axis=0)
-    variance = (
-        np.maximum(deep.fine_variance, seen := table.fine_variance.max(axis=0)) / deep.samples
-    )
+    seen = table.fine_variance.max(axis=0)
+    variance = np.maximum(deep.fine_variance, seen) / deep.samples
     is_supported = deep.fine_kurtosis * evidence.policy.variance.support <= deep.samples
     counts = np.where(deep.fine_variance > 0, is_supported, seen == 0) & deep.has_fine_values()
     pooled = lambda x: (counts * x)[::-1].cumsum(axis=0)[::-1]

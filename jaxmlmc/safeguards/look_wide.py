@@ -23,6 +23,7 @@ from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import steps_in_the_mesh
 from jaxmlmc.samplers.drift_search import Mixture
 from jaxmlmc.samplers.kernel import Kernel
+from jaxmlmc.samplers.protocol import Level
 from jaxmlmc.samplers.tilted import Explorer
 from jaxmlmc.samplers.uniform import Uniform
 
@@ -38,9 +39,8 @@ class Tail(NamedTuple):
 
     def met(self, samples: float) -> np.ndarray:
         """The size that so many ordinary samples exceed often enough to know its variance."""
-        return np.where(
-            self.chances * samples >= POLICY.variance.support, self.sizes, self.sizes[:, -1:]
-        ).max(axis=1)
+        is_common = self.chances * samples >= POLICY.variance.support
+        return np.where(is_common, self.sizes, self.sizes[:, -1:]).max(axis=1)
 
     def missed(self, samples: float) -> np.ndarray:
         """The expected part of the mean that lies beyond all of them."""
@@ -64,11 +64,10 @@ def look_wide(evidence: Evidence) -> Objection | None:
         f"from paths that are too rare for {samples:,.0f} samples to meet, so it has a heavy tail "
         "or depends on a rare event."
     )
+    affordable = min(evidence.run.cost + looks.budget(evidence.run, 1), evidence.max_cost)
     for factor in policy.growth ** np.arange(1, 1 + policy.growths):
         batches = [int(factor) * evidence.batches[0], *evidence.batches[1:]]
-        if evidence.cost_of(batches) > min(
-            evidence.run.cost + looks.budget(evidence.run, 1), evidence.max_cost
-        ):
+        if evidence.cost_of(batches) > affordable:
             break
         if np.all(missed(factor * samples) <= evidence.bias):
             return Objection(Status.HEAVY_TAIL, message, batches=batches)
@@ -77,24 +76,22 @@ def look_wide(evidence: Evidence) -> Objection | None:
 
 def _inflated_tails(evidence: Evidence, looks: Looks, plain: Uniform) -> list[Tail]:
     """The tails on the finest level that is cheap. Inflated noise makes long steps unstable."""
-    level = max(
-        looks.deepest(
-            evidence.run, looks.budget(evidence.run, 4 * evidence.policy.look_wide.share) / 4
-        ),
-        min(1, evidence.finest),
-    )
+    policy = evidence.policy.look_wide
+    budget = max(policy.free_share * looks.free, policy.share * evidence.run.cost)
+    level = max(looks.deepest(evidence.run, budget), min(1, evidence.finest))
     if not isinstance(kernel := evidence.sampler.on(level), Kernel):  # an adaptive one
         kernel = plain
         level = max(1, math.ceil(math.log2(POLICY.tilting.fewest_steps / plain.cost(0))))
+    inflated: list[Level] = [kernel.replace(inflation=factor) for factor in policy.inflations]
+    batches = looks.once(("wide", level), lambda: looks.side_by_side(inflated, level))
     tails = []
-    for factor in evidence.policy.look_wide.inflations:
-        draw = functools.partial(looks.samples, kernel.replace(inflation=factor), level)
-        correction, fine = np.nan_to_num(looks.once(("wide", level, factor), draw), nan=np.inf)
+    for factor, batch in zip(policy.inflations, batches):
+        correction, fine = np.nan_to_num(batch, nan=np.inf)
         # A path counts only as far as its coarse twin agrees, which one that blew up does not.
         with np.errstate(invalid="ignore"):
             both = np.stack([fine, fine - correction if level else fine]) - evidence.value[:, None]
         both = np.where(np.isfinite(both).all(axis=0), both, 0) * looks.size / fine.shape[-1]
-        ranks = min(evidence.policy.look_wide.ranks, looks.size // 2, fine.shape[-1]) or 1
+        ranks = min(policy.ranks, looks.size // 2, fine.shape[-1]) or 1
         chances = _ordinary_chances(ranks, looks.size, factor)
         for side in (1, -1):
             sizes = -np.sort(-np.maximum(side * both, 0).min(axis=0))[:, :ranks]
@@ -120,11 +117,7 @@ def _confirmed(
     """
     columns, sampler = evidence.run.traits.columns, evidence.sampler
     value = evidence.value[::columns]
-    steps = (
-        plain.cost(0)
-        if plain.traits().is_exact
-        else max(POLICY.tilting.fewest_steps, plain.cost(0))
-    )
+    steps = max(0 if plain.traits().is_exact else POLICY.tilting.fewest_steps, plain.cost(0))
     first = (plain.first or 0) + math.ceil(math.log(steps / plain.cost(0), plain.refinement))
     explorer = Explorer(plain.replace(first=first), looks.waiting)
     mixture, tails = looks.once("drifts", lambda: _weighted_tails(explorer, value))
@@ -155,18 +148,12 @@ def _weighted_tails(explorer: Explorer, mean: np.ndarray) -> tuple[Mixture, list
     """Drifts towards what lies beyond the ordinary paths, and the tails that they find there."""
     ordinary = np.nan_to_num(np.abs(explorer.ordinary() - mean), posinf=0)
     common = np.quantile(ordinary, 1 - POLICY.variance.support / POLICY.drift_search.paths, axis=0)
-    mixture = explorer.search(
-        lambda x: np.maximum(np.abs(x - mean) - common, 0), POLICY.tilting.cautious_plain_share
-    )
-    rng = np.random.default_rng(0)
-    chosen = rng.choice(
-        len(mixture.shares),
-        (POLICY.look_wide.confirming_batches, POLICY.drift_search.paths),
-        p=mixture.shares,
-    )
-    values, normals = map(
-        np.concatenate, zip(*(explorer.values(mixture.shifts[n], 1) for n in chosen))
-    )
+    beyond = lambda x: np.maximum(np.abs(x - mean) - common, 0)
+    mixture = explorer.search(beyond, POLICY.tilting.cautious_plain_share)
+    shape = POLICY.look_wide.confirming_batches, POLICY.drift_search.paths
+    chosen = np.random.default_rng(0).choice(len(mixture.shares), shape, p=mixture.shares)
+    batches = [explorer.values(mixture.shifts[parts], 1) for parts in chosen]
+    values, normals = map(np.concatenate, zip(*batches))
     weights = np.exp(-mixture.responsibilities(normals.astype(float))[1]) / len(values)
     tails = []
     for side in (1, -1):

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmlmc._backend import own_stream
+from jaxmlmc._backend.compiling import in_background
 from jaxmlmc._support.types import Executor
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.runtime.execution import execute
@@ -39,9 +41,7 @@ class Looks:
         self.sampler, self.size, self.key = sampler, run.batch_size, fold(run.key, 2**32 - 1)
         self.executor, self.waiting, self.policy = executor, waiting, run.policy.looks
         self.free = free * run.policy.looks.free_calls * run.traits.batching.work
-        self.on_a_knife_edge: bool | np.ndarray = (
-            False  # the entries whose rounding does not matter
-        )
+        self.on_a_knife_edge: bool | np.ndarray = False  # entries whose rounding does not matter
         self.needed = 0  # the last level that a look has asked for
         self._levels: dict[int, Moments] = {}
         self._found: dict[Hashable, Any] = {}
@@ -81,12 +81,16 @@ class Looks:
         the domain of the user's functions, which then raise or give NaN; either way it is NaN here.
         """
         self.waiting()
+        key = fold(self.key, 2**31 + level)
         try:
-            with np.errstate(all="ignore"):
-                sums = kernel.run(
-                    fold(self.key, 2**31 + level), level, range(batch, batch + 1), self.size
-                )
+            with np.errstate(all="ignore"), own_stream():
+                sums = kernel.run(key, level, range(batch, batch + 1), self.size)
                 found = sums.pivot[..., None] + sums.powers[0] / sums.shared
                 return np.where(np.isfinite(found), found, np.nan)
         except Exception:
             return np.full((2, math.prod(self.sampler.traits().shape), 1), np.nan)
+
+    def side_by_side(self, kernels: list[Level], level: int) -> list[np.ndarray]:
+        """The `samples` of several variants, each on a thread of its own."""
+        started = [in_background(self.samples, kernel, level) for kernel in kernels]
+        return [future.result() for future in started]

@@ -66,11 +66,10 @@ def _has_searched(evidence: Evidence) -> bool:
     table = evidence.table
     levels, entry = np.flatnonzero(doubtful_levels(table)).tolist(), doubtful_entry(table)
     calls = sum(_calls(evidence, level) for level in levels)
-    hopeless = entry is None or support(table)[entry] < evidence.policy.rare_events.hopeless_support
-    is_long = evidence.run.cost >= evidence.policy.rare_events.long_run * least_cost(
-        table, evidence.variance
-    )
-    return calls >= evidence.policy.rare_events.search_calls and bool(hopeless or is_long)
+    policy = evidence.policy.rare_events
+    hopeless = entry is None or support(table)[entry] < policy.hopeless_support
+    is_long = evidence.run.cost >= policy.long_run * least_cost(table, evidence.variance)
+    return calls >= policy.search_calls and bool(hopeless or is_long)
 
 
 def _meets_noise(sde: SDE) -> Array:

@@ -16,9 +16,7 @@ import jax
 import numpy as np
 
 from jaxmlmc._support.settings import x64_enabled
-from jaxmlmc._support.types import (
-    PyTree,
-)
+from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing.zeros import may_be_nonzero
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status
@@ -43,11 +41,8 @@ def repeat_in_float64(evidence: Evidence) -> Objection | None:
         f"float32 cannot resolve {run.asked} here: rounding in the state, the time or the "
         'functions moves the mean by too much. Call jax.config.update("jax_enable_x64", True).'
     )
-    changes = (
-        {"x64": True}
-        if evidence.may("x64") and rounding.has_float64 and keeps_its_law(evidence.sampler)
-        else None
-    )
+    may_promote = evidence.may("x64") and rounding.has_float64 and keeps_its_law(evidence.sampler)
+    changes = {"x64": True} if may_promote else None
     return (beyond_range or Objection(Status.ROUNDING, message))._replace(changes=changes)
 
 
@@ -82,14 +77,10 @@ def has_ordinary_numbers(sampler: Sampler) -> bool:
     """Whether its numbers are so far inside float32's range that their products stay there too."""
     floats = (np.abs(np.asarray(x)) for x in jax.tree.leaves(sampler.on(0)) if _is_float(x))
     # Tiny entries of a long array, such as a network's weights, say nothing of its units.
-    sizes = (
-        size if size.size <= POLICY.rounding.long_array else size.max(keepdims=True)
-        for size in floats
-    )
-    low, high = POLICY.rounding.ordinary
-    return not any(
-        np.any((size > 0) & (size < low) | (size > high) & (size < np.inf)) for size in sizes
-    )
+    policy = POLICY.rounding
+    sizes = (x if x.size <= policy.long_array else x.max(keepdims=True) for x in floats)
+    low, high = policy.ordinary
+    return not any(np.any((x > 0) & (x < low) | (high < x) & (x < np.inf)) for x in sizes)
 
 
 def _nudged(kernel: Level, trial: int, units: int) -> Level:
@@ -157,9 +148,8 @@ class Rounding:
 
     def _values(self, trial: int = 0, units: int = 0) -> np.ndarray:
         """The fine values of one batch, once the problem's numbers are nudged: (entries, paths)."""
-        draw = lambda: self.looks.samples(
-            _nudged(self.sampler.on(self.level), trial, units), self.level
-        )
+        kernel = self.sampler.on(self.level)
+        draw = lambda: self.looks.samples(_nudged(kernel, trial, units), self.level)
         return self.looks.once(("nudged", self.level, trial, units), draw)[1]
 
     def _changes(self, units: int) -> np.ndarray:
@@ -169,26 +159,23 @@ class Rounding:
 
     def _effect_on_a_path(self) -> np.ndarray:
         """The mean size of the change in a path's value. It is NaN if that is unknown."""
-        find = lambda: np.max(
-            [np.abs(self._changes(n)).mean(axis=-1) for n in self.policy.nudges[:2]], axis=(0, 1)
-        )
+        effects = (np.abs(self._changes(units)).mean(axis=-1) for units in self.policy.nudges[:2])
+        find = lambda: np.max(list(effects), axis=(0, 1))
         effect, table = self.looks.once(("effect", self.level), find), self.evidence.table
         # A look that has met a rare event, which the run has not, would overstate it.
         looked = np.abs(self._values()).mean(axis=-1)
         usual = np.sqrt(table.fine_mean**2 + table.fine_variance).max(axis=0)
         most = self.policy.rare_event * usual
-        return effect * np.where(
-            (usual > 0) & (looked > most), most / np.maximum(looked, 1e-300), 1
-        )
+        is_overstated = (usual > 0) & (looked > most)
+        return effect * np.where(is_overstated, most / np.maximum(looked, 1e-300), 1)
 
     def _effect_on_the_mean(self) -> np.ndarray:
         """What the largest nudge cannot rule out, or what a smaller one surely shows."""
         bias = self.evidence.policy.bias
         sizes = [_size_of_the_mean(self._changes(units)) for units in self.policy.nudges]
-        bounds = [mean - bias.sure * error for mean, error in sizes] + [
-            sizes[-1][0] + bias.clear * sizes[-1][1]
-        ]
-        return np.max(bounds, axis=(0, 1))
+        at_least = [mean - bias.sure * error for mean, error in sizes]
+        mean, error = sizes[-1]
+        return np.max([*at_least, mean + bias.clear * error], axis=(0, 1))
 
     def _is_cleared_in_float64(self) -> bool | None:
         """Whether the same paths in both precisions show it harmless. None if they cannot tell."""
@@ -204,10 +191,8 @@ class Rounding:
             mean, error = _size_of_the_mean(differences)
             # A change that is rare but large may not have been met yet.
             rare = np.sqrt(evidence.table.fine_variance[level]) / differences.shape[-1]
-            if np.all(
-                growth * (mean + evidence.policy.bias.clear * error) + np.fmin(effect, rare)
-                <= self.allowed
-            ):
+            at_most = growth * (mean + evidence.policy.bias.clear * error) + np.fmin(effect, rare)
+            if np.all(at_most <= self.allowed):
                 return True
             certain = mean - looks.sure(mean.size) * error
             if np.any((certain > 0) & (growth * mean > self.allowed)):

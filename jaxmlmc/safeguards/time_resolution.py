@@ -19,9 +19,8 @@ def levels_lacking(evidence: Evidence, excess: float, order: float) -> int:
     """
     traits = evidence.run.traits
     lacking = math.log(max(1, excess), traits.refinement) / order
-    return int(
-        np.clip(lacking, 1, 1 if traits.static_level else evidence.policy.planning.levels_at_once)
-    )
+    most = 1 if traits.static_level else evidence.policy.planning.levels_at_once
+    return int(np.clip(lacking, 1, most))
 
 
 def time_resolution(evidence: Evidence) -> Objection | None:

@@ -62,6 +62,10 @@ def later_split(choices: Choices, levels: int) -> int:
     return max(dict(choices).get("split") or 1, steps_in_the_mesh(choices)) * 2**levels
 
 
+def _levels_left_out(split: int | None) -> int | None:
+    return split and split.bit_length() - 1
+
+
 class Auto(Sampler):
     """A problem, some choices, and the sampler that they make."""
 
@@ -85,7 +89,7 @@ class Auto(Sampler):
         if family == "branching":
             chosen = branching(*problem, steps=steps_in_the_mesh(choices), **options)
         else:
-            chosen = uniform(*problem, **options).replace(first=split and split.bit_length() - 1)
+            chosen = uniform(*problem, **options).replace(first=_levels_left_out(split))
         assert isinstance(chosen, PathSampler)
         return cls(sde, payoff, choices, chosen.replace(tilt=tilt))
 
@@ -99,8 +103,14 @@ class Auto(Sampler):
         return self.chosen.on(level)
 
     def following(self, choices: Choices) -> "Auto":
-        differ = "sampler" in dict(choices) and dict(choices) != dict(self.choices)
-        return Auto.of(self.sde, self.payoff, choices) if differ else self
+        wanted, own = dict(choices), dict(self.choices)
+        if "sampler" not in wanted or wanted == own:
+            return self
+        if wanted | {"split": 0} == own | {"split": 0} and own["sampler"] == "uniform":
+            # Only level 0 moves, so nothing need be traced again.
+            chosen = self.chosen.replace(first=_levels_left_out(wanted.get("split")))
+            return self.replace(choices=choices, chosen=chosen)
+        return Auto.of(self.sde, self.payoff, choices)
 
     def uniform(self) -> Uniform | None:
         return self.chosen.uniform()
@@ -174,13 +184,18 @@ def graded(sde: SDE, payoff: TracedPayoff) -> Changes:
 # Choices from a pilot.
 
 
-def by_pilot(sde: SDE, payoff: TracedPayoff, choices: Changes, split: int = 1) -> Changes:
-    """The choices with a `split` that is at least the given one, and implicit steps if they pay."""
+def on_trial(sde: SDE, payoff: TracedPayoff, choices: Changes) -> Auto:
+    """The plain hierarchy on which a pilot tries these choices."""
+    return Auto.of(sde, payoff, choices | {"sampler": "uniform", "split": 1})
+
+
+def by_pilot(sampler: Auto, choices: Changes, split: int = 1) -> Changes:
+    """The choices with a `split` that is at least the given one, and implicit steps if they pay.
+
+    `sampler` is the one that `on_trial` makes of them.
+    """
     policy, scheme, least = POLICY.auto, choices["scheme"], split.bit_length() - 1
-    tried = lambda name: Auto.of(
-        sde, payoff, choices | {"sampler": "uniform", "scheme": name, "split": 1}
-    )
-    sampler = tried(scheme)
+    sde = sampler.sde
     level_of = lambda steps: max(0, int(math.log2(steps / sampler.chosen.paths.mesh.steps)))
     if not has_pilots() or checks.is_traced(sampler):
         return choices | {"split": 2 ** level_of(policy.blind_steps)}
@@ -198,7 +213,8 @@ def by_pilot(sde: SDE, payoff: TracedPayoff, choices: Changes, split: int = 1) -
     first = pilot.result()
     if is_stiff or (may_switch and (first is None or first > level_of(policy.stiff_steps))):
         implicit = _implicit_scheme(sde)
-        other = first_level(tried(implicit), policy.pilot_steps).result()
+        rival = on_trial(sde, sampler.payoff, choices | {"scheme": implicit})
+        other = first_level(rival, policy.pilot_steps).result()
         if other is not None and (
             first is None or is_tamed or other + policy.implicit_levels < first
         ):
@@ -254,4 +270,7 @@ def auto(sde: SDE, payoff: Payoff) -> Sampler:
     sde, payoff = traced_problem(sde, payoff)
     choices, needs_pilot = by_structure(sde, payoff)
     choices |= graded(sde, payoff) if has_pilots() else {}
-    return Auto.of(sde, payoff, by_pilot(sde, payoff, choices) if needs_pilot else choices)
+    if not needs_pilot:
+        return Auto.of(sde, payoff, choices)
+    tried = on_trial(sde, payoff, choices)
+    return tried.following(tuple(by_pilot(tried, choices).items()))

@@ -34,9 +34,8 @@ class Mixture(NamedTuple):
         """Each part's share in each path, and the log of the whole mixture's ratio."""
         logs = self.log_ratios(normals)
         parts = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return parts / parts.sum(axis=1, keepdims=True), logs.max(axis=1) + np.log(
-            parts.sum(axis=1)
-        )
+        total = parts.sum(axis=1)
+        return parts / total[:, None], logs.max(axis=1) + np.log(total)
 
 
 def _effective(weights: np.ndarray) -> np.ndarray:

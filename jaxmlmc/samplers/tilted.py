@@ -69,16 +69,11 @@ class Explorer:
         self.waiting()
         paths, split = self.plain.unnamed().paths, np.array(self.plain.split(0), np.int32)
         key = np.array([call := next(self.calls), 2**32 - 3], np.uint32)
-        Progress.current().update(
-            call * POLICY.drift_search.paths * self.plain.cost(0), 0, "finding the drifts"
-        )
-        shifts = shifts.T.reshape(self.blocks, self.motions, POLICY.drift_search.paths).astype(
-            float
-        )
+        size = POLICY.drift_search.paths
+        Progress.current().update(call * size * self.plain.cost(0), 0, "finding the drifts")
+        shifts = shifts.T.reshape(self.blocks, self.motions, size).astype(float)
         found, normals = tuned_jit(_explored)(paths, split, key, shifts, float(scale))
-        return np.asarray(found, float).T, np.asarray(normals).reshape(
-            -1, POLICY.drift_search.paths
-        ).T
+        return np.asarray(found, float).T, np.asarray(normals).reshape(-1, size).T
 
     def ordinary(self) -> np.ndarray:
         """The payoff's entries on paths with no shift."""

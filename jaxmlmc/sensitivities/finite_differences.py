@@ -58,9 +58,7 @@ class FiniteDifference(Node):
         own = (found[:, 1:] - found[:, :1]).reshape(2, len(lines), len(_PLACES), *found.shape[2:])
 
         def along(weights: np.ndarray, order: int) -> Array:
-            """A derivative along each line, in units of level 0's widths: (2, entries, lines,
-            size).
-            """
+            """A derivative along each line, in level 0's widths: (2, entries, lines, size)."""
             total = sum(weight * own[:, :, n] for n, weight in enumerate(weights))
             return jnp.swapaxes(total, 1, 2) / scales[:, None, None, None] ** order
 

@@ -76,9 +76,8 @@ class Chooser:
         if differences and self.count <= MAX_DIFFERENCES and self._is_wild:
             return DIFFERENCES
         likely = self._roughness == Roughness.STEPPED
-        wary = likely and (
-            self._has_weights(1) or (differences and self.count <= POLICY.greeks.few_parameters)
-        )
+        can_difference = differences and self.count <= POLICY.greeks.few_parameters
+        wary = likely and (self._has_weights(1) or can_difference)
         if not self.jumps(tolerance, wary=wary):
             return PATHWISE
         if not wary and smoothness.has_a_rough_scheme(self.sampler):

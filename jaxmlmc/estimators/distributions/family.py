@@ -21,7 +21,7 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.failures import non_finite
-from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, graded, without_pilots
+from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, graded, on_trial, without_pilots
 from jaxmlmc.samplers.pilot import look
 from jaxmlmc.samplers.protocol import Changes, Choices, Sampler
 
@@ -80,13 +80,11 @@ class Family:
         choices, needs_pilot = by_structure(sde, payoff)
         if revised:
             choices |= {name: x for name, x in revised if name in ("scheme", "split")}
-        elif (
-            needs_pilot and choices["scheme"] == "quadratic"
-        ):  # its step is stable, and slow to compile twice
-            with without_pilots():
-                choices = by_pilot(sde, payoff, choices)
+        elif needs_pilot and choices["scheme"] == "quadratic":
+            with without_pilots():  # its step is stable, and slow to compile twice
+                choices = by_pilot(on_trial(sde, payoff, choices), choices)
         elif needs_pilot:  # the numbers are not yet known, so the value itself must show the way
-            choices = by_pilot(sde, contract.payoff, choices)
+            choices = by_pilot(on_trial(sde, contract.payoff, choices), choices)
         self._choose(payoff, choices)
 
     def _choose(self, payoff: TracedPayoff, choices: Changes) -> None:

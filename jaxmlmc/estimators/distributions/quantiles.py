@@ -14,6 +14,7 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, Subject
 
+_POLICY = POLICY.distributions
 _LEAST_TAIL = 1e-6  # beyond which the pilot could not bracket a quantile
 
 
@@ -73,9 +74,7 @@ def quantile(
             brackets.narrow(wanted)
             found, allowed = brackets.found, stages.allowed(brackets.answer)
             extra += (met := found.reach <= allowed)
-            wanted = ~met | (
-                (found.is_near_an_atom > 0) & (extra <= POLICY.distributions.atom_stages)
-            )
+            wanted = ~met | (found.is_near_an_atom > 0) & (extra <= _POLICY.atom_stages)
             if not wanted.any() or not stages.goes_on(brackets.answer, found.std_error * wanted):
                 return stages.result(brackets.answer, brackets.entries)
             brackets.aim(allowed)
@@ -155,18 +154,12 @@ def shortfall(
             allowed = stages.allowed(best)
             if np.all(np.hypot(tol, slip) <= allowed) or not stages.goes_on(best, best.std_error):
                 return stages.result(best, np.arange(q.size))
-            # Under a deadline, each stage must leave a better answer.
-            tol = np.maximum(
-                POLICY.distributions.aim * allowed,
-                0 if max_time is None else means.std_error * POLICY.limits.tightening[0],
-            )
-            tol = np.maximum(
-                tol,
-                (allowed > stages.tolerance.absolute)
-                * means.std_error
-                / POLICY.distributions.shrinking,
-            )
-            _locate(brackets, POLICY.distributions.quantile_share * tol * share)
+            tol = _POLICY.aim * allowed
+            if max_time is not None:  # then each stage must leave a better answer
+                tol = np.maximum(tol, means.std_error * POLICY.limits.tightening[0])
+            is_relative = allowed > stages.tolerance.absolute
+            tol = np.maximum(tol, is_relative * means.std_error / _POLICY.shrinking)
+            _locate(brackets, _POLICY.quantile_share * tol * share)
 
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     return in_stages(

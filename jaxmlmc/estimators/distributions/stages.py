@@ -24,6 +24,7 @@ from jaxmlmc.results.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.statistics.rates import fit_rates
 
+_POLICY = POLICY.distributions
 MAX_POINTS = 256
 LOOSE = 1e30  # the tolerance of an entry that is only looked at
 
@@ -68,7 +69,7 @@ class Stages:
     def allowed(self, answer: Answer) -> np.ndarray:
         """The error that is allowed, for a value that is about this one."""
         error = np.where(np.isfinite(answer.std_error), answer.std_error, np.abs(answer.value) / 2)
-        size = np.maximum(np.abs(answer.value) - error, error * POLICY.distributions.least_size)
+        size = np.maximum(np.abs(answer.value) - error, error * _POLICY.least_size)
         return np.maximum(self.tolerance.absolute, self.tolerance.relative * size)
 
     def run(
@@ -87,10 +88,7 @@ class Stages:
         key = fold(concrete_key(sampler, self.key), self.count)
         tol = np.broadcast_to(tol, shape).ravel()
         # A stage that is under way may always take its first samples.
-        left = max(
-            self.options.max_cost - self.cost,
-            POLICY.distributions.last_share * self.options.max_cost,
-        )
+        left = max(self.options.max_cost - self.cost, _POLICY.last_share * self.options.max_cost)
         self.options.deadline.restart()
         options = self.options._replace(
             max_cost=left, min_level=max(min_level, self.options.min_level)
@@ -101,8 +99,8 @@ class Stages:
         # The stages share their paths' law, so what one look has found holds for the rest.
         needed = max(self.options.min_level, driver.looks.needed)
         self.options = self.options._replace(min_level=needed, free_looks=0)
-        self.count = self.count + 1
-        self.cost = self.cost + self.last.cost
+        self.count += 1
+        self.cost += self.last.cost
         self.choices = family.choices
         self.failure = (
             CONVERGED if self.last.converged else Verdict(self.last.status, self.last.message)
@@ -119,32 +117,25 @@ class Stages:
     def require_precision(self, answer: Answer) -> None:
         """In float32 every value is an atom, so a tolerance must span a few of them."""
         spacing = np.spacing(np.abs(answer.value).astype(np.float32))
-        if (
-            not x64_enabled()
-            and "x64" in self.options.changeable
-            and np.any(self.allowed(answer) < POLICY.distributions.spacings * spacing)
-        ):
+        is_too_fine = np.any(self.allowed(answer) < _POLICY.spacings * spacing)
+        if is_too_fine and not x64_enabled() and "x64" in self.options.changeable:
             raise StartAgain((), {"x64": True})
 
     def goes_on(self, answer: Answer, error: np.ndarray) -> bool:
         """Whether another stage is worth starting, given the errors of the unfinished points."""
         allowed, options = self.allowed(answer), self.options
         power = 2 / (POLICY.planning.sobol_rate if self.last._replicates else 1)
-        foreseen = (
-            self.last.cost * np.max(error / allowed, initial=0, where=np.isfinite(error)) ** power
-        )
-        unlimited = options.deadline.seconds == np.inf
+        excess = np.max(error / allowed, initial=0, where=np.isfinite(error))
+        foreseen = self.last.cost * excess**power
+        # Under a deadline it is the clock that ends a run, and a short stage foretells little.
+        can_tell = options.deadline.seconds == np.inf and self.last.cost > _POLICY.telling_cost
         if self.has_failed:
             return False
         if options.deadline.left <= 0:
             self.failure = options.deadline.verdict(self.asked)
-        elif (
-            unlimited
-            and self.last.cost > POLICY.distributions.telling_cost
-            and foreseen > options.max_cost
-        ) or self.cost > options.max_cost:
+        elif max(self.cost, foreseen if can_tell else 0) > options.max_cost:
             self.failure = advice.too_costly(self.asked, foreseen, options.max_cost, self.cost)
-        elif self.count >= POLICY.distributions.stages:
+        elif self.count >= _POLICY.stages:
             message = f"The {self.subject.name} had not settled after {self.count} stages."
             self.failure = Verdict(Status.UNSETTLED, message)
         return not self.has_failed
@@ -155,9 +146,8 @@ class Stages:
         Its levels are the last stage's, for one of the `entries` at each point.
         """
         shape, message, tol = self.subject.points.shape, self.failure.message, self.allowed(answer)
-        near_zero = (self.tolerance.absolute == 0) & (
-            np.abs(answer.value) < POLICY.limits.near_zero * answer.std_error
-        )
+        is_small = np.abs(answer.value) < POLICY.limits.near_zero * answer.std_error
+        near_zero = is_small & (self.tolerance.absolute == 0)
         if message:
             message += f" {advice.near_zero(f'the {self.subject.name}')}" * bool(near_zero.any())
             checks.warn(f"The {self.subject.name} did not converge. {message}")

@@ -62,9 +62,8 @@ def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
     blend = paths_last(jnp.repeat(blocks.blend, states, axis=0))
 
     def add(total: Array, times: PyTree) -> tuple[Array, None]:
-        return total + map_over_paths(
-            batch_size, one, *(jnp.repeat(t, states) for t in times), x, blend
-        ), None
+        repeated = (jnp.repeat(t, states) for t in times)
+        return total + map_over_paths(batch_size, one, *repeated, x, blend), None
 
     times = blocks.t.T, blocks.left.T, blocks.right.T
     total = jax.lax.scan(add, jnp.zeros((3, 3, sde.x0.size, batch_size)), times)[0]

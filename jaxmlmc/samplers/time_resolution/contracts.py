@@ -49,15 +49,12 @@ def missed_of_boundaries(grid: Grid, part: int, mesh: Steps) -> float:
     centre, spread = y.mean(axis=1), grid.spread(y)
     unit = np.where(spread > 0, spread, np.ptp(centre) or 1.0)
     centre, unit = (np.repeat(array, len(grid.times) // BLOCKS) for array in (centre, unit))
-    positions = grid.read(_positions, times, part)
-    now, first, last = np.clip(
-        (positions - centre) / unit, -POLICY.time_resolution.far, POLICY.time_resolution.far
-    )
+    positions, policy = grid.read(_positions, times, part), POLICY.time_resolution
+    now, first, last = np.clip((positions - centre) / unit, -policy.far, policy.far)
     beyond = np.abs(now - np.clip(now, np.minimum(first, last), np.maximum(first, last))).max()
     change = np.minimum(np.abs(np.diff(now)), np.abs(np.diff(positions[0])) / unit[1:])
-    if beyond > 1 or crowding(
-        grid.times[1:][(change > POLICY.time_resolution.jump).any(axis=0)], mesh, grid.t1
-    ):
+    leaps = grid.times[1:][(change > policy.jump).any(axis=0)]
+    if beyond > 1 or crowding(leaps, mesh, grid.t1):
         return np.inf
     return np.abs(now - chord(times, first, last)).mean(axis=1).sum() + beyond
 

@@ -7,9 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import tuned_jit
-from jaxmlmc._support.types import (
-    PyTree,
-)
+from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise import bridge
