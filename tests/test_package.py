@@ -1,6 +1,5 @@
 import ast
 import dataclasses
-import os
 
 import pytest
 
@@ -75,26 +74,6 @@ slow = {"matplotlib", "optax", "dask", "scipy.stats", "tqdm"}
 print(before == jax.config.values, slow & set(sys.modules))
 """
     assert python("-c", script).stdout.strip() == "True set()"
-
-
-@pytest.mark.slow
-def test_a_second_process_compiles_nothing_with_the_documented_cache(tmp_path):
-    page = (ROOT / "docs" / "performance.md").read_text("utf-8")
-    script = (
-        page.split("```py\n")[1].split("```")[0]
-        + """
-import collections, jaxmlmc as jm
-events = collections.Counter()
-jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
-sde, payoff = jm.models.gbm(100, 0.05, {}, 1), jm.payoffs.barrier(lambda s: s, lower=85)
-jm.estimate(sde, payoff, key=jax.random.key(0), tol=0.1)
-print(events["cache_hits"], events["cache_misses"])
-"""
-    )
-    clean = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
-    run = lambda sigma: python("-c", script.format(sigma), cwd=tmp_path, env=clean).stdout.split()
-    first, second = run(0.2), run(0.25)
-    assert int(first[1]) > 0 and second == [first[1], "0"]
 
 
 @pytest.mark.parametrize("kind", [jm.Result, jm.Diagnosis, jm.Greeks, jm.Calibration])

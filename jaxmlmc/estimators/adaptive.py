@@ -1,5 +1,6 @@
 """The estimate on adaptive meshes, after Hoel, von Schwerin, Szepessy and Tempone."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -10,10 +11,15 @@ from jaxmlmc._support.progress import Progress, with_progress
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.types import Executor, Key, Words
 from jaxmlmc.equations.sde import SDE
+from jaxmlmc.estimators.deadline import Deadline
 from jaxmlmc.estimators.rounds import Goal, Rounds, finest_level
+from jaxmlmc.estimators.tightening import tightened
+from jaxmlmc.estimators.tolerances import Tolerance
+from jaxmlmc.noise.keys import fold
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.results.path import AdaptivePath
 from jaxmlmc.results.result import Result, shaped
+from jaxmlmc.results.status import Verdict
 from jaxmlmc.runtime.execution import check_executor
 from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.samplers.adaptive.refinement import STUCK
@@ -21,12 +27,11 @@ from jaxmlmc.samplers.adaptive.sampler import Adaptive, adaptive
 
 
 def _hierarchy(
-    sde: SDE, payoff: Payoff, key: Key, time_tol: float, options: dict[str, Any]
+    sde: SDE, payoff: Payoff, key: Key, options: dict[str, Any]
 ) -> tuple[Adaptive, Words]:
     sampler = adaptive(sde, payoff, **options)
     assert isinstance(sampler, Adaptive)
-    words = concrete_key(sampler, key)
-    return sampler.graded_for(time_tol), words
+    return sampler, concrete_key(sampler, key)
 
 
 @entry_point
@@ -35,7 +40,9 @@ def estimate_adaptive(
     payoff: Payoff,
     *,
     key: Key,
-    tol: float,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_time: float | None = None,
     multilevel: bool = True,
     reuse: bool = True,
     c_confidence: float = 1.65,
@@ -58,7 +65,10 @@ def estimate_adaptive(
     Args:
         sde, payoff: the problem, as in `samplers.adaptive`.
         key: a JAX key.
-        tol: the error that is allowed.
+        tol: the error that is allowed, in every entry.
+        rtol: the same, as a share of the smallest entry. With both, the larger error is allowed.
+        max_time: in seconds, compilation included. With it or with `rtol`, the algorithm is run at
+            ever tighter tolerances, and the last run to finish gives the answer.
         multilevel: False gives the single-level algorithm, whose cost is O(tol^-3). It has no
             corrections, so it cannot see the bias that a kink or a jump in the payoff adds.
         reuse: once the mean step counts have settled, keep the samples and add to them where the
@@ -78,25 +88,36 @@ def estimate_adaptive(
     Raises:
         ValueError: if `samplers.adaptive` refuses the problem, or if the first round would exceed
             `max_cost`.
+        TypeError: if there is neither `tol` nor `rtol`.
     """
-    tol = checks.positive("tol", tol)
+    deadline = Deadline(max_time)
+    given = (0.0 if x is None else checks.positive(n, x) for n, x in (("tol", tol), ("rtol", rtol)))
+    tolerance = Tolerance(*map(np.atleast_1d, given)).checked()
     multilevel = checks.choice("multilevel", multilevel, (False, True))
-    time_tol = tol * checks.positive("time_share", time_share)
-    sampling_tol = tol * checks.positive("statistical_share", statistical_share)
+    time_share = checks.positive("time_share", time_share)
+    statistical_share = checks.positive("statistical_share", statistical_share)
     if statistical_share + time_share > 1 or checks.positive("max_growth", max_growth) < 2:
         raise ValueError("need statistical_share + time_share <= 1 and max_growth >= 2")
-    budget = (sampling_tol / checks.positive("c_confidence", c_confidence)) ** 2
+    c_confidence = checks.positive("c_confidence", c_confidence)
     max_cost = checks.positive("max_cost", max_cost, allow_infinite=True)
     if initial_samples is not None:
         initial_samples = checks.integer("initial_samples", initial_samples, 2)
     check_executor(executor)
     safeguards = checks.choice("safeguards", safeguards, (False, True))
 
-    goal = Goal(tol, budget, tol - sampling_tol, max_growth, max_cost, safeguards)
+    limits = max_growth, max_cost, safeguards, tolerance.asked(), deadline
+    runs = itertools.count()
+
+    def solve(tol: float, spent: float) -> Result | Verdict:
+        sampling_tol, time_tol = statistical_share * tol, time_share * tol
+        goal = Goal(tol, (sampling_tol / c_confidence) ** 2, tol - sampling_tol, *limits, spent)
+        own = fold(words, 2**31 + number) if (number := next(runs)) else words
+        rounds = Rounds(base.graded_for(time_tol), own, goal, time_tol, multilevel, executor, bar)
+        return rounds.run(initial_samples, reuse)
+
     with Progress(progress) as bar:
-        base, words = _hierarchy(sde, payoff, key, time_tol, options)
-        rounds = Rounds(base, words, goal, time_tol, multilevel, executor, bar)
-        result = rounds.run(initial_samples, reuse)
+        base, words = _hierarchy(sde, payoff, key, options)
+        result = tightened(solve, tolerance, deadline, base.survey().spread)
     if not result.converged:
         checks.warn(f"The estimate did not converge. {result.message}")
     return result
@@ -123,7 +144,8 @@ def adaptive_path(
         `jm.adaptive_path(sde, payoff, key=key, tol=0.05).plot()`
     """
     time_tol = checks.positive("tol", tol) / 4
-    sampler, words = _hierarchy(sde, payoff, key, time_tol, options)
+    base, words = _hierarchy(sde, payoff, key, options)
+    sampler = base.graded_for(time_tol)
     finest = finest_level(sampler, time_tol)
     sampler = sampler.replace(tol0=time_tol * 2**finest)
     path, store = sampler.refined(words, finest, range(1))

@@ -1,6 +1,7 @@
 """Algorithms 2.1 and 2.2 of Hoel, von Schwerin, Szepessy and Tempone."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.types import Executor, Words
 from jaxmlmc.estimators import advice
+from jaxmlmc.estimators.deadline import Deadline, TimeIsUp
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, shaped
-from jaxmlmc.results.status import CONVERGED, Verdict
+from jaxmlmc.results.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Asked, Run
 from jaxmlmc.safeguards import LOOKS
 from jaxmlmc.safeguards.adaptive_meshes import is_refined, mesh_limits
@@ -45,13 +47,30 @@ def _mean_steps(table: Table) -> list[float]:
     return np.maximum(1, total / (samples + np.append(samples[1:], 0))).tolist()
 
 
+def ended(result: Result, verdict: Verdict) -> Result:
+    """The same answer, under this verdict."""
+    converged = verdict.status == Status.CONVERGED
+    return dataclasses.replace(
+        result,
+        converged=converged,
+        message=verdict.message,
+        _reason=verdict.status,
+        _unstable=result._unstable and not converged,
+    )
+
+
 class Goal(NamedTuple):
+    """What one run must reach, and within which limits."""
+
     tol: float
     variance: float  # (TOL_S / C_C)^2 of (30)
     bias: float  # TOL - TOL_S
     max_growth: float
     max_cost: float
     safeguards: bool
+    asked: Asked
+    deadline: Deadline
+    spent: float  # on earlier runs, at looser tolerances
 
 
 class Lack(NamedTuple):
@@ -88,8 +107,8 @@ class Rounds:
         levels = range(finest + 1) if multilevel else [finest]
         self.tol0 = time_tol * 2.0 ** (len(levels) - 1)
         self.mean_steps = [base.steps * POLICY.adaptive.step_growth**level for level in levels]
-        self.discarded = POLICY.adaptive.pilot_paths * base.survey().steps
-        self.restarts, self.asked = 0, Asked("tol", goal.tol)
+        self.discarded = goal.spent or POLICY.adaptive.pilot_paths * base.survey().steps
+        self.restarts, self.asked = 0, goal.asked
         self.samples = self._empty_run()
 
     def _sampler(self) -> Adaptive:
@@ -117,11 +136,9 @@ class Rounds:
 
     def _evidence(self) -> Evidence:
         values, sampler, goal = self._values(), self._sampler().replace(reporting=False), self.goal
-        looks = (
-            Looks(sampler, values, self.executor, free=POLICY.looks.adaptive_share)
-            if goal.safeguards
-            else None
-        )
+        looks, waiting = None, functools.partial(goal.deadline.check, values)
+        if goal.safeguards:
+            looks = Looks(sampler, values, self.executor, waiting, POLICY.looks.adaptive_share)
         each = np.ones(self.base.entries)
         return Evidence(
             values, sampler, goal.variance * each, goal.bias * each, goal.max_cost, looks
@@ -146,16 +163,29 @@ class Rounds:
     def _sample(self, samples: np.ndarray) -> None:
         run, foreseen = self.samples, self._cost(samples)
         run.targets = [run.batches_for(n) for n in samples]
-        show = lambda: self.bar.update(
-            self.discarded + run.cost, foreseen, f"levels 0-{len(samples) - 1}"
-        )
-        run.advance(self._sampler(), self.executor, show)
 
-    def run(self, initial_samples: int | None, reuse: bool) -> Result:
+        def after_each() -> None:
+            self.bar.update(self.discarded + run.cost, foreseen, f"levels 0-{len(samples) - 1}")
+            self.goal.deadline.check(run)
+
+        run.advance(self._sampler(), self.executor, after_each)
+
+    def run(self, initial_samples: int | None, reuse: bool) -> Result | Verdict:
+        """The result, or only a verdict if the run is too costly to start."""
         goal, spread = self.goal, self.base.survey().spread
         samples = (initial_samples or 8 * spread / goal.tol) * self._shares()  # (28)
         if (foreseen := self._cost(spread**2 / goal.variance * self._shares())) > goal.max_cost:
-            raise ValueError(self._too_costly(foreseen, self.discarded).message)
+            return self._too_costly(foreseen, self.discarded)
+        try:
+            return self._from(samples, reuse)
+        except TimeIsUp:
+            cost = self.discarded + self.samples.cost
+            so_far = dataclasses.replace(self._values().result(), cost=cost, _run=None)
+            return ended(so_far, goal.deadline.verdict(self.asked))
+
+    def _from(self, samples: np.ndarray, reuse: bool) -> Result:
+        """Take rounds until there is a verdict, beginning with so many samples on each level."""
+        goal = self.goal
         while True:
             self._sample(samples)
             lack, result = self._assess(evidence := self._evidence())
@@ -193,14 +223,7 @@ class Rounds:
 
     def _ended(self, result: Result, evidence: Evidence, verdict: Verdict) -> Result:
         message = verdict.message or advice.remark(evidence.table, self.base)
-        converged = verdict == CONVERGED
-        return dataclasses.replace(
-            result,
-            converged=converged,
-            message=message,
-            _reason=verdict.status,
-            _unstable=result._unstable and not converged,
-        )
+        return ended(result, verdict._replace(message=message))
 
     def _next_round(self, table: Table, lack: Lack, reuse: bool) -> np.ndarray:
         """The samples wanted on each level. Those so far go if their meshes' law changes."""

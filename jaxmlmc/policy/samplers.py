@@ -145,6 +145,10 @@ class Adaptive(NamedTuple):
     graded_steps: int = 128  # the most that grading adds to the initial mesh of every path
     batch_sizes: tuple[int, int] = 128, 4096  # the usual and the largest, as each path is dear
     steps_per_call: int = 2**19  # some tens of milliseconds
+    # With a relative tolerance or a deadline, `estimate_adaptive` runs at ever tighter ones.
+    first_tol: float = 1 / 8  # of the payoff's spread, which takes under a thousand paths
+    known_size: float = 3.0  # tolerances from zero, from which on a value sets the last tolerance
+    aim: float = 0.95  # of that, so that a slightly smaller value does not call for another run
     sweeps: int = 10  # the measured ratio of all the steps swept to those of the final mesh
     twice: float = 1.5  # of the threshold. One halving divides a hitting error by about sqrt(2).
     settled: float = 0.3  # the relative change in the mean steps that is not worth a restart

@@ -21,7 +21,7 @@ from jaxmlmc.paths.tilting import Drifting
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
-from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, has_pilots
+from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, has_pilots, on_trial
 from jaxmlmc.samplers.drift_search import Mixture, Search
 from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Changes, Sampler
@@ -38,8 +38,8 @@ def _plain_choices(sde: SDE, payoff: TracedPayoff) -> tuple[TracedPayoff, Change
     if payoff.on_mesh_points().mesh_points() is not None:
         choices["mesh"] = "dates"
     if needs_pilot and choices["scheme"] not in ("exact", "quadratic"):
-        choices = by_pilot(sde, payoff, choices)
-    paths = Auto.of(sde, payoff, choices | {"split": 1}).chosen.paths
+        choices = by_pilot(on_trial(sde, payoff, choices), choices)
+    paths = on_trial(sde, payoff, choices).chosen.paths
     lacking = 1 if paths.is_exact() else POLICY.tilting.fewest_steps / paths.mesh.steps
     split = max(choices.get("split", 1), 2 ** math.ceil(math.log2(lacking)))
     return payoff, choices | {"split": split}

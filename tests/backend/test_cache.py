@@ -7,15 +7,16 @@ import sys
 import pytest
 
 SOLVE = """
-import jax
+import collections, jax
 jax.jit(lambda x: x + 1)(1.0)
-hits = []
-jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
 import jaxmlmc as jm
 {before}
-for f in (lambda x: x, lambda x: x**2)[:{problems}]:
-    jm.estimate(jm.models.abm(0, 0, 1, 1), jm.payoffs.european(f), key=jax.random.key(0), tol=0.1)
-print(any(hits))
+sde = jm.models.gbm(100, 0.05, {sigma}, 1)
+for payoff in [jm.payoffs.barrier(lambda s: s, lower=85), jm.payoffs.european(abs)][:{problems}]:
+    jm.estimate(sde, payoff, key=jax.random.key(0), tol=0.1)
+print(events["cache_hits"], events["cache_misses"])
 """
 
 
@@ -27,10 +28,15 @@ def run(home, *arguments, **variables):
 
 
 @pytest.mark.slow
-def test_a_second_process_finds_the_code_of_the_first(tmp_path):
-    script, folder = SOLVE.format(before="", problems=1), tmp_path / "new" / "folder"
-    found = [run(tmp_path, "-c", script, JAXMLMC_CACHE=str(folder)).stdout for _ in range(2)]
-    assert found == ["False\n", "True\n"] and not (tmp_path / "jaxmlmc").exists()
+def test_a_second_process_compiles_nothing_even_with_other_floats(tmp_path):
+    def hits_and_misses(sigma):
+        script = SOLVE.format(before="", sigma=sigma, problems=1)
+        found = run(tmp_path, "-c", script, JAXMLMC_CACHE=str(tmp_path / "new" / "folder"))
+        return [int(count) for count in found.stdout.split()]
+
+    first, second = hits_and_misses(0.2), hits_and_misses(0.3)
+    assert first[0] == 0 < first[1] and second == first[::-1]
+    assert not (tmp_path / "jaxmlmc").exists()
 
 
 @pytest.mark.slow
@@ -44,7 +50,7 @@ def test_the_command_line_keeps_its_code_unless_told_not_to(tmp_path):
 
 @pytest.mark.slow
 def test_long_compiling_gets_one_note_and_writes_nothing(tmp_path):
-    script = SOLVE.format(before="jm._backend.cache._WORTH_A_MENTION = 0", problems=2)
+    script = SOLVE.format(before="jm._backend.cache._WORTH_A_MENTION = 0", sigma=0.2, problems=2)
     assert run(tmp_path, "-W", "error::UserWarning", "-c", script).stderr.count("CACHE=1") == 1
     assert not any(tmp_path.iterdir())
 

@@ -140,3 +140,38 @@ def test_a_g_that_jumps_just_beyond_the_boundary_is_admitted(barrier, tol):
     passing = jm.payoffs.stopped(lambda t, x: x > barrier, upper=barrier)
     with pytest.warns(UserWarning, match="reached their limit.*g seems to jump"):
         assert not jm.estimate_adaptive(BROWNIAN, passing, key=KEY, tol=tol).converged
+
+
+@slow
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_relative_tolerance(unit):
+    payoff = jm.payoffs.european(lambda s: unit * call(s))
+    result = jm.estimate_adaptive(GBM, payoff, key=KEY, rtol=0.02)
+    assert result.converged and result.tol == pytest.approx(0.02 * unit * 10.45, rel=0.06)
+    assert 1.65 * result.std_error <= result.tol / 2
+    assert result.value == pytest.approx(unit * 10.450584, rel=0.03)
+
+
+@slow
+def test_a_relative_tolerance_of_zero_ends_and_says_why():
+    payoff = jm.payoffs.european(lambda s: DISCOUNT * s - 100)
+    with pytest.warns(UserWarning, match="rtol = 0.1.*cannot be told from zero"):
+        result = jm.estimate_adaptive(GBM, payoff, key=KEY, rtol=0.1, max_cost=2e7)
+    assert result.status == jm.Status.MAX_COST and result.cost <= 2e7
+    assert abs(result.value) < 4 * result.std_error + result.bias < 2
+    assert jm.estimate_adaptive(GBM, payoff, key=KEY, tol=0.5, rtol=0.1).tol == 0.5
+
+
+@slow
+def test_a_deadline_leaves_the_last_finished_answer():
+    solve = lambda **given: jm.estimate_adaptive(GBM, jm.payoffs.european(call), key=KEY, **given)
+    assert solve(tol=0.5, max_time=600).converged
+    with pytest.warns(UserWarning, match="max_time = 2 s"):
+        result = solve(tol=1e-3, max_time=2, max_cost=np.inf)
+    assert result.status == jm.Status.MAX_TIME and result.std_error < 0.6
+    assert abs(result.value - 10.450584) < 4 * result.std_error + result.bias
+
+
+def test_a_tolerance_must_be_given():
+    with pytest.raises(TypeError, match="give tol, rtol or both"):
+        jm.estimate_adaptive(GBM, jm.payoffs.european(call), key=KEY)

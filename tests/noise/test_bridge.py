@@ -49,6 +49,20 @@ def test_cutting_a_bridge_leaves_each_sides_probability_unchanged(variance, end,
     np.testing.assert_allclose(cut, corridor(start, end, variance, widths[::2]), atol=5e-5)
 
 
+def test_each_side_matches_thousands_of_images():
+    """Widening and narrowing corridors, from far wider than the step to far narrower."""
+    rng, k = np.random.default_rng(1), np.arange(3000)[:, None]
+    start, width = rng.uniform(0, 1, 500), 10 ** rng.uniform(-2, 1, 500)
+    variance = 10 ** rng.uniform(-2, 3, 500)
+    end = np.abs(start * width + 0.3 * np.sqrt(variance) * rng.normal(size=500))
+    added = (k + start) * (k * width + end)
+    removed = k[1:] * ((k[1:] - start) * width + end)
+    truth = np.exp(-2 * added / variance).sum(axis=0) - np.exp(-2 * removed / variance).sum(axis=0)
+    near, far = (start, end), (1 - start, width - end)
+    np.testing.assert_allclose(jax.jit(bridge.corridor)(near, far, variance)[0], truth, atol=2e-5)
+    np.testing.assert_allclose(jax.jit(bridge.corridor)(far, near, variance)[1], truth, atol=2e-5)
+
+
 @pytest.mark.parametrize("start", [-1.0, 0.0, 1e-20, 0.5])
 @pytest.mark.parametrize("variance", [0.0, 1e-30, 1.0])
 def test_gradients_are_finite_at_the_edges(start, variance):
