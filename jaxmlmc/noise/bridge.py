@@ -84,7 +84,7 @@ def _later_images(near: Ends, other: Ends, variance: Array, ratio: Array) -> Arr
     """
     before, after = near[0] + other[0], near[1] + other[1]
     reach = (_IMAGES * after + near[1]) * before
-    matters = (before > 0) & (reach < _IMAGES * variance)
+    matters = (near[0] > 0) & (other[0] > 0) & (near[1] > 0) & (reach < _IMAGES * variance)
     over = lambda x, y: jnp.where(matters, x, 0) / jnp.where(matters, y, 1)
     place = over(near[0], before)  # of the start, across the corridor
     narrowness = over(before * after, variance)

@@ -71,6 +71,14 @@ def test_gradients_are_finite_at_the_edges(start, variance):
     assert np.isfinite(one_sided).all() and np.isfinite(two_sided).all()
 
 
+def test_a_corridors_derivatives_are_finite_however_far_a_path_has_left():
+    rng = np.random.default_rng(2)
+    start, end = rng.choice([-1, 1], (2, 4000)) * 10 ** rng.uniform(-3, 3, (2, 4000))
+    points = np.stack([start, end, 10 ** rng.uniform(-4, 4, 4000)], axis=1)
+    chances = lambda point: jnp.stack(corridor(*point))
+    assert np.isfinite(jax.jit(jax.vmap(jax.jacfwd(jax.jacrev(chances))))(points)).all()
+
+
 @pytest.mark.parametrize("unit", [1e-14, 1e15])
 def test_a_corridor_has_no_preferred_unit(unit, either_precision):
     @jax.jit
