@@ -1,10 +1,12 @@
-"""Adaptive stepping: as a whole process, and against uniform steps."""
+"""Adaptive stepping: as a whole process, and against even and graded steps."""
+
+from functools import partial
 
 import common
 import jax
-import jax.numpy as jnp
 import numpy as np
 from timing import in_new_process, seconds
+from uneven import UNEVEN
 
 import jaxmlmc as jm
 
@@ -23,22 +25,23 @@ def whole(name: str, tol: float) -> tuple:
     return name, tol, elapsed - warm, warm, cost / warm / 1e6, error / tol, memory
 
 
-def spike(tol: float, keys: int) -> list[tuple]:
-    """The drift grows like one over the root of the time to 1/3."""
-    drift = lambda t, x: 0.5 * x / jnp.sqrt(jnp.abs(t - 1 / 3) + 1e-8)
-    problem = jm.SDE(drift, lambda t, x: 0.2 * x, 1, 1), jm.payoffs.european(lambda x: x)
-    truth = np.exp(np.sqrt(1 / 3 + 1e-8) + np.sqrt(2 / 3 + 1e-8) - 2e-4)
+def against_even_steps(name: str, tol: float, keys: int) -> list[tuple]:
+    """Even steps get the scheme, the noise and the level 0 that `auto` would begin with."""
+    sde, payoff, truth, even = UNEVEN[name]
     solvers = {
-        "estimate_adaptive": lambda **given: jm.estimate_adaptive(*problem, **given),
-        "uniform": lambda **given: jm.estimate(jm.samplers.uniform(*problem), **given),
+        "auto": partial(jm.estimate, sde, payoff),
+        "even steps": partial(jm.estimate, jm.samplers.uniform(sde, payoff, noise="sobol", **even)),
     }
+    if tol >= 0.05:  # it would take too long otherwise
+        solvers["estimate_adaptive"] = partial(jm.estimate_adaptive, sde, payoff)
 
-    def row(name: str) -> tuple:
+    def row(method: str) -> tuple:
         results = []
-        solve = lambda k: results.append(solvers[name](key=jax.random.key(k), tol=tol))
-        times = [seconds(lambda k=k: solve(k)) for k in range(1 + keys)]
+        solve = lambda k: results.append(solvers[method](key=jax.random.key(k), tol=tol))
+        times = [seconds(partial(solve, k)) for k in range(1 + keys)]
         error = np.sqrt(np.mean([(result.value - truth) ** 2 for result in results]))
-        return name, tol, float(np.mean(times[1:])), float(error / tol)
+        steps = np.median([result.cost for result in results])
+        return name, tol, method, float(np.median(times[1:])), float(steps), float(error / tol)
 
     return list(map(row, solvers))
 
@@ -48,5 +51,12 @@ def run(quick: bool) -> None:
     cases = [("call", 0.5)] if quick else [("stopped", 0.01), ("basket-call", 0.1)]
     common.table("Adaptive stepping", header, (whole(*case) for case in cases))
     if not quick:
-        header = ["method", "tol", "warm s", "true RMSE / tol"]
-        common.table("A spike in the drift", header, spike(0.05, 4))
+        header = ["problem", "tol", "method", "warm s", "steps", "true RMSE / tol"]
+        cases = (
+            ("spike", 0.05),
+            ("spike", 0.005),
+            ("early transient", 0.004),
+            ("late payoff", 0.004),
+        )
+        rows = (row for case in cases for row in against_even_steps(*case, keys=3))
+        common.table("A graded mesh against even steps", header, rows)

@@ -6,6 +6,7 @@ on the last axis through the common primitives, and short reductions are written
 primitive goes through `jax.vmap`.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -216,9 +217,10 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
     else:
         in_axes = [-1 if is_mapped else None for is_mapped in mapped]
         apply = functools.partial(jax.vmap, lambda *xs: bind(equation, xs), in_axes)
-        if name.startswith("unvmap"):
-            # Equinox's verdict on a whole batch. Given lanes, a `cond` on it takes both branches.
-            return apply(None)(*arrays)
+        if name.startswith(("unvmap", "custom_vmap")):
+            # A verdict on the whole batch gets no lanes, or a `cond` would take both branches.
+            with contextlib.suppress(ValueError):
+                return apply(None)(*arrays)
         results = apply(-1)(*arrays)
     return [_Mapped(result) for result in results]
 

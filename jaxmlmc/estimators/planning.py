@@ -16,6 +16,7 @@ from jaxmlmc.safeguards.choices import rare_blow_ups
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
+from jaxmlmc.safeguards.uneven_error import uneven_error
 from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.statistics.allocation import (
     doubled_samples,
@@ -80,6 +81,11 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
         or planner.answer((*LATE, *LOOKS, *guards.more))
         or Plan(None)
     )
+    batches = found.targets or done[:1]
+    dear = functools.partial(uneven_error, batches=batches, foreseen=found.foreseen)
+    found = planner.answer((dear,)) or found
+    if found.changes:
+        return found
     # What no sample has met may lie on a finer level, or where the noise can be steered. And the
     # variance may be huge only because the method does not suit the problem.
     if found.verdict.status not in (Status.RARE_EVENT, Status.MAX_COST):
@@ -226,4 +232,4 @@ class Planner:
 
     def _too_costly(self, foreseen: float) -> Plan:
         verdict = advice.too_costly(self.run.asked, foreseen, self.limits.max_cost, self.run.cost)
-        return Plan(None, verdict.adding(advice.rarity(self.table, self.sampler)))
+        return Plan(None, verdict.adding(advice.rarity(self.table, self.sampler)), foreseen)

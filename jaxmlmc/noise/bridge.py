@@ -8,12 +8,14 @@ Each concerns a scalar path with constant volatility b over a step h, given its 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._support.loops import anywhere, either
 from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.types import ArrayLike, Scalar
 
 Ends = tuple[Array, Array]
 
 _IMAGES = 11  # an odd number. With fewer, the rest would not be smooth enough to sum in one go.
+_SMALL = 20.0  # exp(-20) is far below the error of that sum, even in a second derivative
 _NEGLIGIBLE = 60.0  # exp(-60) is zero beside 1, and its derivatives still fit in float32
 
 
@@ -77,6 +79,12 @@ def _first_touch(near: Ends, other: Ends, variance: Array) -> Array:
     return total
 
 
+def _needs_images(near: Ends, other: Ends, variance: Array) -> Array:
+    """Whether the second term of that series, r_0 r_1, matters."""
+    product = near[0] * near[1] + other[0] * (2 * near[1] + other[1])
+    return (near[0] > 0) & (other[0] > 0) & (2 * product <= _SMALL * variance)
+
+
 def _later_images(near: Ends, other: Ends, variance: Array, ratio: Array) -> Array:
     """The rest of that series from r_11 = `ratio` on, by the Euler-Maclaurin formula.
 
@@ -101,7 +109,12 @@ def corridor(below: Ends, above: Ends, variance: Array) -> tuple[Array, Array]:
     positive inside. The series is that of Anderson, *A modification of the sequential
     probability ratio test to reduce the sample size*; it is summed to about 1e-5.
     """
-    lower, upper = _first_touch(below, above, variance), _first_touch(above, below, variance)
+    sides = (below, above), (above, below)
+    series = lambda: tuple(_first_touch(*side, variance) for side in sides)
+    first_terms = lambda: tuple(crossing(*near, variance) for near, _ in sides)
+    # Only a step that can span the corridor needs more, and on most levels a batch has none.
+    spans = _needs_images(below, above, variance) | _needs_images(above, below, variance)
+    lower, upper = either(anywhere(spans), series, first_terms)
     lower = jnp.where(below[1] <= 0, 1 - upper, lower)
     lower = jnp.where(below[0] <= 0, 1, jnp.where(above[0] <= 0, 0, lower))
     # Beyond this variance the chance of staying inside is below 1e-7.

@@ -39,6 +39,8 @@ _COMMON = ("brownian", "normal", "uniform", "payoff")
 class Source:
     """The random numbers of one batch. The path loop carries the source's state."""
 
+    is_shifted = False  # whether its state gathers what a likelihood ratio needs
+
     def start(self) -> tuple[PyTree, Draws]:
         """The source's first state, and what is drawn once for each path."""
         raise NotImplementedError

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmlmc._backend import map_over_paths
-from jaxmlmc._support.loops import repeat
+from jaxmlmc._support.loops import anywhere, repeat
+from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import Index, PyTree
 from jaxmlmc.noise.sources import Source
 from jaxmlmc.paths.coupling import Coupling, Pair
 from jaxmlmc.paths.jumps import JumpAdapted, reweighted
+from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
 
 
@@ -47,10 +49,25 @@ def walk(path: Path, source: Source, batch: Batch) -> Ends:
         times = lambda j: mesh.time(i * refinement + j, fine_split)
         return drawn, coupling.stride(carry[1], times, length(i * refinement), draws)
 
+    def unless_ended(i: Index, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        running = lambda pair: jnp.any(jnp.array(pair.mapped(path.running).all))
+        is_busy = anywhere(map_over_paths(batch.size, running, carry[1]))
+        return lax.cond(is_busy, coarse_step, lambda _, same: same, i, carry)
+
     drawn, once = source.start()
     first = drawn, coupling.begin(once, refinement)
-    drawn, state = repeat(mesh.steps * batch.split, coarse_step, first)
+    step = unless_ended if _may_end_early(path.paths, source) else coarse_step
+    drawn, state = repeat(mesh.steps * batch.split, step, first)
     return Ends(*coupling.end(state), drawn)
+
+
+def _may_end_early(paths: Paths, source: Source) -> bool:
+    """Whether a batch should stop once all its paths have exited.
+
+    Weights and likelihood ratios need the noise up to t1, and an accelerator must not wait.
+    """
+    is_weighted = paths.weights or paths.sde.jumps or source.is_shifted
+    return paths.payoff.reads_only("exit") and not (is_weighted or is_for_an_accelerator())
 
 
 def valued(path: Path, ends: Ends, batch_size: int) -> Ends:

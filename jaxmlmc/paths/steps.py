@@ -154,6 +154,11 @@ class Path:
 
         return list(map(seen_by, self.paths.payoff.parts()))
 
+    def running(self, state: PathState) -> Array:
+        """Whether the rest of the path matters to any part of the payoff."""
+        parts = zip(self.paths.payoff.parts(), state.folds)
+        return jnp.any(jnp.array([part.running(fold) for part, fold in parts]))
+
     def values(self, state: PathState) -> PyTree:
         """The payoff of a finished path: an array, or a book's dict of them."""
 

@@ -66,6 +66,8 @@ class Drifting(Wrapper):
     steps: Index  # of level 0
     split: Index  # fine steps in each of those
 
+    is_shifted = True
+
     def start(self) -> tuple[PyTree, Draws]:
         state, once = self.source.start()
         return (state, jnp.zeros_like(self.shifts)), once

@@ -119,11 +119,10 @@ class UserPayoff(Bounded):
         return state if self.jumped is None else (state[0], self.jumped(*state, t, x))
 
     def finish(self, sde: SDE, state: PyTree, x: Array) -> Array:
-        value, running = self.last(*state, x)
-        return jnp.where(running & ~jnp.isfinite(jnp.sum(x)), jnp.nan, value)
+        return self.last(*state, x)[0]
 
-    def running(self, state: PyTree) -> bool:
-        return False  # `finish` has seen to it
+    def running(self, state: PyTree) -> Array:
+        return self.last(*state, jnp.zeros(self.last.argument_shapes[-1]))[1]
 
     def needs(self, sde: SDE) -> Needs:
         return Needs(*self.wanted)

@@ -29,6 +29,7 @@ class Policy(NamedTuple):
     second_thoughts: runs.SecondThoughts = runs.SecondThoughts()
     auto: samplers.Auto = samplers.Auto()
     pilot: samplers.Pilot = samplers.Pilot()
+    grading: samplers.Grading = samplers.Grading()
     stiffness: samplers.Stiffness = samplers.Stiffness()
     tilting: samplers.Tilting = samplers.Tilting()
     batches: samplers.Batches = samplers.Batches()

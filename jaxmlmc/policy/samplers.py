@@ -29,6 +29,21 @@ class Pilot(NamedTuple):
     time_share: float = 0.25  # of what is left of `max_time`, that one look may take
 
 
+class Grading(NamedTuple):
+    """One mesh for all paths, graded by their duals."""
+
+    dear_calls: float = 128.0  # in a run, from which on it is worth compiling the pilot
+    deep_steps: int = 2**13  # on the finest level, likewise. Few runs that need so many stop there.
+    gain: float = 4.0  # in steps, for which a run starts again, given how rough the forecast is
+    steps: int = 32  # that level 0 gains: enough to halve a step down to the rounding of its time
+    paths: int = 32  # of the pilot. The best step goes like the root of what they measure.
+    pilot_steps: int = 1024  # of each, unless level 0 has more
+    passes: int = 5  # each of which looks about ten times closer at a spike
+    even_share: float = 1 / 8  # of the steps are spread evenly, for what the pilot has not seen
+    shortest: float = 8.0  # roundings of the time, in a step that may still be halved
+    most_floats: int = 2**18  # that one path of the pilot may store
+
+
 class Stiffness(NamedTuple):
     """How the drift's time scales are measured along pilot paths."""
 

@@ -52,12 +52,14 @@ def chosen(choices: Choices) -> list[str]:
     """A line on what `auto` chose, if it did."""
     options = dict(choices)
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
-    split = options.pop("split", 1)
+    split, times = options.pop("split", 1), options.pop("times", None)
     drifts = len(options["tilt"][1]) - 1 if "tilt" in options else None
     options = {k: x for k, x in options.items() if k not in (*METHODS, "tilt", "stratified")}
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
     steps = [", with a step to every date", f", with {split} steps between dates"][split > 1]
     steps = steps if dates else f", from {split} steps" * (split > 1)
+    if times:
+        steps = f", on a graded mesh of about {(len(times) + 1) * split} steps"
     if drifts is not None:
         return [f"tilted chose {drifts} drift{'s' * (drifts != 1)} for {name}({listed}){steps}"]
     return [f"auto chose {name}({listed}){steps}"] if name else []

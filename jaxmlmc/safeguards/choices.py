@@ -111,7 +111,8 @@ def after_a_blow_up(sampler: Sampler, level: int) -> Changes | None:
     if plain is None or 4 * plain.cost(level) > POLICY.second_thoughts.most_steps:
         return None
     choices = dict(sampler.traits().choices)
-    if choices["scheme"] in ("exact", "quadratic"):
+    # These are stable, but a coefficient that is frozen over a long step may still overflow.
+    if choices["scheme"] in ("exact", "quadratic") and plain.paths.sde.is_autonomous:
         return None
     split = later_split(sampler.traits().choices, level + 2)
     if isinstance(sampler, Auto) and "tilt" not in choices:

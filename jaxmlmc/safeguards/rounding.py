@@ -18,6 +18,7 @@ import numpy as np
 from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing.zeros import may_be_nonzero
+from jaxmlmc.equations.mesh import Mesh
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks
@@ -86,11 +87,15 @@ def has_ordinary_numbers(sampler: Sampler) -> bool:
 def _nudged(kernel: Level, trial: int, units: int) -> Level:
     """The kernel with each number larger by a few times so many units in its last place.
 
-    None shrinks, since a whole number may be about to become an index.
+    None shrinks, since a whole number may be about to become an index. A mesh is stretched as a
+    whole, since rounding one of its times only gives another mesh that is as good.
     """
     count = itertools.count()
 
     def nudge(leaf: PyTree) -> PyTree:
+        if isinstance(leaf, Mesh):
+            stretch = nudge(1.0)
+            return jax.tree.map(lambda times: times * stretch, leaf)
         if not _is_float(leaf) or np.size(leaf) > POLICY.rounding.large_array:
             return leaf
         names = 1 + np.fromiter(count, int, np.size(leaf)) % (_DIGITS**_TRIALS - 1)
@@ -98,7 +103,7 @@ def _nudged(kernel: Level, trial: int, units: int) -> Level:
         moved = np.asarray(leaf) * (1 + units * _EPS * digits)
         return float(moved) if type(leaf) is float else np.asarray(moved, leaf.dtype)
 
-    return jax.tree.map(nudge, kernel)
+    return jax.tree.map(nudge, kernel, is_leaf=lambda node: isinstance(node, Mesh))
 
 
 class Rounding:

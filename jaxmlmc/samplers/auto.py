@@ -6,6 +6,7 @@ Its choices are plain values, so that a checkpoint can hold them and a safeguard
     scheme, antithetic, noise     as in that sampler
     mesh        "dates", to step to each date of the payoff
     graded      how many times the first step is halved towards the start
+    times       further points of the mesh, as shares of the horizon; see `samplers.grading`
     given       "variance", for a payoff under Heston's model that is conditioned on that path
     split       the steps of level 0 in each step of the mesh
     tilt, stratified     the drifts of importance sampling, as in `paths.tilting.Tilt`
@@ -81,8 +82,9 @@ class Auto(Sampler):
         family, split, tilt = (options.pop(name, None) for name in ("sampler", "split", "tilt"))
         tilt = tilt and Tilt.of(tilt, stratified=options.pop("stratified", False))
         dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
-        if halvings := options.pop("graded", None):
-            options["mesh"] = sde.on_its_clock().t0 + sde.t1 * 0.5 ** np.arange(1, 1 + halvings)
+        halvings = 0.5 ** np.arange(1, 1 + options.pop("graded", 0))
+        if len(shares := np.append(halvings, options.pop("times", ()))):
+            options["mesh"] = sde.on_its_clock().t0 + sde.t1 * shares
         problem = sde, dated
         if options.pop("given", None):
             problem = conditional_heston.given_the_variance(sde, dated)
