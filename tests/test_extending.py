@@ -75,6 +75,9 @@ class FirstExit(P.Payoff):
     def finish(self, sde, state, x):
         return state[1] + state[0] * self.g(sde.t1, x)
 
+    def running(self, state):
+        return state[0] > 0
+
     def traits(self):
         return P.Traits("exit", upper=self.level, exit_value=self.g, pays="g")
 
@@ -220,6 +223,13 @@ def test_an_own_stopped_payoff_is_stepped_adaptively():
     assert own.value == pytest.approx(built_in.value, abs=0.01)
     assert own.cost == pytest.approx(built_in.cost, rel=0.1)
     assert_meets(S.auto(sde, FirstExit(g, 0.7)), -1, 0.01)
+
+
+def test_an_own_stopped_payoff_telescopes_though_its_batches_end_early():
+    """At a drift of 1, the mean time to rise by 1 is 1."""
+    sampler = S.uniform(jm.models.abm(0, 1, 0.5, 20), FirstExit(lambda t, x: t, 1), steps=80)
+    found = assert_telescopes(sampler, samples=2**15).levels
+    assert found.fine_mean[-1] == pytest.approx(1, abs=4 * 0.5 / 2**7.5)
 
 
 @slow

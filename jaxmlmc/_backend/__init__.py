@@ -26,6 +26,7 @@ if IS_PLAIN:
         map_over_paths,
         mark_shared,
         natively,
+        on_some_paths,
         own_stream,
         power_sums,
         threefry,
@@ -35,6 +36,7 @@ else:
     from jaxmlmc._backend.generator import threefry
     from jaxmlmc._backend.mapping import map_over_paths
     from jaxmlmc._backend.series import cosine_and_sine, log
+    from jaxmlmc._backend.subsets import on_some_paths
     from jaxmlmc._backend.sums import power_sums
     from jaxmlmc._backend.xla import compiler_options, natively, own_stream
 
@@ -49,6 +51,7 @@ __all__ = [
     "map_over_paths",
     "mark_shared",
     "natively",
+    "on_some_paths",
     "own_stream",
     "power_sums",
     "threefry",

@@ -43,6 +43,16 @@ def map_over_paths(batch_size: int, function: Function, *arguments: PyTree) -> P
     return joined(*mapped(*apart(arguments)))
 
 
+def on_some_paths(flags: Array, function: Function, operands: PyTree, others: PyTree) -> PyTree:
+    """`function(batch_size, *operands)` on the paths that are flagged, and `others` elsewhere.
+
+    The function must treat each path by itself. It hints that few are flagged, and then allows no
+    reverse mode.
+    """
+    found = function(len(flags), *operands)
+    return jax.tree.map(lambda own, other: jnp.where(flags, own, other), found, others)
+
+
 def compute_once(*arrays: Array) -> tuple[Array, ...]:
     """Return arrays of one shape unchanged. It hints that many later values read them."""
     return arrays

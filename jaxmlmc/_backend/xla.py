@@ -33,9 +33,10 @@ _PLAIN = frozenset(
     """acos acosh asin asinh atanh bitcast_convert_type broadcast_in_dim ceil complex concatenate
     cond custom_jvp_call custom_vjp_call custom_vmap_call digamma dynamic_slice dynamic_update_slice
     floor gather imag iota jit le_to lgamma lt_to name nextafter optimization_barrier pad
-    platform_index population_count real reduce reduce_xor rem remat2 reshape rev round scan
-    shift_left shift_right_arithmetic shift_right_logical slice split squeeze stack stop_gradient
-    transpose unstack while""".split()  # noqa: SIM905
+    platform_index population_count random_bits random_fold_in random_split random_unwrap
+    random_wrap real reduce reduce_xor rem remat2 reshape rev round scan shift_left
+    shift_right_arithmetic shift_right_logical slice split squeeze stack stop_gradient transpose
+    unstack while""".split()  # noqa: SIM905
 )
 _IF_SMALL = frozenset(
     """argmax argmin cummax cummin cumprod cumsum dot_general reduce_and reduce_max reduce_min

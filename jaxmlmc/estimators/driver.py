@@ -98,9 +98,12 @@ class Driver:
             if difference := ours.difference(stored, probe, is_opaque=may_miss):
                 raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
         identity = Identity.of(sampler, len(self.run.levels))
-        self.run.identity = identity._replace(
-            probe=probe() if self.path or is_opaque(sampler) else None
-        )
+        try:
+            means = probe() if self.path or is_opaque(sampler) else None
+        except NonFinite as error:
+            self._start_again_if_curable(error)
+            raise
+        self.run.identity = identity._replace(probe=means)
 
     def _pilot_batch_size(self, wanted: int | None) -> int:
         """The batch size, made smaller if the default's first round would exceed `max_cost`."""
@@ -176,6 +179,10 @@ class Driver:
             return {"x64": True}
         return after_a_blow_up(self.sampler, error.level) if may("split") else None
 
+    def _start_again_if_curable(self, error: NonFinite) -> None:
+        if changes := self._cure(error):
+            raise StartAgain(self.run.traits.choices, changes) from None
+
     def _explained(self, verdict: Verdict, table: Table) -> Verdict:
         """The verdict, with the cause behind it if the table shows one."""
         if verdict == CONVERGED:
@@ -203,8 +210,7 @@ class Driver:
             run.verdict, run.revisable = self._explained(verdict, table := run.table()), False
             run.remark = advice.remark(table, self.sampler)
         except NonFinite as error:
-            if changes := self._cure(error):
-                raise StartAgain(run.traits.choices, changes) from None
+            self._start_again_if_curable(error)
             raise
         except KeyboardInterrupt as interrupt:
             if run.levels:

@@ -5,6 +5,7 @@ Each concerns a scalar path with constant volatility b over a step h, given its 
 *Analysis of multilevel Monte Carlo path simulation using the Milstein discretisation*.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -110,7 +111,12 @@ def corridor(below: Ends, above: Ends, variance: Array) -> tuple[Array, Array]:
     probability ratio test to reduce the sample size*; it is summed to about 1e-5.
     """
     sides = (below, above), (above, below)
-    series = lambda: tuple(_first_touch(*side, variance) for side in sides)
+
+    def series() -> tuple[Array, ...]:
+        """A loop over the sides, so that the series is compiled only once."""
+        both = jax.tree.map(lambda *xs: jnp.stack(jnp.broadcast_arrays(*xs, variance)[:2]), *sides)
+        return tuple(jax.lax.map(lambda side: _first_touch(*side, variance), both))
+
     first_terms = lambda: tuple(crossing(*near, variance) for near, _ in sides)
     # Only a step that can span the corridor needs more, and on most levels a batch has none.
     spans = _needs_images(below, above, variance) | _needs_images(above, below, variance)

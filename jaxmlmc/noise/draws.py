@@ -60,12 +60,19 @@ def _draw(transform: Transform, key: Words, counter: ArrayLike, shape: Shape) ->
 
 def by_path(keys: jax.Array, counters: jax.Array, normal: int, uniform: int) -> list[jax.Array]:
     """A new key, so many normals and so many uniforms, from each path's own key and counter."""
-    found, first = [jnp.stack(compute_once(*threefry(keys, np.uint32(0), counters)))], 1
-    for transform, count in ((box_muller, normal), (_two_uniforms, uniform)):
-        rows = first + np.arange(-(-count // 2), dtype=np.uint32)[:, None]
-        found.append(jnp.concatenate(_pairs(transform, keys, rows, counters))[:count])
-        first += len(rows)
-    return found
+    ends = np.cumsum([1, -(-normal // 2), -(-uniform // 2)])
+    rows = np.arange(ends[-1], dtype=np.uint32)[:, None]
+    words = compute_once(*threefry(keys, rows, counters))
+
+    def drawn(transform: Transform, start: int, stop: int, count: int) -> jax.Array:
+        pairs = compute_once(*transform(*(word[start:stop] for word in words)))
+        return jnp.concatenate(pairs)[:count].astype(float)
+
+    return [
+        jnp.stack([word[0] for word in words]),
+        drawn(box_muller, *ends[:2], normal),
+        drawn(_two_uniforms, *ends[1:], uniform),
+    ]
 
 
 def normals(key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True) -> jax.Array:

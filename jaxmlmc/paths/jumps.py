@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmlmc._backend import behind_barrier, map_over_paths
+from jaxmlmc._backend import behind_barrier, map_over_paths, on_some_paths
 from jaxmlmc._support.loops import UNROLLED, anywhere, choose, either, until_idle
 from jaxmlmc._support.types import Index, PyTree, Scalar
 from jaxmlmc.equations.jumps import MAX_JUMPS, Jumps
@@ -39,8 +39,8 @@ class Candidate(NamedTuple):
 
     number: Array
     due: Array  # its time, times the candidates' rate
-    drawn: Draws
-    drawn_for: Array  # the number that `drawn` belongs to
+    drawn: PyTree  # its `Draws`, if they are kept
+    drawn_for: PyTree  # the number that `drawn` belongs to
 
 
 class State(NamedTuple):
@@ -98,6 +98,11 @@ class JumpAdapted:
         return State(pair, ratios, key, Candidate(zero + 1, -jnp.log(drawn["wait"]), drawn, zero))
 
     def stride(self, state: State, times: Times, h: Scalar, draws: Draws) -> State:
+        state = self.advanced(state, times, h, draws)
+        arrived = lambda pair: self.inner.arrived(pair, times)
+        return state._replace(pair=map_over_paths(self.inner.batch_size, arrived, state.pair))
+
+    def advanced(self, state: State, times: Times, h: Scalar, draws: Draws) -> State:
         """In each turn, every path steps to its next candidate or to the end of the coarse step."""
         size, pieces = self.inner.batch_size, len(draws["brownian"])
         start, end, length = (
@@ -123,9 +128,8 @@ class JumpAdapted:
             return busy, (either(busy, jump, lambda state: state, state), rest)
 
         state, rest = until_idle(turn, (state, Rest(jnp.zeros(size), draws["brownian"])))
-        pair = map_over_paths(size, lambda pair: self.inner.arrived(pair, times), state.pair)
         ratios = tuple(jnp.where(rest.done < pieces, jnp.nan, x) for x in state.ratios)  # cut short
-        return state._replace(pair=pair, ratios=ratios)
+        return state._replace(ratios=ratios)
 
     def end(self, state: State) -> tuple[Pair, tuple[Array, ...]]:
         """The chance of having no further candidate depends on the rate too."""
@@ -218,6 +222,49 @@ class JumpAdapted:
 
         jumps, ratios, valid = zip(*self._decide(self.sde.time(t), pair, ratios, choice))
         return pair.mapped(landed, sizes, jumps, valid), ratios
+
+
+@dataclass(frozen=True)
+class SeldomJumping(JumpAdapted):
+    """The same samples, for steps so short that few paths meet a candidate in each.
+
+    All paths take the plain step, and those few take it again by themselves. So the batch does not
+    wait for them.
+    """
+
+    def begin(self, once: Draws, refinement: int) -> State:
+        state = super().begin(once, refinement)
+        return state._replace(candidate=_undrawn(state.candidate))
+
+    def advanced(self, state: State, times: Times, h: Scalar, draws: Draws) -> State:
+        pieces, parts = len(draws["brownian"]), self.inner.path.paths.payoff.parts()
+        plainly = lambda pair, draws: self.inner.advanced(pair, times, h, draws)
+        moved = map_over_paths(self.inner.batch_size, plainly, state.pair, draws)
+
+        def with_jumps(size: int, state: State, draws: Draws) -> State:
+            few, (number, due, _, _) = JumpAdapted(Coupling(self.inner.path, size)), state.candidate
+            drawn = jax.eval_shape(lambda: few._draws(state.key, number, pieces))
+            stale = Candidate(number, due, jax.tree.map(jnp.zeros_like, drawn), number + 1)
+            state = few.advanced(state._replace(candidate=stale), times, h, draws)
+            return state._replace(candidate=_undrawn(state.candidate), key=None)
+
+        def with_folds(path: PathState, other: PathState | None = None) -> PathState:
+            """The states at a payoff's dates are many, and need not go along with the path."""
+            idle = (None,) * len(parts) if other is None else other.folds
+            folds = zip(parts, path.folds, idle)
+            return path._replace(folds=tuple(a if x.reads_steps else b for x, a, b in folds))
+
+        found = on_some_paths(
+            state.candidate.due < self._rate() * times(pieces),
+            with_jumps,
+            (state._replace(pair=state.pair.mapped(with_folds)), draws),
+            state._replace(pair=moved.mapped(with_folds), key=None),
+        )
+        return found._replace(pair=found.pair.mapped(with_folds, moved.all), key=state.key)
+
+
+def _undrawn(candidate: Candidate) -> Candidate:
+    return candidate._replace(drawn=None, drawn_for=None)
 
 
 def reweighted(values: Pair, ratios: tuple[Array, ...]) -> Pair:

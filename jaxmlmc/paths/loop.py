@@ -11,7 +11,7 @@ from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import Index, PyTree
 from jaxmlmc.noise.sources import Source
 from jaxmlmc.paths.coupling import Coupling, Pair
-from jaxmlmc.paths.jumps import JumpAdapted, reweighted
+from jaxmlmc.paths.jumps import JumpAdapted, SeldomJumping, reweighted
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
 
@@ -35,7 +35,9 @@ class Ends(NamedTuple):
 def coupling_of(path: Path, batch_size: int) -> Coupling | JumpAdapted:
     """The coupling that suits the SDE."""
     plain = Coupling(path, batch_size)
-    return plain if path.paths.sde.jumps is None else JumpAdapted(plain)
+    if path.paths.sde.jumps is None:
+        return plain
+    return SeldomJumping(plain) if path.paths.seldom_jumps else JumpAdapted(plain)
 
 
 def walk(path: Path, source: Source, batch: Batch) -> Ends:

@@ -43,6 +43,7 @@ class Paths(Node):
     mesh: Mesh
     antithetic: bool
     weights: Weights | None = None
+    seldom_jumps: bool = False  # a hint for speed, which changes no sample
 
     def spec(self) -> Spec:
         names = "sde", "payoff", "scheme", "mesh", "antithetic", "weights"

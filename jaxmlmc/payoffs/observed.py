@@ -148,6 +148,8 @@ class Observed(TracedPayoff):
 class Pinned(Observed):
     """Every date is a mesh point, so nothing is interpolated."""
 
+    reads_steps = False
+
     def needs(self, sde: SDE) -> Needs:
         return Needs()
 

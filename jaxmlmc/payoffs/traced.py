@@ -5,7 +5,7 @@ the bookkeeping for tracing and for books, which a user's payoff gets by being w
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from jax import Array
 from jax.tree_util import Partial
@@ -33,6 +33,8 @@ DIGITAL_OR_BRANCHING = (
 
 
 class TracedPayoff(Payoff):
+    reads_steps: ClassVar[bool] = True  # False if only `at_mesh_point` touches the fold's state
+
     # Tracing.
 
     def calls(self, sde: SDE) -> list[Call]:

@@ -91,6 +91,8 @@ class Batches(NamedTuple):
     operations_per_step: int = 32  # that take about as long as drawing one component's noise
     dear_step: int = 1000  # in such steps, from which on a usual batch would be a long wait
     dear_size: int = 128  # of a batch from there on
+    seldom: float = 1 / 4  # jumps in a step, up to which it pays to gather the paths that have one
+    second_kernel: int = 2**27  # steps with jumps, which take about as long as compiling for them
     scrambles: int = 32  # of Sobol's points: enough for an error bar, and few enough to be long
     sobol_size: int = 512  # for wide states, since half as many Sobol points show a bias
     narrow: int = 4  # components, up to which a state is not wide

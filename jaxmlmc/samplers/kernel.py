@@ -58,6 +58,10 @@ class Kernel(Level):
         """Whether each level is compiled separately."""
         return False
 
+    def has_short_loops(self) -> bool:
+        """Whether it works on few paths at a time, and so is slow unless compiled as one piece."""
+        return False
+
     def unnamed(self) -> Self:
         """The kernel without the names in a book, so that new ones compile nothing."""
         return self
@@ -115,7 +119,7 @@ def sums_of(
             return _side_by_side(draw, job[1], job[2], scale, width)
         return power_sums(draw, job[1], job[2], scale, number)
 
-    return natively(sums, _NATIVE)
+    return natively(sums, math.inf if kernel.has_short_loops() else _NATIVE)
 
 
 def _side_by_side(

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmlmc._backend import IS_PLAIN
 from jaxmlmc._support import checks
-from jaxmlmc._support.settings import entry_point
+from jaxmlmc._support.settings import entry_point, is_for_an_accelerator
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import ArrayLike, Index, PyTree, Words
 from jaxmlmc.equations.mesh import MAX_STEPS
@@ -15,6 +16,7 @@ from jaxmlmc.paths.loop import Batch
 from jaxmlmc.paths.problem import checked_paths
 from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.protocol import Payoff
+from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.paths import PathSampler, checked_noise, entry
 from jaxmlmc.samplers.protocol import Missed, Sampler, Sums, Traits
 from jaxmlmc.samplers.time_resolution.levels import missed_by
@@ -68,7 +70,25 @@ class Uniform(PathSampler):
     def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         """The first level goes in as a number, so that the pilot's compilation serves the run."""
         moving = self if self.first is None else self.replace(first=np.array(self.first, np.int32))
+        if self._seldom_jumps(level, batches.start * size):
+            moving = moving.replace(paths=self.paths.replace(seldom_jumps=True))
         return PathSampler.run(moving, key, level, batches, size)
+
+    def _seldom_jumps(self, level: int, done: int) -> bool:
+        """Whether the few paths that jump in a step should take it apart from the others.
+
+        If that does not suit level 0, it takes a second kernel, which only a long run repays.
+        `done` is the number of samples that this level has so far.
+        """
+        if self.paths.sde.jumps is None or IS_PLAIN or is_for_an_accelerator():
+            return False
+        policy, steps = POLICY.batches, self.paths.mesh.steps
+        if done * self.cost(level) >= policy.second_kernel:
+            steps *= self.split(max(0, level - 1))
+        return self.paths.sde.candidates() <= policy.seldom * steps
+
+    def has_short_loops(self) -> bool:
+        return self.paths.seldom_jumps
 
     def traits(self) -> Traits:
         deepest, order = len(self.splits()) - 1 - (self.first or 0), self.paths.weak_order()

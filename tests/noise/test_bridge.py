@@ -87,3 +87,17 @@ def test_a_corridor_has_no_preferred_unit(unit, either_precision):
         return bridge.corridor(tuple(below), tuple(above), jnp.asarray(unit**2))
 
     np.testing.assert_allclose(chances(unit), chances(1.0), rtol=1e-4)
+
+
+@jax.jit
+@jax.vmap
+def _for_a_batch(start, end, variance):
+    return bridge.corridor((start, end), (1 - start, 1 - end), variance)
+
+
+@given(st.floats(0.01, 0.99), st.floats(-0.5, 1.5), st.floats(1e-3, 0.2))
+def test_a_batch_that_needs_no_images_gets_what_they_would_give(start, end, variance):
+    with_a_long_step = (jnp.array([x, 0.5]) for x in (start, end, variance))
+    expected = np.array(_for_a_batch(*with_a_long_step))[:, 0]
+    found = _for_a_batch(*(jnp.array([x, x]) for x in (start, end, variance)))
+    np.testing.assert_allclose(np.array(found)[:, 0], expected, atol=2e-6)

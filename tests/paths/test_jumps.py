@@ -212,3 +212,16 @@ def test_simulated_counts_are_poisson():
 def test_bad_input_names_the_cause(build, words):
     with pytest.raises((TypeError, ValueError), match=words):
         build()
+
+
+@pytest.mark.slow
+def test_paths_that_jump_apart_from_the_rest_give_the_same_samples():
+    rate = lambda t, x: 1 + jnp.tanh(x - 1)
+    jumps = jm.Jumps(rate, lambda key, t, x: 0.2 * jax.random.normal(key), max_rate=2)
+    sde = jm.SDE(lambda t, x: -x, lambda t, x: 0.3 + 0 * x, 1, 1, jumps=jumps)
+    dated = jm.payoffs.observed(jnp.sum, [0.3, 0.7])
+    book = jm.payoffs.book({"dated": dated, "lowest": jm.payoffs.lookback(lambda x, low: low)})
+    together = jm.samplers.uniform(sde, book, steps=4)
+    apart = together.replace(paths=together.paths.replace(seldom_jumps=True))
+    draw = jax.jit(lambda sampler: sampler.sample(np.array([1, 2], np.uint32), 1, 0, 300))
+    np.testing.assert_allclose(draw(apart), draw(together), atol=2e-5)

@@ -108,3 +108,18 @@ def test_a_start_on_or_outside_the_boundary(start):
     sampler = uniform(jm.models.gbm(start, 0, 0.2, 1), stopped(lambda t, x: t + x, lower=0.95))
     result = jm.estimate(sampler, key=KEY, tol=1e-3)
     assert result.converged and result.value == pytest.approx(start, rel=1e-6)
+
+
+def test_a_batch_stops_once_all_its_paths_have_exited():
+    """The mean time to leave (-1, 1) is 1, and the last of 256 paths leaves at about 5."""
+    latest = []
+
+    def drift(t, x):
+        jax.debug.callback(latest.append, t)
+        return 0 * x
+
+    exit_time = jm.payoffs.stopped(lambda t, x: t, lower=-1, upper=1)
+    sampler = jm.samplers.uniform(jm.SDE(drift, lambda t, x: 1.0, 0, 50), exit_time, steps=400)
+    fine, _ = jax.jit(lambda key: sampler.sample(key, 0, 0, 256))(np.array([1, 2], np.uint32))
+    assert fine.mean() == pytest.approx(1, abs=4 * (2 / 3 / 256) ** 0.5)
+    assert fine.max() - 1 / 8 < np.max(latest) < 15
