@@ -71,10 +71,15 @@ def behind_barrier(anchor: Numbers, function: Function, *operands: PyTree) -> Py
     return function(*operands)
 
 
-def threefry(key: Words, left: Index, right: Index) -> tuple[Array, Array]:
-    """Two words of random bits for each counter (left, right), by the generator of `jax.random`."""
-    if not is_traced(key, left, right):  # on the host, where nothing need be compiled
-        return generator.threefry(key, left, right)
+def threefry(
+    key: Words, left: Index, right: Index, rounds: int = generator.ALL_ROUNDS
+) -> tuple[Array, Array]:
+    """Two words of random bits for each counter (left, right), by the generator of `jax.random`.
+
+    JAX's own function has a fixed number of rounds, and cannot run on the host.
+    """
+    if rounds != generator.ALL_ROUNDS or not is_traced(key, left, right):
+        return generator.threefry(key, left, right, rounds)
     return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(key[0], key[1], left, right)))
 
 

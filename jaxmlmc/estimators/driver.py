@@ -26,6 +26,7 @@ from jaxmlmc.results.result import Result
 from jaxmlmc.results.status import CONVERGED, INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime import checkpoint as checkpoints
 from jaxmlmc.runtime import compat, hosts
+from jaxmlmc.runtime.compat import generator
 from jaxmlmc.runtime.failures import NonFinite
 from jaxmlmc.runtime.identity import Identity, is_opaque
 from jaxmlmc.runtime.run import Run
@@ -95,11 +96,12 @@ class Driver:
         sampler, stored, probe = self.sampler, self.run.identity, functools.cache(self._probe)
         if stored is not None:
             ours, may_miss = compat.identity_like(stored, sampler)
-            if difference := ours.difference(stored, probe, is_opaque=may_miss):
+            as_then = functools.partial(probe, generator.as_probed_for(stored, sampler))
+            if difference := ours.difference(stored, as_then, is_opaque=may_miss):
                 raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
         identity = Identity.of(sampler, len(self.run.levels))
         try:
-            means = probe() if self.path or is_opaque(sampler) else None
+            means = probe(sampler) if self.path or is_opaque(sampler) else None
         except NonFinite as error:
             self._start_again_if_curable(error)
             raise
@@ -121,12 +123,12 @@ class Driver:
             )
         return size
 
-    def _probe(self) -> list[float]:
+    def _probe(self, sampler: Sampler) -> list[float]:
         """The mean of one batch on a fixed key. It tells problems apart where traces cannot."""
         traits = self.run.traits
         probe = Run(np.zeros(2, np.uint32), self.run.batch_size, traits, self.run.tol)
         probe.targets = [1] * (1 if traits.is_exact else min(3, traits.deepest + 1))
-        probe.advance(self.sampler, self.executor, lambda: None)
+        probe.advance(sampler, self.executor, lambda: None)
         return probe.levels[-1].mean[1].tolist()
 
     def _save(self) -> None:

@@ -13,10 +13,15 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc._backend import behind_barrier, compute_once, cosine_and_sine, log, threefry
-from jaxmlmc._support.types import ArrayLike, PyTree, Words
+from jaxmlmc._backend.generator import ALL_ROUNDS
+from jaxmlmc._support.types import ArrayLike, Words
 from jaxmlmc.noise.keys import to_key
 
 Shape = tuple[int, ...]
+# Keys come from all of Threefry's rounds. The draws of samplers take the fewest with which its
+# authors, who tested it with BigCrush, know of no flaw.
+FEW_ROUNDS = 13
+
 Transform = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 
@@ -37,22 +42,17 @@ def _two_uniforms(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.A
     return unit_interval(first), unit_interval(second)
 
 
-def _pairs(transform: Transform, key: PyTree, left: ArrayLike, right: ArrayLike) -> list[jax.Array]:
-    """Two arrays of draws from the counters. Two short loops run faster than one long one."""
-    return [
-        x.astype(float)
-        for x in compute_once(*transform(*compute_once(*threefry(key, left, right))))
-    ]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _draw(transform: Transform, key: Words, counter: ArrayLike, shape: Shape) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+def _draw(
+    transform: Transform, key: Words, counter: ArrayLike, shape: Shape, rounds: int
+) -> jax.Array:
     axis = 0 if shape[0] % 2 == 0 else len(shape) - 1
     half = tuple(-(-n // 2) if i == axis else n for i, n in enumerate(shape))
     position = lax.iota(jnp.uint32, math.prod(half)).reshape(half)
     # Otherwise a 64-bit index would halve the width of the generator's vectors.
     *words, counter = compute_once(*key, counter)
-    pairs = _pairs(transform, words, position, counter)
+    bits = compute_once(*threefry(words, position, counter, rounds))  # two loops beat a long one
+    pairs = [x.astype(float) for x in compute_once(*transform(*bits))]
     join = lambda pairs: lax.slice_in_dim(lax.concatenate(pairs, axis), 0, shape[axis], 1, axis)
     # A join along the paths would stop the kernels that read it from being vectorised.
     return join(pairs) if axis < len(shape) - 1 else behind_barrier(key, join, pairs)
@@ -75,15 +75,19 @@ def by_path(keys: jax.Array, counters: jax.Array, normal: int, uniform: int) -> 
     ]
 
 
-def normals(key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True) -> jax.Array:
+def normals(
+    key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True, rounds: int = ALL_ROUNDS
+) -> jax.Array:
     """Standard normals: float32 Box-Muller if `fast`, else `jax.random` at full precision."""
     if fast:
-        return _draw(box_muller, key, jnp.uint32(counter), shape)
+        return _draw(box_muller, key, jnp.uint32(counter), shape, rounds)
     return jax.random.normal(jax.random.fold_in(to_key(key), counter), shape)
 
 
-def uniforms(key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True) -> jax.Array:
+def uniforms(
+    key: Words, counter: ArrayLike, shape: Shape, *, fast: bool = True, rounds: int = ALL_ROUNDS
+) -> jax.Array:
     """Uniforms in (0, 1]."""
     if fast:
-        return _draw(_two_uniforms, key, jnp.uint32(counter), shape)
+        return _draw(_two_uniforms, key, jnp.uint32(counter), shape, rounds)
     return 1 - jax.random.uniform(jax.random.fold_in(to_key(key), counter), shape)

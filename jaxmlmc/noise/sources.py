@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend import threefry
+from jaxmlmc._backend.generator import ALL_ROUNDS
 from jaxmlmc._support.types import Index, PyTree, Scalar, Shape, Words
 from jaxmlmc.noise import draws
 from jaxmlmc.noise.keys import fold
@@ -106,6 +107,7 @@ class Pseudorandom(Source):
     wanted: Requests
     batch_size: int
     fast: bool = True
+    rounds: int = ALL_ROUNDS  # of the fast generator
 
     def _stream(self, name: str, index: Index, *steps: int) -> Array:
         if name in _COMMON:
@@ -117,7 +119,8 @@ class Pseudorandom(Source):
             paths = jnp.arange(self.batch_size, dtype=np.uint32)
             return jnp.stack(threefry(key, paths, np.zeros((), np.uint32)))
         law = draws.uniforms if request.uniform else draws.normals
-        return law(key, counter, (*steps, *request.shape, self.batch_size), fast=self.fast)
+        shape = *steps, *request.shape, self.batch_size
+        return law(key, counter, shape, fast=self.fast, rounds=self.rounds)
 
     def start(self) -> tuple[None, Draws]:
         return None, {name: self._stream(name, 0) for name, x in self.wanted.items() if x.once}

@@ -139,7 +139,8 @@ class Rounding(NamedTuple):
     long_array: int = 16  # entries, from which on only the largest says anything of its units
     steps_per_nudge: float = 8.0  # whose roundings add up to as much as a nudge of all the numbers
     usual_effect: float = 256.0  # units in the last place, that a step may cost a sound payoff
-    ordinary: tuple[float, float] = 1e-9, 1e12  # sizes whose squares stay well within float32
+    # The least is the spacing of our uniforms, which is among the numbers of a model with jumps.
+    ordinary: tuple[float, float] = 2**-32, 1e12  # sizes whose squares stay well within float32
     rare_event: float = 4.0  # times the run's usual size, in a look that has met a rare event
 
 

@@ -14,6 +14,7 @@ from jaxmlmc._backend import natively, power_sums
 from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import Function, Index, PyTree, Scalar, Shape, Words
+from jaxmlmc.noise.draws import FEW_ROUNDS
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.batching import side_by_side
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums, powers
@@ -35,6 +36,7 @@ class Kernel(Level):
     # A factor on the Brownian increments. It is a number only in `run`, so that the code of the
     # run also serves to look at its tails.
     inflation: Scalar | None = dataclasses.field(default=None, init=False)
+    rounds: int = dataclasses.field(default=FEW_ROUNDS, init=False)  # of the generator of noise
 
     def sample(
         self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None

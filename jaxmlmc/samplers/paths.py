@@ -51,7 +51,7 @@ class PathSampler(Sampler, Kernel):
         batch take `splits[finest]`.
         """
         mesh, wanted = self.paths.mesh, self.paths.requests()
-        filler = Pseudorandom(fold(key, batch), wanted, size, fast=self.noise != "jax")
+        filler = Pseudorandom(fold(key, batch), wanted, size, self.noise != "jax", self.rounds)
         source: Source = filler
         if self.noise == "sobol":
             scrambles = replicates or POLICY.batches.scrambles

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc._backend import mark_shared
+from jaxmlmc._backend.compiling import cached_jit
 from jaxmlmc._support.polynomials import horner
 from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.types import PyTree, Scalar
@@ -123,8 +124,8 @@ class Quadratic(NamedScheme):
 
         It is infinite below 2 inflow / xi^2 = 1/2, and shows below 1/3.
         """
-        _, inflow, _, xi, _ = self.terms(sde)
-        return bool(jnp.any(2 * inflow < xi**2 / 3))
+        _, inflow, _, xi, _ = map(np.asarray, cached_jit(type(self).terms)(self, sde))
+        return bool(np.any(2 * inflow < xi**2 / 3))
 
 
 class Heston(Quadratic):

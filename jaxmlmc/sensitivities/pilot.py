@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import tuned_jit
+from jaxmlmc._backend.generator import ALL_ROUNDS
 from jaxmlmc._support.loops import forward_only
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.noise.keys import fold
@@ -44,7 +45,9 @@ def _along(
 ) -> Array:
     """One batch of samples, and their derivatives along a direction in the parameters."""
     level, size, is_reverse_only = how
-    values = lambda params: at(params).sample(_KEY, level, batch, size)[0].reshape(-1, size)
+    # The widths that this pilot finds are part of a stored run's identity, so its noise is fixed.
+    kernel = lambda params: at(params).replace(rounds=ALL_ROUNDS)
+    values = lambda params: kernel(params).sample(_KEY, level, batch, size)[0].reshape(-1, size)
     if not is_reverse_only:
         with forward_only():
             return jnp.stack(jax.jvp(values, (params,), (direction,)))

@@ -64,7 +64,7 @@ class Tangents(Kernel):
         return fine, coarse
 
     def _values(self, at: Traced, batch: Batch, params: Array) -> Array:
-        kernel = at(params).replace(inflation=self.inflation)
+        kernel = at(params).replace(inflation=self.inflation, rounds=self.rounds)
         if self.exact:
             fine = kernel.sample(*batch._replace(level=0))[0]
             pair = fine, jnp.where(batch.level > 0, fine, 0)

@@ -8,7 +8,7 @@ from jax.extend.random import threefry2x32_p
 from scipy import stats
 
 from jaxmlmc._backend import threefry
-from jaxmlmc.noise.draws import box_muller, normals, uniforms
+from jaxmlmc.noise.draws import FEW_ROUNDS, box_muller, normals, uniforms
 from jaxmlmc.noise.keys import fold, to_key, to_words
 from jaxmlmc.noise.sources import Pseudorandom, Request
 
@@ -71,6 +71,31 @@ def test_uniforms_are_uniform_and_never_zero():
     assert u.min() > 0 and u.max() <= 1 and stats.kstest(u, "uniform").pvalue > 1e-4
 
 
+STREAMS = "key", "level", "batch", "lane", "step"
+
+
+@pytest.mark.parametrize("change", STREAMS)
+def test_few_rounds_flip_each_bit_half_the_time_between_neighbouring_streams(change):
+    """The worst of 2,080 bits and pairs of bits is beyond 5 standard errors once in 800 tries."""
+    count = 2**16
+    places = np.random.default_rng(0).integers(0, 1024, (5, count), np.uint32)
+    places[0] = 2 * np.arange(count)
+    moved = places + (change == np.array([STREAMS]).T)
+
+    def bits(key, level, batch, lane, step, rounds):
+        words = threefry(threefry((0 * key, key), 0 * key, level), 0 * key, batch)
+        found = np.stack(threefry(words, lane, step, rounds), axis=1)
+        return np.unpackbits(found.view(np.uint8), axis=1)
+
+    def worst(rounds):
+        signs = 1 - 2 * (bits(*places, rounds) ^ bits(*moved, rounds)).astype(np.float32)
+        signs = np.c_[signs, np.ones(count, np.float32)]
+        return np.abs(np.triu(signs.T @ signs, 1)).max() / count**0.5
+
+    assert worst(FEW_ROUNDS) < 5
+    assert change not in ("lane", "step") or worst(7) > 50
+
+
 @pytest.mark.parametrize("fast", [True, False])
 def test_draws_are_independent_across_paths_steps_components_batches_and_levels(fast):
     lanes = 2**16
@@ -83,7 +108,7 @@ def test_draws_are_independent_across_paths_steps_components_batches_and_levels(
             "uniform": Request(uniform=True),
         }
         wanted = each_step | {"scheme": Request(), "payoff": Request(once=True)}
-        source = Pseudorandom(fold(fold(KEY, level), batch), wanted, lanes, fast)
+        source = Pseudorandom(fold(fold(KEY, level), batch), wanted, lanes, fast, FEW_ROUNDS)
         noise = source.sample(None, index, 2)[1]
         return jnp.vstack([x.reshape(-1, lanes) for x in noise.values()]), source.start()[1][
             "payoff"

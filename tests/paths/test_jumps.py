@@ -7,6 +7,7 @@ from scipy import linalg, stats
 
 import jaxmlmc as jm
 from experiments import closed_forms
+from jaxmlmc.safeguards.rounding import has_ordinary_numbers
 from tests.helpers import KEY, assert_meets, assert_telescopes
 
 P, M, uniform, slow = jm.payoffs, jm.models, jm.samplers.uniform, pytest.mark.slow
@@ -212,6 +213,11 @@ def test_simulated_counts_are_poisson():
 def test_bad_input_names_the_cause(build, words):
     with pytest.raises((TypeError, ValueError), match=words):
         build()
+
+
+def test_a_model_with_jumps_has_no_numbers_that_call_for_float64():
+    sde = jm.models.merton(100, 0.05, 0.2, 1, -0.1, 0.15, 1)
+    assert has_ordinary_numbers(jm.samplers.auto(sde, jm.payoffs.european(lambda s: s)))
 
 
 @pytest.mark.slow

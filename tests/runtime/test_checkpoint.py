@@ -215,6 +215,18 @@ def test_an_adaptive_file_of_version_1_keeps_its_hierarchy(tmp_path, monkeypatch
     assert sampler.steps_up_to(4) == pytest.approx(steps, rel=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["v1/observed", "v2/greeks"])
+def test_a_probe_that_was_drawn_with_more_rounds_still_names_its_problem(
+    name, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(jax, "__version__", "another")
+    call, truth, tol = CALLS[name[3:]]
+    path = shutil.copy(FIXTURE.parent / f"{name}.json", tmp_path)
+    for _ in range(2):  # the second time it is a file of today's version
+        assert call(key=KEY, tol=tol, checkpoint=path).value == pytest.approx(truth, abs=3 * tol)
+
+
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_samplers_keep_the_identities_that_version_2_gave_them(name):
     stored = json.loads((FIXTURE.parent / "v2" / "identities.json").read_text())[name]

@@ -3,6 +3,7 @@
     states.py               the fields that those files lack
     version2.py             how version 2 named a sampler
     version1.py             how version 1 did
+    generator.py            the noise behind the probes of both
     adaptive_pilots.py      the pilots behind the adaptive runs of version 1
     gradient_differences.py the Hessians of version 1
 
