@@ -11,6 +11,7 @@ sys.path.append(str(Path(__file__).parent.parent))
 PARTS = {
     "throughput": "throughput.run",
     "jumps": "throughput.jumps",
+    "walls": "throughput.walls",
     "tolerance": "tolerance.run",
     "precision": "precision.run",
     "startup": "startup.run",

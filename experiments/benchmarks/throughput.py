@@ -9,6 +9,7 @@ from pathlib import Path
 
 import common
 import jax
+import jax.numpy as jnp
 import numba_peers
 import numpy as np
 import peers
@@ -107,30 +108,55 @@ def run(quick: bool) -> None:
     common.table("Throughput", header, (row for name in names for row in rows(name)))
 
 
+def _stepping(sde: jm.SDE, payoff: jm.payoffs.Payoff, first: int):
+    """Work on three levels, from so many steps on. It returns the steps of all its paths."""
+    sampler, paths = jm.samplers.uniform(sde, payoff, steps=first), 2**23 // first
+
+    def work() -> float:
+        levels = jm.diagnose(sampler, key=jax.random.key(0), levels=2, samples=paths).levels
+        return levels.samples @ levels.cost
+
+    return work
+
+
 def jumps(quick: bool) -> None:
     """A call under Merton's model beside the same without jumps. A step to a jump counts as one."""
     call = PROBLEMS["call"]
 
-    def steps(sde: jm.SDE, first: int):
-        sampler, paths = jm.samplers.uniform(sde, call.payoff, steps=first), 2**23 // first
-
-        def work() -> float:
-            levels = jm.diagnose(sampler, key=jax.random.key(0), levels=2, samples=paths).levels
-            return levels.samples @ levels.cost
-
-        return work
-
     def rows():
         for first in (64,) if quick else (1, 16, 256):
             each = {n: jm.models.merton(100, 0.05, 0.2, n, -0.1, 0.15, 1) for n in (1, 10)}
-            work = {n: steps(sde, first) for n, sde in ({0: call.sde} | each).items()}
+            each[0] = call.sde
+            work = {n: _stepping(sde, call.payoff, first) for n, sde in each.items()}
             found = rates(work, 1 if quick else 3)
-            yield (
-                f"{first} to {4 * first}",
-                found[0] / 1e6,
-                found[1] / found[0],
-                found[10] / found[0],
-            )
+            shares = (found[n] / found[0] for n in (1, 10))
+            yield f"{first} to {4 * first}", found[0] / 1e6, *shares
 
     header = ["steps in a path", "gbm, million steps/s", "1 jump a year / gbm", "10 a year / gbm"]
     common.table("Jumps", header, rows())
+
+
+def walls(quick: bool) -> None:
+    """Two barriers beside one; and an exit that comes early beside one that comes late."""
+    common.expect_kurtosis()
+    asset, call = PROBLEMS["call"].sde, lambda s: jnp.maximum(s - 100, 0)
+    one, two = (jm.payoffs.barrier(call, lower=85, upper=upper) for upper in (None, 130))
+    leaving = lambda **sides: jm.payoffs.stopped(lambda t, x: t, lower=-1, **sides)
+
+    def exits(drift: float, sigma: float, payoff: jm.payoffs.Payoff) -> list[tuple]:
+        """The mean time is 1, so batches end early on the long horizon but not on the short."""
+        return [(jm.models.abm(0, drift, sigma, t1), payoff, 256) for t1 in (20, 1)]
+
+    pairs = {
+        "two barriers / one, 1 to 4 steps": [(asset, two, 1), (asset, one, 1)],
+        "two barriers / one, 16 to 64 steps": [(asset, two, 16), (asset, one, 16)],
+        "exit from an interval, t1 = 20 / t1 = 1": exits(0, 1, leaving(upper=1)),
+        "exit with a drift, t1 = 20 / t1 = 1": exits(-1, 0.7, leaving()),
+    }
+
+    def rows():
+        for name, pair in [*pairs.items()][: 1 if quick else None]:
+            found = rates(dict(enumerate(_stepping(*each) for each in pair)), 1 if quick else 3)
+            yield name, found[0] / 1e6, found[1] / 1e6, found[0] / found[1]
+
+    common.table("Walls", ["problems", "million steps/s", "the second", "ratio"], rows())

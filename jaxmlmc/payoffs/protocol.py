@@ -183,7 +183,10 @@ class Payoff(Node):
         return state
 
     def running(self, state: PyTree) -> bool | Array:
-        """False once the rest of the path is irrelevant, and so may leave the SDE's domain."""
+        """False once the rest of the path is irrelevant, and so may leave the SDE's domain.
+
+        If the payoff reads the "exit", a batch stops once this is false on all its paths.
+        """
         return True
 
     def settled(self, sde: SDE) -> bool:

@@ -250,7 +250,8 @@ def auto(sde: SDE, payoff: Payoff) -> Sampler:
     It steps to every date and break, with the model's own step or a stable one; with Sobol noise;
     with the antithetic twin where noise may not commute; and with branching for an indicator,
     unless one exact level will do. For an SDE that may be stiff, a pilot run picks level 0,
-    and a run that finds that level unstable or useless chooses again.
+    and a run that finds that level unstable or useless chooses again. A long run whose error is
+    made in a short time starts again on a graded mesh.
 
     A result prints what was chosen. The choices may improve in later releases, but a checkpoint
     continues with those that it began with. Under your own `jit` or `grad` there is no pilot, and

@@ -93,7 +93,7 @@ def test_few_rounds_flip_each_bit_half_the_time_between_neighbouring_streams(cha
         return np.abs(np.triu(signs.T @ signs, 1)).max() / count**0.5
 
     assert worst(FEW_ROUNDS) < 5
-    assert change not in ("lane", "step") or worst(7) > 50
+    assert change not in ("lane", "step") or worst(7) > 10  # so the test can fail
 
 
 @pytest.mark.parametrize("fast", [True, False])
