@@ -17,6 +17,7 @@ PARTS = {
     "startup": "startup.run",
     "scaling": "scaling.run",
     "adaptive": "adaptivity.run",
+    "graded": "adaptivity.graded",
     **{name: f"dated.{name}" for name in ("contracts", "growth", "choices")},
     "safeguards": "safeguards.overhead",
     "memory": "safeguards.memory",

@@ -1,5 +1,6 @@
 """Adaptive stepping: as a whole process, and against even and graded steps."""
 
+import warnings
 from functools import partial
 
 import common
@@ -40,23 +41,22 @@ def against_even_steps(name: str, tol: float, keys: int) -> list[tuple]:
         solve = lambda k: results.append(solvers[method](key=jax.random.key(k), tol=tol))
         times = [seconds(partial(solve, k)) for k in range(1 + keys)]
         error = np.sqrt(np.mean([(result.value - truth) ** 2 for result in results]))
-        steps = np.median([result.cost for result in results])
-        return name, tol, method, float(np.median(times[1:])), float(steps), float(error / tol)
+        steps = float(np.median([result.cost for result in results]))
+        verdict = float(error / tol) if all(x.converged for x in results) else "gives up"
+        return name, tol, method, float(np.median(times[1:])), steps, verdict
 
     return list(map(row, solvers))
+
+
+def graded(quick: bool) -> None:
+    warnings.filterwarnings("ignore", "The estimate did not converge")  # the table says so
+    header = ["problem", "tol", "method", "warm s", "steps", "true RMSE / tol"]
+    cases = [("spike", 0.05), ("spike", 0.005), ("early transient", 0.004), ("late payoff", 0.004)]
+    rows = (row for case in cases[: 1 if quick else None] for row in against_even_steps(*case, 2))
+    common.table("A graded mesh against even steps", header, rows)
 
 
 def run(quick: bool) -> None:
     header = ["problem", "TOL", "process, s", "warm, s", "million steps/s", "error / TOL", "GB"]
     cases = [("call", 0.5)] if quick else [("stopped", 0.01), ("basket-call", 0.1)]
     common.table("Adaptive stepping", header, (whole(*case) for case in cases))
-    if not quick:
-        header = ["problem", "tol", "method", "warm s", "steps", "true RMSE / tol"]
-        cases = (
-            ("spike", 0.05),
-            ("spike", 0.005),
-            ("early transient", 0.004),
-            ("late payoff", 0.004),
-        )
-        rows = (row for case in cases for row in against_even_steps(*case, keys=3))
-        common.table("A graded mesh against even steps", header, rows)
