@@ -81,11 +81,8 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
         or planner.answer((*LATE, *LOOKS, *guards.more))
         or Plan(None)
     )
-    batches = found.targets or done[:1]
-    dear = functools.partial(uneven_error, batches=batches, foreseen=found.foreseen)
-    found = planner.answer((dear,)) or found
-    if found.changes:
-        return found
+    if graded := planner.grade_instead(found):
+        return graded
     # What no sample has met may lie on a finer level, or where the noise can be steered. And the
     # variance may be huge only because the method does not suit the problem.
     if found.verdict.status not in (Status.RARE_EVENT, Status.MAX_COST):
@@ -189,6 +186,13 @@ class Planner:
             return None
         # A precaution must not be what takes a run over its limit.
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
+
+    def grade_instead(self, found: Plan) -> Plan | None:
+        """Before more work, or giving up on it, see whether a graded mesh would spare most."""
+        if not found.foreseen:
+            return None
+        batches = found.targets or self.done[:1]
+        return self.answer((lambda evidence: uneven_error(evidence, batches, found.foreseen),))
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

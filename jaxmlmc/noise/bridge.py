@@ -115,7 +115,7 @@ def corridor(below: Ends, above: Ends, variance: Array) -> tuple[Array, Array]:
     def series() -> tuple[Array, ...]:
         """A loop over the sides, so that the series is compiled only once."""
         both = jax.tree.map(lambda *xs: jnp.stack(jnp.broadcast_arrays(*xs, variance)[:2]), *sides)
-        return tuple(jax.lax.map(lambda side: _first_touch(*side, variance), both))
+        return tuple(jax.lax.map(lambda side: _first_touch(side[0], side[1], variance), both))
 
     first_terms = lambda: tuple(crossing(*near, variance) for near, _ in sides)
     # Only a step that can span the corridor needs more, and on most levels a batch has none.

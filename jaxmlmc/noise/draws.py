@@ -6,6 +6,7 @@ A draw is a pure function of (key, counter, position), so no generator state is 
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,8 @@ def _draw(
     position = lax.iota(jnp.uint32, math.prod(half)).reshape(half)
     # Otherwise a 64-bit index would halve the width of the generator's vectors.
     *words, counter = compute_once(*key, counter)
-    bits = compute_once(*threefry(words, position, counter, rounds))  # two loops beat a long one
+    # Two short loops run faster than one long one.
+    bits = compute_once(*threefry(cast(Words, words), position, counter, rounds))
     pairs = [x.astype(float) for x in compute_once(*transform(*bits))]
     join = lambda pairs: lax.slice_in_dim(lax.concatenate(pairs, axis), 0, shape[axis], 1, axis)
     # A join along the paths would stop the kernels that read it from being vectorised.
@@ -70,8 +72,8 @@ def by_path(keys: jax.Array, counters: jax.Array, normal: int, uniform: int) -> 
 
     return [
         jnp.stack([word[0] for word in words]),
-        drawn(box_muller, *ends[:2], normal),
-        drawn(_two_uniforms, *ends[1:], uniform),
+        drawn(box_muller, ends[0], ends[1], normal),
+        drawn(_two_uniforms, ends[1], ends[2], uniform),
     ]
 
 

@@ -48,7 +48,7 @@ class State(NamedTuple):
 
     pair: Pair
     ratios: tuple[Array, ...]  # of likelihoods, for each path of the pair
-    key: Array
+    key: PyTree
     candidate: Candidate
 
 

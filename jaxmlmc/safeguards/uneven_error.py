@@ -10,7 +10,7 @@ from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import by_pilot, on_trial
 from jaxmlmc.samplers.grading import error_density
-from jaxmlmc.samplers.protocol import METHODS
+from jaxmlmc.samplers.protocol import METHODS, Changes
 
 
 def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Objection | None:
@@ -23,7 +23,7 @@ def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Obj
     costs = [plain.cost(level) for level in range(len(batches))]
     if foreseen < policy.dear_calls * traits.batching.work and costs[-1] < policy.deep_steps:
         return None
-    mean_steps, paths = np.average(costs, weights=batches), plain.paths
+    mean_steps, paths = float(np.average(costs, weights=batches)), plain.paths
 
     def could_pay(steps: float) -> bool:
         """Whether a level 0 of so many steps is cheap enough, if it needs as many samples."""
@@ -36,7 +36,7 @@ def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Obj
     if density is None or density.gain < policy.gain:
         return None
 
-    def graded() -> dict:
+    def graded() -> Changes:
         base = paths.mesh.points()
         times = np.setdiff1d(density.refined(base, steps), base) / base[-1]
         wanted = choices | {"times": times.tolist()}

@@ -109,7 +109,7 @@ def _local_errors(paths: Paths, times: Array, words: Array, once: Draws, draws: 
     return jnp.sqrt(jnp.mean(jax.grad(total)(jnp.zeros((len(words), len(times) - 1))) ** 2, axis=0))
 
 
-def _pilot_draws(paths: Paths, steps: int) -> tuple[Draws, Draws]:
+def _pilot_draws(paths: Paths, steps: int) -> tuple[PyTree, PyTree]:
     """What the pilot's paths draw once, and for the two halves of each step."""
     rng, once, draws = np.random.default_rng(3), {}, {}
     for name, request in paths.requests().items():

@@ -70,20 +70,21 @@ class Uniform(PathSampler):
     def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         """The first level goes in as a number, so that the pilot's compilation serves the run."""
         moving = self if self.first is None else self.replace(first=np.array(self.first, np.int32))
-        if self._seldom_jumps(level, batches.start * size):
+        if self._seldom_jumps(level, batches.start, size):
             moving = moving.replace(paths=self.paths.replace(seldom_jumps=True))
         return PathSampler.run(moving, key, level, batches, size)
 
-    def _seldom_jumps(self, level: int, done: int) -> bool:
+    def _seldom_jumps(self, level: int, done: int, size: int) -> bool:
         """Whether the few paths that jump in a step should take it apart from the others.
 
         If that does not suit level 0, it takes a second kernel, which only a long run repays.
-        `done` is the number of samples that this level has so far.
+        `done` is the number of batches that this level has so far.
         """
-        if self.paths.sde.jumps is None or IS_PLAIN or is_for_an_accelerator():
-            return False
         policy, steps = POLICY.batches, self.paths.mesh.steps
-        if done * self.cost(level) >= policy.second_kernel:
+        can_gather = not (IS_PLAIN or is_for_an_accelerator()) and size <= max(policy.sizes)
+        if self.paths.sde.jumps is None or not can_gather:
+            return False
+        if done * size * self.cost(level) >= policy.second_kernel:
             steps *= self.split(max(0, level - 1))
         return self.paths.sde.candidates() <= policy.seldom * steps
 
