@@ -12,7 +12,7 @@ from jaxmlmc.estimators import advice
 from jaxmlmc.results.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards import EARLY, LATE, LOOKS
-from jaxmlmc.safeguards.choices import rare_blow_ups
+from jaxmlmc.safeguards.choices import cusp, rare_blow_ups
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
@@ -81,14 +81,14 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
         or planner.answer((*LATE, *LOOKS, *guards.more))
         or Plan(None)
     )
-    if graded := planner.grade_instead(found):
-        return graded
+    if cheaper := planner.choose_again(found):
+        return cheaper
     # What no sample has met may lie on a finer level, or where the noise can be steered. And the
     # variance may be huge only because the method does not suit the problem.
     if found.verdict.status not in (Status.RARE_EVENT, Status.MAX_COST):
         return found
     looks = LOOKS if found.verdict.status == Status.RARE_EVENT else ()
-    other = planner.answer((rare_blow_ups, *looks, *guards.more))
+    other = planner.answer((cusp, rare_blow_ups, *looks, *guards.more))
     return other if other and (other.targets or other.changes) else found
 
 
@@ -187,12 +187,14 @@ class Planner:
         # A precaution must not be what takes a run over its limit.
         return self._order(targets) if 2 * (self.run.cost + price) <= self.limits.max_cost else None
 
-    def grade_instead(self, found: Plan) -> Plan | None:
-        """Before more work, or giving up on it, see whether a graded mesh would spare most."""
+    def choose_again(self, found: Plan) -> Plan | None:
+        """Before more work, or giving up on it, see whether other choices would spare most."""
         if not found.foreseen:
             return None
         batches = found.targets or self.done[:1]
-        return self.answer((lambda evidence: uneven_error(evidence, batches, found.foreseen),))
+        graded = lambda evidence: uneven_error(evidence, batches, found.foreseen)
+        dear = self.run.policy.grading.dear_calls * self.run.traits.batching.work
+        return self.answer((cusp, graded) if found.foreseen >= dear else (graded,))
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

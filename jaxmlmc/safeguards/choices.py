@@ -80,28 +80,34 @@ def _choosable(sampler: Sampler) -> Uniform | None:
     )
 
 
+def cusp(evidence: Evidence) -> Objection | None:
+    """Milstein's term has no bound at a cusp of the diffusion, so a few samples are huge."""
+    plain = _choosable(evidence.sampler)
+    if plain is None or not evidence.may("split"):
+        return None
+    is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
+    has_a_cusp = is_milstein and structure_of(plain.paths.sde.diffusion).has_a_root
+    if not (has_a_cusp and evidence.table.kurtosis.max() > evidence.policy.second_thoughts.wild):
+        return None
+    return Objection(Status.UNSTABLE, "A few paths blow up.", {"scheme": "euler"})
+
+
 def rare_blow_ups(evidence: Evidence) -> Objection | None:
     """A last resort: a few huge samples may be the scheme's doing.
 
-    Milstein's term has no bound at a cusp of the diffusion, and a drift that is not linear may be
-    unstable on a few paths. A linear one is unstable on all or none, but a payoff such as a call
-    can hide that from the pilot.
+    A drift that is not linear may be unstable on a few paths. A linear one is unstable on all or
+    none, but a payoff such as a call can hide that from the pilot.
     """
     plain, table = _choosable(evidence.sampler), evidence.table
-    policy = evidence.policy.second_thoughts
     if plain is None or not evidence.may("split"):
         return None
     events = table.fine_kurtosis * table.fine_variance
     calmest = np.where(events > 0, events, np.inf).min(axis=0)
     largest = np.maximum(events, table.kurtosis * table.variance)
-    wild = np.any(largest > policy.wild * calmest, axis=1)
-    sde, changes = plain.paths.sde, None
-    is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
-    has_a_cusp = is_milstein and structure_of(sde.diffusion).has_a_root
-    if has_a_cusp and table.kurtosis.max() > policy.wild:
-        changes = {"scheme": "euler"}
-    elif wild.any() and (not sde.has_a_linear_drift or is_unstable(table)):
-        changes = after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1]))
+    wild = np.any(largest > evidence.policy.second_thoughts.wild * calmest, axis=1)
+    if not wild.any() or (plain.paths.sde.has_a_linear_drift and not is_unstable(table)):
+        return None
+    changes = after_a_blow_up(evidence.sampler, int(np.flatnonzero(wild)[-1]))
     return Objection(Status.UNSTABLE, "A few paths blow up.", changes) if changes else None
 
 
