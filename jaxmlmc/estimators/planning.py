@@ -16,7 +16,7 @@ from jaxmlmc.safeguards.choices import cusp, rare_blow_ups
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
-from jaxmlmc.safeguards.uneven_error import uneven_error
+from jaxmlmc.safeguards.uneven_error import is_long, uneven_error
 from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.statistics.allocation import (
     doubled_samples,
@@ -193,8 +193,7 @@ class Planner:
             return None
         batches = found.targets or self.done[:1]
         graded = lambda evidence: uneven_error(evidence, batches, found.foreseen)
-        dear = self.run.policy.grading.dear_calls * self.run.traits.batching.work
-        return self.answer((cusp, graded) if found.foreseen >= dear else (graded,))
+        return self.answer((cusp, graded) if is_long(self.evidence, found.foreseen) else (graded,))
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

@@ -13,6 +13,11 @@ from jaxmlmc.samplers.grading import error_density
 from jaxmlmc.samplers.protocol import METHODS, Changes
 
 
+def is_long(evidence: Evidence, cost: float) -> bool:
+    """Whether a run of this cost would repay the compiling that other choices take."""
+    return cost >= evidence.policy.grading.dear_calls * evidence.run.traits.batching.work
+
+
 def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Objection | None:
     """`batches` are those that the run is about to have, and `foreseen` is its whole cost."""
     plain, traits, policy = evidence.sampler.uniform(), evidence.run.traits, evidence.policy.grading
@@ -21,7 +26,7 @@ def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Obj
     if plain is None or not is_plain or traits.is_exact or not evidence.may("times"):
         return None
     costs = [plain.cost(level) for level in range(len(batches))]
-    if foreseen < policy.dear_calls * traits.batching.work and costs[-1] < policy.deep_steps:
+    if not is_long(evidence, foreseen) and costs[-1] < policy.deep_steps:
         return None
     mean_steps, paths = float(np.average(costs, weights=batches)), plain.paths
 

@@ -103,7 +103,8 @@ def _local_errors(paths: Paths, times: Array, words: Array, once: Draws, draws: 
 
     def total(weights: Array) -> Array:
         values = jax.vmap(value)(weights, words, once, draws)
-        spreads = lax.stop_gradient(values.std(axis=0) + jnp.abs(values).mean(axis=0) / 100)
+        least = POLICY.pilot.noiseless_spread * jnp.abs(values).mean(axis=0)
+        spreads = lax.stop_gradient(values.std(axis=0) + least)
         return jnp.sum(values / jnp.where(spreads > 0, spreads, 1))
 
     return jnp.sqrt(jnp.mean(jax.grad(total)(jnp.zeros((len(words), len(times) - 1))) ** 2, axis=0))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxmlmc as jm
 from experiments.uneven import STATE, UNEVEN, growing_at
 from jaxmlmc.samplers.grading import Density, error_density
-from tests.helpers import CALL, KEY, assert_identical
+from tests.helpers import CALL, KEY, assert_identical, assert_telescopes
 
 slow = pytest.mark.slow
 
@@ -31,6 +31,13 @@ def test_the_density_is_the_local_error_times_the_dual(either_precision):
     # The density goes like exp(-300 t), so the gain is (1 / 300) / (2 / 300)^2.
     # Under float32, rounding passes for error where there is none, which hides some of that.
     assert (0.85 if either_precision else 0.5) < found.gain / 75 < 1.15
+
+
+def test_a_graded_mesh_telescopes_on_its_coarsest_levels():
+    sde, payoff, _, options = UNEVEN["early transient"]
+    density = error_density(jm.samplers.uniform(sde, payoff, **options).paths, 1024)
+    mesh = density.refined(np.array([0.0, 1.0]), 33)
+    assert_telescopes(jm.samplers.uniform(sde, payoff, scheme="exact", mesh=mesh), samples=2**15)
 
 
 def test_a_call_has_no_use_for_it():
@@ -72,9 +79,7 @@ def test_greeks_take_it_too():
     """The mean is exp(size * area), where the spike's area is 2 sqrt(0.6) + 2 sqrt(0.4)."""
     spike = lambda t: 1 / jnp.sqrt(jnp.abs(t - 0.6) + 1e-8)
     build = lambda size: jm.samplers.auto(growing_at(lambda t: size * spike(t)), STATE)
-    found, area = (
-        jm.greeks(build, 0.3, key=KEY, tol=0.01, grad_tol=0.04),
-        2 * 0.6**0.5 + 2 * 0.4**0.5,
-    )
+    found = jm.greeks(build, 0.3, key=KEY, tol=0.01, grad_tol=0.04)
+    area = 2 * 0.6**0.5 + 2 * 0.4**0.5
     assert found.converged and "graded mesh" in str(found)
     assert found.grad == pytest.approx(area * np.exp(0.3 * area), abs=0.12)
