@@ -108,9 +108,9 @@ def run(quick: bool) -> None:
     common.table("Throughput", header, (row for name in names for row in rows(name)))
 
 
-def _stepping(sde: jm.SDE, payoff: jm.payoffs.Payoff, first: int):
+def _stepping(sde: jm.SDE, payoff: jm.payoffs.Payoff, first: int, steps: int = 2**23):
     """Work on three levels, from so many steps on. It returns the steps of all its paths."""
-    sampler, paths = jm.samplers.uniform(sde, payoff, steps=first), 2**23 // first
+    sampler, paths = jm.samplers.uniform(sde, payoff, steps=first), steps // first
 
     def work() -> float:
         levels = jm.diagnose(sampler, key=jax.random.key(0), levels=2, samples=paths).levels
@@ -145,7 +145,8 @@ def walls(quick: bool) -> None:
 
     def exits(drift: float, sigma: float, payoff: jm.payoffs.Payoff) -> list[tuple]:
         """The mean time is 1, so batches end early on the long horizon but not on the short."""
-        return [(jm.models.abm(0, drift, sigma, t1), payoff, 256) for t1 in (20, 1)]
+        long, short = (jm.models.abm(0, drift, sigma, t1) for t1 in (20, 1))
+        return [(long, payoff, 256, 2**28), (short, payoff, 256)]
 
     pairs = {
         "two barriers / one, 1 to 4 steps": [(asset, two, 1), (asset, one, 1)],

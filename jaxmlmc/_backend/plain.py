@@ -43,11 +43,13 @@ def map_over_paths(batch_size: int, function: Function, *arguments: PyTree) -> P
     return joined(*mapped(*apart(arguments)))
 
 
-def on_some_paths(flags: Array, function: Function, operands: PyTree, others: PyTree) -> PyTree:
+def on_some_paths(
+    flags: Array, function: Function, operands: PyTree, others: PyTree, width: int
+) -> PyTree:
     """`function(batch_size, *operands)` on the paths that are flagged, and `others` elsewhere.
 
     The function must treat each path by itself. It hints that few are flagged, of at most about a
-    thousand, and then allows no reverse mode.
+    thousand, and that they may go `width` at a time. It then allows no reverse mode.
     """
     found = function(len(flags), *operands)
     return jax.tree.map(lambda own, other: jnp.where(flags, own, other), found, others)

@@ -14,7 +14,6 @@ from jaxmlmc._support.loops import get
 from jaxmlmc._support.types import Function, Index, PyTree
 
 _BITS = 32
-_WIDTH = 32  # paths in a small batch: enough to fill the vector units
 
 
 def _as_words(flags: Array) -> Array:
@@ -35,17 +34,19 @@ def _places(words: Array, ends: Array, wanted: Array) -> Array:
     return row * len(words) + column
 
 
-def on_some_paths(flags: Array, function: Function, operands: PyTree, others: PyTree) -> PyTree:
+def on_some_paths(
+    flags: Array, function: Function, operands: PyTree, others: PyTree, width: int
+) -> PyTree:
     words = _as_words(flags)
     counts = lax.population_count(words)[:, None]
     ends = jnp.where(np.tri(len(words), dtype=bool).T, counts, 0).sum(0, np.uint32)
     count = ends[-1].astype(np.int32)
 
     def small_batch(number: Index, results: PyTree) -> PyTree:
-        wanted = jnp.minimum(number * _WIDTH + np.arange(_WIDTH), count - 1).astype(np.uint32)
+        wanted = jnp.minimum(number * width + np.arange(width), count - 1).astype(np.uint32)
         (chosen,) = compute_once(_places(words, ends, wanted))
         gather = lambda x: jnp.asarray(x).at[..., chosen].get(mode="promise_in_bounds")
-        found = function(_WIDTH, *jax.tree.map(gather, operands))
+        found = function(width, *jax.tree.map(gather, operands))
 
         def put_back(n: Index, results: PyTree) -> PyTree:
             one = lambda whole, part: lax.dynamic_update_index_in_dim(
@@ -53,6 +54,6 @@ def on_some_paths(flags: Array, function: Function, operands: PyTree, others: Py
             )
             return jax.tree.map(one, results, found)
 
-        return lax.fori_loop(0, jnp.minimum(count - number * _WIDTH, _WIDTH), put_back, results)
+        return lax.fori_loop(0, jnp.minimum(count - number * width, width), put_back, results)
 
-    return lax.fori_loop(0, (count + _WIDTH - 1) // _WIDTH, small_batch, others)
+    return lax.fori_loop(0, (count + width - 1) // width, small_batch, others)

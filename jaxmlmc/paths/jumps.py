@@ -28,6 +28,7 @@ from jaxmlmc.noise.draws import by_path
 from jaxmlmc.noise.sources import Draws
 from jaxmlmc.paths.coupling import Coupling, Pair
 from jaxmlmc.paths.steps import PathState
+from jaxmlmc.policy import POLICY
 
 _SLIVER = 2.0**-40  # of a fine step. A piece of no length would have no derivative.
 _STRAYED = 1.5  # a ratio, beyond which paths decide each for itself
@@ -259,6 +260,7 @@ class SeldomJumping(JumpAdapted):
             with_jumps,
             (state._replace(pair=state.pair.mapped(with_folds)), draws),
             state._replace(pair=moved.mapped(with_folds), key=None),
+            POLICY.batches.jumping_paths,
         )
         return found._replace(pair=found.pair.mapped(with_folds, moved.all), key=state.key)
 

@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmlmc._backend import map_over_paths
-from jaxmlmc._support.loops import anywhere, repeat
+from jaxmlmc._support.loops import repeat
 from jaxmlmc._support.settings import is_for_an_accelerator
 from jaxmlmc._support.types import Index, PyTree
 from jaxmlmc.noise.sources import Source
 from jaxmlmc.paths.coupling import Coupling, Pair
+from jaxmlmc.paths.exits import Carry, until_all_exit
 from jaxmlmc.paths.jumps import JumpAdapted, SeldomJumping, reweighted
-from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
 
 
@@ -37,7 +38,7 @@ def coupling_of(path: Path, batch_size: int) -> Coupling | JumpAdapted:
     plain = Coupling(path, batch_size)
     if path.paths.sde.jumps is None:
         return plain
-    return SeldomJumping(plain) if path.paths.seldom_jumps else JumpAdapted(plain)
+    return SeldomJumping(plain) if path.paths.gathers else JumpAdapted(plain)
 
 
 def walk(path: Path, source: Source, batch: Batch) -> Ends:
@@ -46,30 +47,24 @@ def walk(path: Path, source: Source, batch: Batch) -> Ends:
     fine_split = batch.split * refinement
     length = mesh.lengths(fine_split)
 
-    def coarse_step(i: Index, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    def coarse_step(
+        i: Index, carry: Carry, size: int = batch.size, places: Array | None = None
+    ) -> Carry:
+        """If only some of the batch's paths step, `places` says which."""
         drawn, draws = source.sample(carry[0], i, refinement)
+        draws = draws if places is None else jax.tree.map(lambda x: x[..., places], draws)
         times = lambda j: mesh.time(i * refinement + j, fine_split)
-        return drawn, coupling.stride(carry[1], times, length(i * refinement), draws)
-
-    def unless_ended(i: Index, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        running = lambda pair: jnp.any(jnp.array(pair.mapped(path.running).all))
-        is_busy = anywhere(map_over_paths(batch.size, running, carry[1]))
-        return lax.cond(is_busy, coarse_step, lambda _, same: same, i, carry)
+        stride = coupling_of(path, size).stride
+        return drawn, stride(carry[1], times, length(i * refinement), draws)
 
     drawn, once = source.start()
-    first = drawn, coupling.begin(once, refinement)
-    step = unless_ended if _may_end_early(path.paths, source) else coarse_step
-    drawn, state = repeat(mesh.steps * batch.split, step, first)
+    first, count = (drawn, coupling.begin(once, refinement)), mesh.steps * batch.split
+    # A tilt's likelihood ratio needs the noise up to t1, and an accelerator must not wait.
+    if path.paths.may_end_early() and not (source.is_shifted or is_for_an_accelerator()):
+        drawn, state = until_all_exit(path, batch.size, count, coarse_step, first)
+    else:
+        drawn, state = repeat(count, coarse_step, first)
     return Ends(*coupling.end(state), drawn)
-
-
-def _may_end_early(paths: Paths, source: Source) -> bool:
-    """Whether a batch should stop once all its paths have exited.
-
-    Weights and likelihood ratios need the noise up to t1, and an accelerator must not wait.
-    """
-    is_weighted = paths.weights or paths.sde.jumps or source.is_shifted
-    return paths.payoff.reads_only("exit") and not (is_weighted or is_for_an_accelerator())
 
 
 def valued(path: Path, ends: Ends, batch_size: int) -> Ends:

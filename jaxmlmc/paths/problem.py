@@ -19,6 +19,7 @@ from jaxmlmc.noise.sources import Request, Requests
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.payoffs.user import traced
+from jaxmlmc.policy import POLICY
 from jaxmlmc.schemes.choice import SchemeLike, scheme_of
 from jaxmlmc.schemes.exact import in_standard_form
 from jaxmlmc.schemes.protocol import Scheme
@@ -43,7 +44,9 @@ class Paths(Node):
     mesh: Mesh
     antithetic: bool
     weights: Weights | None = None
-    seldom_jumps: bool = False  # a hint for speed, which changes no sample
+    # A hint for speed, which changes no sample: the few paths that jump in a step, or that have
+    # yet to exit, are gathered into a smaller batch.
+    gathers: bool = False
 
     def spec(self) -> Spec:
         names = "sde", "payoff", "scheme", "mesh", "antithetic", "weights"
@@ -72,6 +75,10 @@ class Paths(Node):
         """Whether level 0 has no bias."""
         return self.weak_order() == math.inf
 
+    def may_end_early(self) -> bool:
+        """Whether nothing after its exit matters to a path. Weights need the noise up to t1."""
+        return self.payoff.reads_only("exit") and not (self.weights or self.sde.jumps)
+
     def is_settled(self) -> bool:
         """Whether the start alone decides the value."""
         sde, payoff = fresh_views((self.sde, self.payoff))
@@ -87,7 +94,12 @@ class Paths(Node):
         return own | self.payoff.functions()
 
     def operations(self) -> float:
-        """Roughly how many arithmetic operations one step takes."""
+        """Roughly how many arithmetic operations one step takes, with the payoff's share."""
+        parts = self.payoff.parts()
+        walls = sum(len(part.barriers()) or part.needs(self.sde).uniform for part in parts)
+        return self._operations_of_the_scheme() + POLICY.batches.operations_per_wall * walls
+
+    def _operations_of_the_scheme(self) -> float:
         if own := self.functions().get("scheme"):
             return own.work
         traits = self.scheme.traits(self.sde)

@@ -138,6 +138,7 @@ class Rounding(NamedTuple):
     large_array: int = 4096  # entries, from which on nudging it would cost more than the look
     long_array: int = 16  # entries, from which on only the largest says anything of its units
     steps_per_nudge: float = 8.0  # whose roundings add up to as much as a nudge of all the numbers
+    one_way_share: float = 1 / 64  # of the steps. It is four times what `exp` near 1 loses.
     usual_effect: float = 256.0  # units in the last place, that a step may cost a sound payoff
     # The least is the spacing of our uniforms, which is among the numbers of a model with jumps.
     ordinary: tuple[float, float] = 2**-32, 1e12  # sizes whose squares stay well within float32

@@ -89,10 +89,13 @@ class Batches(NamedTuple):
     long_call: int = 4  # usual ones, in the middle of a round, which spares the host
     long_call_share: int = 8  # one over the share of a round that a long call may be
     operations_per_step: int = 32  # that take about as long as drawing one component's noise
+    operations_per_wall: int = 64  # for the chance of crossing it. A sampled extreme takes as many.
     dear_step: int = 1000  # in such steps, from which on a usual batch would be a long wait
     dear_size: int = 128  # of a batch from there on
     seldom: float = 1 / 4  # jumps in a step, up to which it pays to gather the paths that have one
-    second_kernel: int = 2**27  # steps with jumps, which take about as long as compiling for them
+    jumping_paths: int = 32  # that are gathered at a time: enough to fill the vector units
+    stragglers: int = 8  # one over the share of a batch that goes on alone once the rest has exited
+    second_kernel: int = 2**27  # steps on one level, which take about as long as compiling one
     scrambles: int = 32  # of Sobol's points: enough for an error bar, and few enough to be long
     sobol_size: int = 512  # for wide states, since half as many Sobol points show a bias
     narrow: int = 4  # components, up to which a state is not wide

@@ -144,12 +144,14 @@ class Rounding:
         )
 
     def _roundings(self, level: int) -> float:
-        """How many nudges a path's roundings add up to. Noise throughout makes them random."""
+        """How many nudges a path's roundings add up to.
+
+        Noise throughout makes them random, but for a small share that goes one way in every step.
+        """
         is_random = self.looks.once("noisy", lambda: _has_noise_throughout(self.sampler))
         steps = self.steps[level]
-        return (
-            1 + (min(2 * steps**0.5, steps) if is_random else steps) / self.policy.steps_per_nudge
-        )
+        at_random = 2 * steps**0.5 + self.policy.one_way_share * steps
+        return 1 + (min(at_random, steps) if is_random else steps) / self.policy.steps_per_nudge
 
     def _values(self, trial: int = 0, units: int = 0) -> np.ndarray:
         """The fine values of one batch, once the problem's numbers are nudged: (entries, paths)."""
@@ -188,7 +190,8 @@ class Rounding:
         budget = looks.budget(evidence.run, self.policy.share)
         level = looks.deepest(evidence.run, budget / 2)
         most = max(1, int(budget / (2 * looks.size * evidence.sampler.cost(level))))
-        growth = self._roundings(-1) / self._roundings(level)
+        # What survives in a mean is the part that goes one way, which grows like the steps.
+        growth = np.divide(*(self.policy.steps_per_nudge + self.steps[[-1, level]]))
         for differences in _differences(looks, level, most):
             if not np.isfinite(differences).any():
                 self.has_float64 = False

@@ -70,26 +70,27 @@ class Uniform(PathSampler):
     def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         """The first level goes in as a number, so that the pilot's compilation serves the run."""
         moving = self if self.first is None else self.replace(first=np.array(self.first, np.int32))
-        if self._seldom_jumps(level, batches.start, size):
-            moving = moving.replace(paths=self.paths.replace(seldom_jumps=True))
+        if self._gathers(level, batches.start, size):
+            moving = moving.replace(paths=self.paths.replace(gathers=True))
         return PathSampler.run(moving, key, level, batches, size)
 
-    def _seldom_jumps(self, level: int, done: int, size: int) -> bool:
-        """Whether the few paths that jump in a step should take it apart from the others.
+    def _gathers(self, level: int, done: int, size: int) -> bool:
+        """Whether the few paths that jump, or have yet to exit, should step apart from the others.
 
-        If that does not suit level 0, it takes a second kernel, which only a long run repays.
+        Unless seldom jumps suit level 0, that takes a second kernel, which only a long run repays.
         `done` is the number of batches that this level has so far.
         """
         policy, steps = POLICY.batches, self.paths.mesh.steps
-        can_gather = not (IS_PLAIN or is_for_an_accelerator()) and size <= max(policy.sizes)
-        if self.paths.sde.jumps is None or not can_gather:
+        if IS_PLAIN or is_for_an_accelerator() or size > max(policy.sizes):
             return False
-        if done * size * self.cost(level) >= policy.second_kernel:
-            steps *= self.split(max(0, level - 1))
+        is_long = done * size * self.cost(level) >= policy.second_kernel
+        if self.paths.sde.jumps is None:
+            return is_long and self.paths.may_end_early() and self.tilt is None
+        steps *= self.split(max(0, level - 1)) if is_long else 1
         return self.paths.sde.candidates() <= policy.seldom * steps
 
     def has_short_loops(self) -> bool:
-        return self.paths.seldom_jumps
+        return self.paths.gathers
 
     def traits(self) -> Traits:
         deepest, order = len(self.splits()) - 1 - (self.first or 0), self.paths.weak_order()

@@ -228,6 +228,6 @@ def test_paths_that_jump_apart_from_the_rest_give_the_same_samples():
     dated = jm.payoffs.observed(jnp.sum, [0.3, 0.7])
     book = jm.payoffs.book({"dated": dated, "lowest": jm.payoffs.lookback(lambda x, low: low)})
     together = jm.samplers.uniform(sde, book, steps=4)
-    apart = together.replace(paths=together.paths.replace(seldom_jumps=True))
+    apart = together.replace(paths=together.paths.replace(gathers=True))
     draw = jax.jit(lambda sampler: sampler.sample(np.array([1, 2], np.uint32), 1, 0, 300))
     np.testing.assert_allclose(draw(apart), draw(together), atol=2e-5)
