@@ -1,8 +1,12 @@
 """Common SDEs. New values of their parameters compile nothing.
 
 Except in `heston` and the models with jumps, `x0` and the coefficients are scalars, or vectors with
-one entry per component. Square roots and powers act on the positive part of the state.
+one entry per component. Any `mu` may be a curve: a function of t that gives such a value. So may
+the `sigma` of `abm`, `gbm`, `merton` and `kou`. Square roots and powers act on the positive part of
+the state.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,9 @@ from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.types import ArrayLike, Numbers, Scalar
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree, Scalar
+from jaxmlmc._tracing.calls import Call
+from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations.jumps import Jumps
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.draws import box_muller, unit_interval
@@ -27,15 +33,47 @@ __all__ = [
     "gbm",
     "heston",
     "kou",
+    "local_vol",
     "merton",
     "ornstein_uhlenbeck",
 ]
 
 
-def _components(**parameters: ArrayLike) -> list[Numbers]:
-    """The parameters as arrays, with the first, the start, broadcast to the common length."""
-    arrays = {name: checks.floats(name, value, 1) for name, value in parameters.items()}
-    lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
+Curve = ArrayLike | Function  # a constant, or a function of t
+
+
+class _MayVary(NamedTuple):
+    """Marks a parameter that may be a curve."""
+
+    given: Curve
+
+
+def _checked(name: str, value: ArrayLike | _MayVary, axes: int) -> Numbers | Traced:
+    """A parameter as an array with at most so many axes, or as a traced curve of such arrays."""
+    if not (isinstance(value, _MayVary) and callable(value.given)):
+        return checks.floats(name, value.given if isinstance(value, _MayVary) else value, axes)
+    curve = Call(name, value.given, ((),), f"{name}(t)").traced()
+    if len(curve.shape) > axes:
+        wanted = "a scalar or a vector" if axes else "a scalar"
+        raise ValueError(f"{name}(t) must be {wanted}, got shape {curve.shape}")
+    return curve
+
+
+def _at(t: Array, parameter: Array | Traced) -> Array:
+    return parameter(t) if isinstance(parameter, Traced) else parameter
+
+
+def _less(mu: Numbers | Traced, compensator: Numbers) -> Curve:
+    """The drift that leaves a mean growth of mu, once the jumps have added theirs."""
+    if not isinstance(mu, Traced):
+        return mu - compensator
+    return Partial(lambda mu, compensator, t: mu(t) - compensator, mu, compensator)
+
+
+def _components(**parameters: ArrayLike) -> list[PyTree]:
+    """The parameters once checked, with the first, the start, broadcast to the common length."""
+    arrays = {name: _checked(name, value, 1) for name, value in parameters.items()}
+    lengths = {name: array.shape[0] for name, array in arrays.items() if array.shape}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has shape ({n},)" for name, n in lengths.items())
         raise ValueError(f"vector parameters must have one length, but {found}")
@@ -50,11 +88,11 @@ def _check_not_negative(**parameters: ArrayLike) -> None:
 
 
 def _constant(value: Array, t: Array, x: Array) -> Array:
-    return value
+    return _at(t, value)
 
 
 def _proportional(rate: Array, t: Array, x: Array) -> Array:
-    return rate * x
+    return _at(t, rate) * x
 
 
 def _reverting(kappa: Array, theta: Array, t: Array, x: Array) -> Array:
@@ -71,13 +109,13 @@ def _power(sigma: Array, gamma: Array, t: Array, x: Array) -> Array:
 
 @entry_point
 def abm(
-    x0: ArrayLike, mu: ArrayLike, sigma: ArrayLike, t1: ArrayLike, *, correlation: ArrayLike = None
+    x0: ArrayLike, mu: Curve, sigma: Curve, t1: ArrayLike, *, correlation: ArrayLike = None
 ) -> SDE:
     """Arithmetic Brownian motion, dX = mu dt + sigma dW.
 
     Args:
         x0: the start.
-        mu, sigma: the drift and the volatility.
+        mu, sigma: the drift and the volatility. Each may be a function of t.
         t1: the final time.
         correlation: of the Brownian motions: one number for all pairs, or a matrix.
 
@@ -90,19 +128,19 @@ def abm(
     Example:
         `jm.models.abm(x0=0, mu=0, sigma=1, t1=1)` is a standard Brownian motion.
     """
-    x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
+    x0, mu, sigma = _components(x0=x0, mu=_MayVary(mu), sigma=_MayVary(sigma))
     return SDE(Partial(_constant, mu), Partial(_constant, sigma), x0, t1, correlation=correlation)
 
 
 @entry_point
 def gbm(
-    x0: ArrayLike, mu: ArrayLike, sigma: ArrayLike, t1: ArrayLike, *, correlation: ArrayLike = None
+    x0: ArrayLike, mu: Curve, sigma: Curve, t1: ArrayLike, *, correlation: ArrayLike = None
 ) -> SDE:
     """Geometric Brownian motion, dX = mu X dt + sigma X dW.
 
     Args:
         x0: the start.
-        mu, sigma: the rate of growth and the volatility.
+        mu, sigma: the rate of growth and the volatility. Each may be a function of t.
         t1: the final time.
         correlation: of the Brownian motions: one number for all pairs, or a matrix.
 
@@ -116,7 +154,7 @@ def gbm(
         `jm.models.gbm(x0=100, mu=0.05, sigma=[0.2, 0.3], t1=1, correlation=0.5)` is a pair of
         assets.
     """
-    x0, mu, sigma = _components(x0=x0, mu=mu, sigma=sigma)
+    x0, mu, sigma = _components(x0=x0, mu=_MayVary(mu), sigma=_MayVary(sigma))
     drift, diffusion = Partial(_proportional, mu), Partial(_proportional, sigma)
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
@@ -157,7 +195,7 @@ def ornstein_uhlenbeck(
 @entry_point
 def cev(
     x0: ArrayLike,
-    mu: ArrayLike,
+    mu: Curve,
     sigma: ArrayLike,
     gamma: ArrayLike,
     t1: ArrayLike,
@@ -168,7 +206,7 @@ def cev(
 
     Args:
         x0: the start, which is not negative.
-        mu: the rate of growth.
+        mu: the rate of growth, which may be a function of t.
         sigma, gamma: the scale and the power of the diffusion.
         t1: the final time.
         correlation: of the Brownian motions: one number for all pairs, or a matrix.
@@ -182,9 +220,78 @@ def cev(
     Example:
         `jm.models.cev(x0=100, mu=0.05, sigma=2, gamma=0.5, t1=1)` starts at a volatility of 20%.
     """
-    x0, mu, sigma, gamma = _components(x0=x0, mu=mu, sigma=sigma, gamma=gamma)
+    x0, mu, sigma, gamma = _components(x0=x0, mu=_MayVary(mu), sigma=sigma, gamma=gamma)
     _check_not_negative(x0=x0, gamma=gamma)
     drift, diffusion = Partial(_proportional, mu), Partial(_power, sigma, gamma)
+    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+
+
+def _interpolated(grid: Array, values: Array, x: Array) -> Array:
+    """Linear between the grid's points and flat beyond. `values` has them on its last axis.
+
+    It is a sum of ramps, whose derivative needs no scatter and whose trace shows it continuous.
+    """
+    ramps = jnp.minimum(jnp.maximum((x[..., None] - grid[:-1]) * (1 / jnp.diff(grid)), 0), 1)
+    return values[..., 0] + jnp.sum(jnp.diff(values) * ramps, axis=-1)
+
+
+def _local(times: Array, spots: Array, vols: Array, t: Array, x: Array) -> Array:
+    return _interpolated(spots, _interpolated(times, jnp.swapaxes(vols, -1, -2), t), x) * x
+
+
+def _grid(name: str, points: ArrayLike) -> Numbers:
+    points = checks.floats(name, points, 1) + np.zeros(1)
+    if not checks.is_traced(points) and np.any(np.diff(points) <= 0):
+        raise ValueError(f"{name} must increase, got {points}")
+    return points
+
+
+@entry_point
+def local_vol(
+    x0: ArrayLike,
+    mu: Curve,
+    times: ArrayLike,
+    spots: ArrayLike,
+    vols: ArrayLike,
+    t1: ArrayLike,
+    *,
+    correlation: ArrayLike = None,
+) -> SDE:
+    """Dupire's local volatility, dX = mu X dt + sigma(t, X) X dW, from values on a grid.
+
+    The volatility is bilinear between the grid's points, and flat beyond them.
+
+    Args:
+        x0: the start.
+        mu: the rate of growth, which may be a function of t.
+        times, spots: the two axes of the grid. Each must increase.
+        vols: `vols[i, j]` is the volatility at `times[i]` and `spots[j]`. For a basket it may have
+            a first axis more, with a surface for each asset.
+        t1: the final time.
+        correlation: of the Brownian motions: one number for all pairs, or a matrix.
+
+    Returns:
+        An `SDE`.
+
+    Raises:
+        ValueError: if a parameter is out of its range, or if the shapes do not match.
+
+    Example:
+        `jm.models.local_vol(100, 0.03, [0, 1], [80, 120], [[0.3, 0.2], [0.25, 0.2]], t1=1)`
+    """
+    times, spots, vols = (
+        _grid("times", times),
+        _grid("spots", spots),
+        checks.floats("vols", vols),
+    )
+    if vols.shape[-2:] != (grid := (len(times), len(spots))) or vols.ndim > 3:
+        raise ValueError(
+            f"vols must have a row for each time and a column for each spot, which is shape "
+            f"{grid}; got shape {vols.shape}"
+        )
+    _check_not_negative(vols=vols)
+    x0, mu, _ = _components(x0=x0, mu=_MayVary(mu), vols=np.zeros(vols.shape[:-2]))
+    drift, diffusion = Partial(_proportional, mu), Partial(_local, times, spots, vols)
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
@@ -225,7 +332,7 @@ def cir(
 
 
 def _heston_drift(mu: Array, kappa: Array, theta: Array, t: Array, x: Array) -> Array:
-    return jnp.stack([mu * x[0], kappa * (theta - jnp.maximum(x[1], 0))])
+    return jnp.stack([_at(t, mu) * x[0], kappa * (theta - jnp.maximum(x[1], 0))])
 
 
 def _heston_diffusion(xi: Array, t: Array, x: Array) -> Array:
@@ -236,7 +343,7 @@ def _heston_diffusion(xi: Array, t: Array, x: Array) -> Array:
 def heston(
     s0: ArrayLike,
     v0: ArrayLike,
-    mu: ArrayLike,
+    mu: Curve,
     kappa: ArrayLike,
     theta: ArrayLike,
     xi: ArrayLike,
@@ -250,7 +357,7 @@ def heston(
 
     Args:
         s0, v0: the first price and the first variance.
-        mu: the rate of growth of the price.
+        mu: the rate of growth of the price, which may be a function of t.
         kappa, theta: the rate at which the variance reverts, and the mean that it reverts to.
         xi: the volatility of the variance.
         rho: the correlation of W_1 and W_2.
@@ -266,7 +373,7 @@ def heston(
         `jm.models.heston(s0=100, v0=0.04, mu=0.03, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7, t1=1)`
     """
     s0, v0, mu, kappa, theta, xi, rho = _scalars(
-        s0=s0, v0=v0, mu=mu, kappa=kappa, theta=theta, xi=xi, rho=rho
+        s0=s0, v0=v0, mu=_MayVary(mu), kappa=kappa, theta=theta, xi=xi, rho=rho
     )
     _check_not_negative(v0=v0, theta=theta)
     if not checks.is_traced(rho) and abs(rho) > 1:
@@ -275,8 +382,8 @@ def heston(
     return SDE(drift, diffusion, [s0, v0], t1, correlation=rho, scheme=Heston())
 
 
-def _scalars(**parameters: ArrayLike) -> list[Numbers]:
-    return [checks.floats(*item, 0) for item in parameters.items()]
+def _scalars(**parameters: ArrayLike) -> list[PyTree]:
+    return [_checked(*item, 0) for item in parameters.items()]
 
 
 def _lognormal_jump(mean: Array, spread: Array, key: Array, t: Array, x: Array) -> Array:
@@ -310,8 +417,8 @@ def _jumping(sde: SDE, jumps: Jumps) -> SDE:
 @entry_point
 def merton(
     x0: ArrayLike,
-    mu: ArrayLike,
-    sigma: ArrayLike,
+    mu: Curve,
+    sigma: Curve,
     rate: ArrayLike,
     mean: ArrayLike,
     spread: ArrayLike,
@@ -337,18 +444,18 @@ def merton(
         `jm.models.merton(x0=100, mu=0.05, sigma=0.2, rate=1, mean=-0.1, spread=0.15, t1=1)`
     """
     x0, mu, sigma, rate, mean, spread = _scalars(
-        x0=x0, mu=mu, sigma=sigma, rate=rate, mean=mean, spread=spread
+        x0=x0, mu=_MayVary(mu), sigma=_MayVary(sigma), rate=rate, mean=mean, spread=spread
     )
     _check_not_negative(spread=spread)
     jumps = Jumps(rate, Partial(_lognormal_jump, mean, spread))
-    return _jumping(gbm(x0, mu - rate * (_exp(mean + spread**2 / 2) - 1), sigma, t1), jumps)
+    return _jumping(gbm(x0, _less(mu, rate * (_exp(mean + spread**2 / 2) - 1)), sigma, t1), jumps)
 
 
 @entry_point
 def kou(
     x0: ArrayLike,
-    mu: ArrayLike,
-    sigma: ArrayLike,
+    mu: Curve,
+    sigma: Curve,
     rate: ArrayLike,
     p: ArrayLike,
     up: ArrayLike,
@@ -377,7 +484,7 @@ def kou(
         `jm.models.kou(x0=100, mu=0.05, sigma=0.16, rate=1, p=0.4, up=10, down=5, t1=0.5)`
     """
     x0, mu, sigma, rate, p, up, down = _scalars(
-        x0=x0, mu=mu, sigma=sigma, rate=rate, p=p, up=up, down=down
+        x0=x0, mu=_MayVary(mu), sigma=_MayVary(sigma), rate=rate, p=p, up=up, down=down
     )
     if not checks.is_traced(p) and not 0 <= p <= 1:
         raise ValueError(f"p is a probability and must lie in [0, 1], got {p}")
@@ -386,14 +493,15 @@ def kou(
     if not checks.is_traced(down):
         checks.positive("down", float(down))
     jumps = Jumps(rate, Partial(_double_exponential_jump, p, up, down))
-    return _jumping(gbm(x0, mu - rate * (p / (up - 1) - (1 - p) / (down + 1)), sigma, t1), jumps)
+    drift = _less(mu, rate * (p / (up - 1) - (1 - p) / (down + 1)))
+    return _jumping(gbm(x0, drift, sigma, t1), jumps)
 
 
 @entry_point
 def bates(
     s0: ArrayLike,
     v0: ArrayLike,
-    mu: ArrayLike,
+    mu: Curve,
     kappa: ArrayLike,
     theta: ArrayLike,
     xi: ArrayLike,
@@ -421,10 +529,11 @@ def bates(
         `jm.models.bates(100, 0.04, 0.03, 1.5, 0.04, 0.5, -0.7, rate=0.1, mean=-0.1, spread=0.15,
         t1=1)`
     """
-    mu, rate, mean, spread = _scalars(mu=mu, rate=rate, mean=mean, spread=spread)
+    mu, rate, mean, spread = _scalars(mu=_MayVary(mu), rate=rate, mean=mean, spread=spread)
     _check_not_negative(spread=spread)
     jumps = Jumps(rate, Partial(_price_jump, mean, spread))
-    sde = heston(s0, v0, mu - rate * (_exp(mean + spread**2 / 2) - 1), kappa, theta, xi, rho, t1)
+    drift = _less(mu, rate * (_exp(mean + spread**2 / 2) - 1))
+    sde = heston(s0, v0, drift, kappa, theta, xi, rho, t1)
     return _jumping(sde, jumps).replace(correlation=sde.correlation)
 
 

@@ -1,7 +1,9 @@
 """A traced function without its numbers, and what can be proved about it from that alone."""
 
 import functools
+import itertools
 import math
+import operator
 import threading
 import weakref
 from collections.abc import Hashable
@@ -11,7 +13,7 @@ from jaxmlmc._support.primitives import Is, is_a
 from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing import dependence
 from jaxmlmc._tracing.dependence import Dependence
-from jaxmlmc._tracing.program import Equation, Operation, Program, Type, parts
+from jaxmlmc._tracing.program import Equation, Number, Operation, Program, Type, parts
 
 _TURNS_OF_A_LOOP = 10  # a guess, where the trace does not say
 _DEAR = 8  # arithmetic operations in a function such as exp
@@ -91,9 +93,30 @@ class Structure:
         return bool(readers - {"rem", "shift_right_logical"})  # as JAX's own distributions do
 
     @functools.cached_property
+    def thresholds(self) -> frozenset[int]:
+        """The numbers that are only compared with other values, by their places among all."""
+        bound = len(self.program.inputs) - self.trees[0].num_leaves
+        atoms = {True: set(), False: set(self.program.outputs)}
+        for equation in self.program.equations:
+            compares = equation.operation.name in ("ge", "gt", "le", "lt")
+            atoms[compares].update(equation.operands, equation.numbers)
+        only = atoms[True] - atoms[False]
+        return frozenset(bound + atom.place for atom in only if isinstance(atom, Number))
+
+    @functools.cached_property
     def work(self) -> float:
         """Roughly how many arithmetic operations one call takes. A CPU does billions a second."""
         return _work(self.program)
+
+    def work_of_each_result(self) -> list[float]:
+        """The same for each result, if it alone were wanted."""
+        equations, numbers = self.program.equations, itertools.count()
+        works = list(map(_work_of_equation, equations))
+        # A value's mark has a bit for each equation that it needs.
+        needs = lambda _, marks: functools.reduce(operator.or_, marks, 1 << next(numbers))
+        read = self.program.follow(needs, [0] * len(self.program.inputs))
+        total = lambda bits: sum(works[n] for n in range(bits.bit_length()) if bits >> n & 1)
+        return [total(read(atom)) for atom in self.program.outputs]
 
     @property
     def multiplications(self) -> int:

@@ -155,6 +155,13 @@ class Traced(Dynamic):
         old, fixed = self.tree_flatten()
         return self.tree_unflatten(fixed, (*map(_copy, numbers), *old[len(numbers) :]))
 
+    def relabelled(self, change: Function) -> "Traced":
+        """The same function in this precision, with `change` made to its result's settings."""
+        numbers, (settings, old) = self.tree_flatten()
+        result = jax.tree.structure(change(old.trees[1].unflatten([0.0] * len(old.results))))
+        new = Structure(old.program, old.results, (old.trees[0], result))
+        return self.tree_unflatten((settings, new), numbers)
+
     def tree_flatten(self) -> tuple[PyTree, PyTree]:
         trace = self.current()
         return trace.numbers, (trace.settings, trace.structure)

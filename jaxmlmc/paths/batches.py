@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxmlmc.noise.sources import Source
-from jaxmlmc.paths import conditional_heston, loop, malliavin
+from jaxmlmc.paths import conditional_heston, gaussian, loop, malliavin
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
 
@@ -14,6 +14,8 @@ def sample(paths: Paths, source: Source, batch: loop.Batch) -> tuple[Array, Arra
     if weights and weights.held == "final state":
         ends = malliavin.holding_the_final_state(paths, source, batch, weights.order)
         return loop.samples(source, ends)
+    if weights and weights.held == "gaussian steps":
+        return loop.samples(source, gaussian.holding_every_state(paths, source, batch))
     if weights and weights.held == "every state":
         path = malliavin.HoldingEveryState(paths, weights.order)
     elif weights:

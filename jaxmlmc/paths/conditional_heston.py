@@ -53,6 +53,8 @@ class Conditional(European):
     variance of its logarithm.
     """
 
+    reads_steps = True  # its fold has a state, which must go wherever the path does
+
     def needs(self, sde: SDE) -> Needs:
         return Needs(per_path=())
 

@@ -27,7 +27,7 @@ from jaxmlmc.noise.sources import Draws, Source, Wrapper
 from jaxmlmc.paths import loop
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path, PathState, Span
-from jaxmlmc.schemes.protocol import Scheme
+from jaxmlmc.schemes.protocol import Noise, Scheme
 
 
 def weighted(value: Array, usual: Array, log_density: Array) -> Array:
@@ -61,7 +61,8 @@ def _newton(states: Callable[[Array], PyTree], shift: Array) -> tuple[Array, Arr
     return shift - (y - lax.stop_gradient(y)) / slope, slope, rest
 
 
-def _value_at_the_start(paths: Paths) -> Array:
+def value_at_the_start(paths: Paths) -> Array:
+    """The value of a path that never moves."""
     return Path(paths).value(Path(paths).start({}))
 
 
@@ -96,7 +97,7 @@ def holding_the_final_state(
     paths: Paths, source: Source, batch: loop.Batch, order: int
 ) -> loop.Ends:
     """A valued batch, whose derivatives up to `order` are right."""
-    sde, path, usual = paths.sde, _Shifted(paths), _value_at_the_start(paths)
+    sde, path, usual = paths.sde, _Shifted(paths), value_at_the_start(paths)
 
     def final_states(shifts: Array) -> tuple[Array, tuple[Array, loop.Ends]]:
         ends = loop.walk(path, _WithShifts(source, shifts), batch)
@@ -117,13 +118,16 @@ def holding_the_final_state(
 # Holding every state, which suits exact steps between dates.
 
 
-class _Held(Scheme):
+class Held(Scheme):
     """Another scheme, whose result has no derivatives."""
 
     inner: Scheme
 
     def step(self, sde: SDE, t: Scalar, x: Array, h: Scalar, dw: Array, noise: PyTree) -> Array:
         return lax.stop_gradient(self.inner.step(sde, t, x, h, dw, noise))
+
+    def noise(self, sde: SDE) -> Noise | None:
+        return self.inner.noise(sde)
 
 
 @dataclass(frozen=True)
@@ -142,8 +146,8 @@ class HoldingEveryState(Path):
         for _ in range(self.order + 1):
             shift, slope, moved = _newton(lambda shift: (step(shift), dw + shift), shift)
         total = state.extra + _log_density(sde, moved, span.duration, slope)
-        held = Path(self.paths.replace(scheme=_Held(scheme)))
+        held = Path(self.paths.replace(scheme=Held(scheme)))
         return held.advance(state._replace(extra=total), span)
 
     def value(self, state: PathState) -> Array:
-        return weighted(super().value(state), _value_at_the_start(self.paths), state.extra)
+        return weighted(super().value(state), value_at_the_start(self.paths), state.extra)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._support import checks
@@ -24,12 +25,22 @@ from jaxmlmc.schemes.choice import SchemeLike, scheme_of
 from jaxmlmc.schemes.exact import in_standard_form
 from jaxmlmc.schemes.protocol import Scheme
 
+Holding = Literal["final state", "every state", "gaussian steps", "price"]
+
+
+class Density(NamedTuple):
+    """The log-density of a path of Gaussian steps, which `paths.gaussian` explains."""
+
+    coefficients: Array  # (steps, terms)
+    memory: tuple[Array, Array] | None  # G and R of each step, unless G is the identity
+
 
 class Weights(Node):
     """The Malliavin weights that a sample carries. `paths.malliavin` explains them."""
 
-    held: Literal["final state", "every state", "price"]  # as the parameters move
+    held: Holding  # as the parameters move
     order: int  # of the derivatives that must be right
+    density: Density | None = None  # of Gaussian steps
 
     def spec(self) -> Spec:
         return {"held": self.held, "order": self.order}

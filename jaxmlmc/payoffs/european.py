@@ -17,6 +17,7 @@ class European(TracedPayoff):
     f: Function
 
     monitors = False
+    reads_steps = False
 
     def finish(self, sde: SDE, state: PyTree, x: Array) -> Array:
         return call_safely(self.f, x)

@@ -16,6 +16,9 @@ class Greeks(NamedTuple):
     difference_margin: float = 1.05  # on its reach, which keeps its ends off the edge of the range
     few_parameters: int = 12  # up to which a finite difference is cheap enough as a precaution
     forward_parameters: int = 12  # for each entry of the payoff. Reverse mode is faster beyond.
+    gaussian_terms: int = 2**15  # in the density of a path, which 64 of them keep within 8 MB
+    table_operations: int = 1000  # in `build`, which take about as long as one step of a batch
+    table_directions: int = 8  # in which a table is differentiated at once, to bound the memory
     still: float = 1e-5  # a derivative below this, in a parameter's own size, is rounding
 
 

@@ -13,6 +13,9 @@ class Auto(NamedTuple):
     implicit_components: int = 32  # beyond which a Jacobian for each path is too dear
     linear_components: int = 256  # the same for one Jacobian that all paths share
     midpoint_gain: float = 4.0  # in steps, for which we give up the damping of backward Euler
+    nodes: int = 2**15  # that integrate a curve in a millisecond, and to 1e-5 across a jump
+    more_nodes: int = 16  # times as many, if those prove too few
+    most_node_floats: int = 2**23  # nodes times components, beyond which curves are not averaged
     early_share: float = 1 / 16  # of t1. An earlier date is in the first step of many levels.
 
 
@@ -152,6 +155,7 @@ class TimeResolution(NamedTuple):
     early_times: int = 128  # at which it is, so that neighbours differ by a tenth
     jump: float = 0.05  # spreads from one time to the next, which no continuous boundary moves
     directions: tuple[int, int] = 4, 64  # in the parameters: for a wide SDE, and for a scalar one
+    averaged_directions: int = 256  # the same for curves that are averaged, and cheap to read
     boundary_directions: int = 16  # the same if only boundaries move, which are cheap to read
 
 

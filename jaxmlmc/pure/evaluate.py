@@ -160,7 +160,7 @@ def planned(
 def _as_planned(sampler: Sampler, samples: ArrayLike) -> Sampler:
     """`auto` has no pilot under `jit`, so it takes the levels of the run that gave the samples."""
     choices = samples.choices if isinstance(samples, Samples) else ()
-    had_a_pilot = not {"split", "tilt", "graded", "times"}.isdisjoint(dict(choices))
+    had_a_pilot = not {"split", "tilt", "graded", "times", "averaged"}.isdisjoint(dict(choices))
     return sampler.following(choices) if had_a_pilot else sampler
 
 

@@ -20,6 +20,7 @@ from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.roughness import Flow, Roughness, roughness_of
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import Traced
+from jaxmlmc.paths.problem import Holding
 from jaxmlmc.pure.jump_check import finds_a_jump, plain_form
 from jaxmlmc.pure.schedule import Kernels, Schedule
 from jaxmlmc.samplers.custom import Pairs
@@ -169,15 +170,20 @@ def _has_an_indicator(kernel: Kernel, roughness: Roughness) -> bool:
     return any(f and structure_of(f).is_piecewise_constant(0) for f in functions)
 
 
+def _held(kernel: Kernel) -> Holding:
+    return malliavin.what_to_hold(plain_form(kernel).paths, gaussian=False)
+
+
 def _can_weigh(kernel: Kernel, marked: Kernel) -> bool:
-    if not malliavin.has_the_form(plain_form(kernel)):
+    if not malliavin.has_the_form(plain_form(kernel), _held(kernel)):
         return False
     return malliavin.roughness(plain_form(marked).paths) <= Roughness.KINKED
 
 
 def _by_parts(kernel: Kernel, pathwise: Method) -> Method:
     """The same samples on each level, of the hierarchy that carries the weights."""
-    weighted = lambda kernel: malliavin.with_weights(plain_form(kernel), 1)
+    held = _held(kernel)
+    weighted = lambda kernel: malliavin.with_weights(plain_form(kernel), held, 1)
     sampler, schedule = weighted(kernel), pathwise.schedule
     traits = sampler.traits()
     levels = 1 if traits.is_exact else min(len(schedule.counts), traits.deepest + 1)
@@ -191,6 +197,6 @@ def _by_parts(kernel: Kernel, pathwise: Method) -> Method:
         has_second_order=False,
         has_weights=True,
         kernels=lambda kernels: [weighted(kernels[0])],
-        fails=lambda kernels: ~malliavin.is_regular(plain_form(kernels[0])),
+        fails=lambda kernels: ~malliavin.is_regular(plain_form(kernels[0]), held),
         message=_IRREGULAR,
     )

@@ -53,6 +53,7 @@ def chosen(choices: Choices) -> list[str]:
     options = dict(choices)
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
     split, times = options.pop("split", 1), options.pop("times", None)
+    averaged = ", with the curves averaged" if options.pop("averaged", None) else ""
     drifts = len(options["tilt"][1]) - 1 if "tilt" in options else None
     options = {k: x for k, x in options.items() if k not in (*METHODS, "tilt", "stratified")}
     listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
@@ -60,6 +61,7 @@ def chosen(choices: Choices) -> list[str]:
     steps = steps if dates else f", from {split} steps" * (split > 1)
     if times:
         steps = f", on a graded mesh of about {(len(times) + 1) * split} steps"
+    steps += averaged
     if drifts is not None:
         return [f"tilted chose {drifts} drift{'s' * (drifts != 1)} for {name}({listed}){steps}"]
     return [f"auto chose {name}({listed}){steps}"] if name else []

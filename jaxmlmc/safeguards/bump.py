@@ -9,6 +9,7 @@ A gradient that is itself a finite difference is not checked.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from jaxmlmc._support.types import PyTree
 from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
-from jaxmlmc.samplers.protocol import Changes
+from jaxmlmc.samplers.protocol import Changes, Level
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bump:
     """The safeguard for Greeks, whose entries are each a value followed by its derivatives."""
 
+    on: Callable[[int, np.ndarray], Level]  # what samples a level at other parameters
     params: np.ndarray
     sizes: np.ndarray  # the magnitude of each
     remedy: Changes | None  # the choices of a method that allows for jumps
@@ -63,8 +65,7 @@ class Bump:
 
     def _samples(self, looks: Looks, level: int, batch: int, shift: np.ndarray) -> np.ndarray:
         """The corrections at other parameters: (payoff's entries, value or derivative, columns)."""
-        kernel = looks.sampler.on(level).replace(params=self.params + shift)
-        draw = lambda: looks.samples(kernel, level, batch)[0]
+        draw = lambda: looks.samples(self.on(level, self.params + shift), level, batch)[0]
         found = looks.once(("bumped", level, batch, (shift + 0.0).tobytes()), draw)
         by_entry = found.reshape(-1, looks.sampler.traits().columns, found.shape[-1])
         return by_entry[:, : 1 + len(shift)]

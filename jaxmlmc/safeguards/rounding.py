@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc._support.types import PyTree
+from jaxmlmc._tracing.traced import Traced
 from jaxmlmc._tracing.zeros import may_be_nonzero
 from jaxmlmc.equations.mesh import Mesh
 from jaxmlmc.policy import POLICY
@@ -74,9 +75,20 @@ def _is_float(leaf: PyTree) -> bool:
     return isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "") == "f"
 
 
+def _numbers(tree: PyTree) -> Iterator[PyTree]:
+    """The floats that enter its arithmetic. A guard, such as that of `jnp.interp`, does not."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced)):
+        idle = node.structure.thresholds if isinstance(node, Traced) else ()
+        yield from (
+            x for n, x in enumerate(jax.tree.leaves(node)) if n not in idle and _is_float(x)
+        )
+
+
 def has_ordinary_numbers(sampler: Sampler) -> bool:
     """Whether its numbers are so far inside float32's range that their products stay there too."""
-    floats = (np.abs(np.asarray(x)) for x in jax.tree.leaves(sampler.on(0)) if _is_float(x))
+    plain = sampler.uniform() if sampler.traits().columns > 1 else None
+    problem = sampler.on(0) if plain is None else plain.paths.replace(weights=None)
+    floats = (np.abs(np.asarray(x)) for x in _numbers(problem))
     # Tiny entries of a long array, such as a network's weights, say nothing of its units.
     policy = POLICY.rounding
     sizes = (x if x.size <= policy.long_array else x.max(keepdims=True) for x in floats)

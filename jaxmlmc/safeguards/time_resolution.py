@@ -28,12 +28,28 @@ def time_resolution(evidence: Evidence) -> Objection | None:
     excess = np.max(evidence.run.missed_bias(evidence.table) / evidence.bias)
     if excess <= 1:
         return None
+    if nodes := dict(evidence.run.traits.choices).get("averaged"):
+        return _finer_quadrature(evidence, nodes, excess)
     message = (
         f"The steps of level {evidence.finest} are too long for the detail in time of the drift, "
         "the diffusion, a boundary or the payoff's dates."
     )
     lacking = levels_lacking(evidence, excess, order=2) if excess < np.inf else 1
     return Objection(Status.MAX_LEVEL, message, level=evidence.finest + lacking)
+
+
+def _finer_quadrature(evidence: Evidence, nodes: int, excess: float) -> Objection:
+    """No level refines the means of averaged curves. If more nodes will not do, steps must."""
+    plain, policy = evidence.sampler.uniform(), evidence.policy.auto
+    assert plain is not None
+    wanted = nodes * policy.more_nodes ** np.ceil(math.log(excess, policy.more_nodes))
+    fits = wanted * plain.paths.sde.x0.size <= policy.most_node_floats
+    changes = {"averaged": int(wanted) if fits else None} if evidence.may("averaged") else None
+    message = (
+        f"The drift or the diffusion has detail in time that {nodes:,} nodes cannot integrate to "
+        "this tolerance. Give the SDE its breaks, or start a new run."
+    )
+    return Objection(Status.MAX_LEVEL, message, changes)
 
 
 def stiffness(evidence: Evidence) -> Objection | None:

@@ -5,6 +5,7 @@ Its choices are plain values, so that a checkpoint can hold them and a safeguard
     sampler     "uniform" or "branching"
     scheme, antithetic, noise     as in that sampler
     mesh        "dates", to step to each date of the payoff
+    averaged    the nodes with which curves are averaged over each step; see `schemes.averaged`
     graded      how many times the first step is halved towards the start
     times       further points of the mesh, as shares of the horizon; see `samplers.grading`
     given       "variance", for a payoff under Heston's model that is conditioned on that path
@@ -36,16 +37,23 @@ from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Changes, Choices, Level, Missed, Sampler, Traits
 from jaxmlmc.samplers.time_resolution.problem import TimeResolution
 from jaxmlmc.samplers.uniform import Uniform, uniform
+from jaxmlmc.schemes.averaged import can_be_averaged
 from jaxmlmc.schemes.choice import exact_scheme
 from jaxmlmc.schemes.exact import in_standard_form
 from jaxmlmc.schemes.quadratic import Quadratic
 
 _blind = contextvars.ContextVar("blind", default=False)
+_patient = contextvars.ContextVar("patient", default=False)
 
 
 def without_pilots() -> contextlib.AbstractContextManager[None]:
     """A context for samplers that are made only to check their arguments."""
     return setting(_blind, True)
+
+
+def with_pilots_put_off() -> contextlib.AbstractContextManager[None]:
+    """A context in which `auto` leaves the pilot to its caller, if no level can be unstable."""
+    return setting(_patient, True)
 
 
 def has_pilots() -> bool:
@@ -74,12 +82,14 @@ class Auto(Sampler):
     payoff: TracedPayoff
     choices: Choices
     chosen: PathSampler
+    awaits_pilot: bool = False
 
     @classmethod
     def of(cls, sde: SDE, payoff: TracedPayoff, given: Choices | Changes) -> "Auto":
         options = dict(given)
         choices = tuple(options.items())
         family, split, tilt = (options.pop(name, None) for name in ("sampler", "split", "tilt"))
+        nodes = options.pop("averaged", None)
         tilt = tilt and Tilt.of(tilt, stratified=options.pop("stratified", False))
         dated = payoff.on_mesh_points() if options.pop("mesh", None) else payoff
         halvings = 0.5 ** np.arange(1, 1 + options.pop("graded", 0))
@@ -92,6 +102,7 @@ class Auto(Sampler):
             chosen = branching(*problem, steps=steps_in_the_mesh(choices), **options)
         else:
             chosen = uniform(*problem, **options).replace(first=_levels_left_out(split))
+            chosen = chosen.averaged(nodes) if nodes else chosen  # type: ignore[attr-defined]
         assert isinstance(chosen, PathSampler)
         return cls(sde, payoff, choices, chosen.replace(tilt=tilt))
 
@@ -111,7 +122,7 @@ class Auto(Sampler):
         if wanted | {"split": 0} == own | {"split": 0} and own["sampler"] == "uniform":
             # Only level 0 moves, so nothing need be traced again.
             chosen = self.chosen.replace(first=_levels_left_out(wanted.get("split")))
-            return self.replace(choices=choices, chosen=chosen)
+            return self.replace(choices=choices, chosen=chosen, awaits_pilot=False)
         return Auto.of(self.sde, self.payoff, choices)
 
     def uniform(self) -> Uniform | None:
@@ -146,6 +157,15 @@ def has_one_level(sde: SDE, payoff: TracedPayoff) -> bool:
     return payoff.on_mesh_points().is_exact(exact.traits(sde).exact_bridges)
 
 
+def _averaging(sde: SDE, payoff: TracedPayoff) -> Changes:
+    """The choice to average the SDE's curves, if that leaves one exact level."""
+    dated, policy = payoff.on_mesh_points(), POLICY.auto
+    steps = 1 if (dates := dated.mesh_points()) is None else len(dates)
+    is_small = policy.nodes * sde.x0.size <= policy.most_node_floats
+    suits = is_small and dated.is_exact(False) and can_be_averaged(in_standard_form(sde), steps)
+    return {"averaged": policy.nodes} if suits else {}
+
+
 def best_scheme(sde: SDE, one_level: bool) -> str:
     """The name of the scheme to try first."""
     exact = exact_scheme(in_standard_form(sde))
@@ -159,10 +179,11 @@ def best_scheme(sde: SDE, one_level: bool) -> str:
 
 def by_structure(sde: SDE, payoff: TracedPayoff) -> tuple[Changes, bool]:
     """The choices that the traces suggest, and whether a pilot must still find level 0."""
-    parts, one_level = payoff.parts(), has_one_level(sde, payoff)
+    averaging = _averaging(sde, payoff)
+    parts, one_level = payoff.parts(), bool(averaging) or has_one_level(sde, payoff)
     own = exact_scheme(in_standard_form(sde)) or sde.scheme
     needs_pilot = not one_level and (own is None or own.traits(sde).needs_pilot)
-    options: Changes = {"scheme": best_scheme(sde, one_level)}
+    options: Changes = {"scheme": best_scheme(sde, one_level), **averaging}
     if not _commutes(sde) and sde.scheme is None and all(x.traits().gains_from_twin for x in parts):
         options["antithetic"] = True
     if conditional_heston.suits(sde, payoff):
@@ -191,10 +212,13 @@ def on_trial(sde: SDE, payoff: TracedPayoff, choices: Changes) -> Auto:
     return Auto.of(sde, payoff, choices | {"sampler": "uniform", "split": 1})
 
 
-def by_pilot(sampler: Auto, choices: Changes, split: int = 1) -> Changes:
+def by_pilot(
+    sampler: Auto, choices: Changes, split: int = 1, *, stand_in: Sampler | None = None
+) -> Changes:
     """The choices with a `split` that is at least the given one, and implicit steps if they pay.
 
-    `sampler` is the one that `on_trial` makes of them.
+    `sampler` is the one that `on_trial` makes of them. A `stand_in` with the same values may draw
+    its samples, so that the pilot needs no kernel of its own.
     """
     policy, scheme, least = POLICY.auto, choices["scheme"], split.bit_length() - 1
     sde = sampler.sde
@@ -202,7 +226,7 @@ def by_pilot(sampler: Auto, choices: Changes, split: int = 1) -> Changes:
     if not has_pilots() or checks.is_traced(sampler):
         return choices | {"split": 2 ** level_of(policy.blind_steps)}
 
-    pilot = first_level(sampler, policy.pilot_steps, least)
+    pilot = first_level(stand_in or sampler, policy.pilot_steps, least)
     most = policy.linear_components if sde.has_a_linear_drift else policy.implicit_components
     may_switch = scheme in ("milstein", "tamed") and sde.x0.size <= most
     is_tamed = scheme == "tamed"
@@ -276,4 +300,8 @@ def auto(sde: SDE, payoff: Payoff) -> Sampler:
     if not needs_pilot:
         return Auto.of(sde, payoff, choices)
     tried = on_trial(sde, payoff, choices)
+    traits = tried.chosen.paths.scheme.traits(sde)
+    is_safe = traits.is_stable and not traits.stabiliser and choices["sampler"] == "uniform"
+    if is_safe and _patient.get():
+        return tried.replace(awaits_pilot=True)
     return tried.following(tuple(by_pilot(tried, choices).items()))

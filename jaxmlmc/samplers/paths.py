@@ -7,6 +7,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.books import Contents
@@ -63,8 +64,11 @@ class PathSampler(Sampler, Kernel):
             return self.tilt.applied(source, filler, mesh.steps * coarsest, split)
         return source if self.inflation is None else Inflated(source, self.inflation)
 
-    def aligned_paths(self) -> Paths:
-        """The same paths, but with Sobol's best coordinate on the monitored scalar's own noise."""
+    def aligned_paths(self, *, is_fixed: bool = False) -> Paths:
+        """The same paths, but with Sobol's best coordinate on the monitored scalar's own noise.
+
+        If that turn of the noise `is_fixed`, it has no derivatives.
+        """
         sde, x0 = self.paths.sde, jnp.asarray(self.paths.sde.x0)
         # A tilt's drifts were found for the Brownian motions as they are.
         if self.noise != "sobol" or sde.motions == 1 or self.tilt is not None:
@@ -73,6 +77,8 @@ class PathSampler(Sampler, Kernel):
         correlation = Aligned.along(
             sde.correlation, sde.exposure(sde.b(jnp.zeros(()), x0), gradient)
         )
+        if is_fixed:
+            correlation = correlation.replace(mirror=lax.stop_gradient(correlation.mirror))
         return self.paths.replace(sde=sde.replace(correlation=correlation))
 
     def traits(self) -> Traits:
@@ -112,6 +118,8 @@ def batching_of(paths: Paths, shape: Shape) -> Batching:
     width = max(size, *(math.prod(request.shape) for request in requests if not request.once))
     stored = sum(math.prod(request.shape) for request in requests if request.once)
     stored += sum(part.traits().states_kept * size for part in paths.payoff.parts())
+    if paths.weights and paths.weights.density:
+        stored += paths.weights.density.coefficients.size
     return Batching.of(width, math.prod(shape), stored).slowed(paths.operations())
 
 

@@ -24,12 +24,16 @@ class Look(NamedTuple):
 
 
 def look(sampler: Sampler, level: int, batches: int = 1, key: np.ndarray = _KEY) -> Look:
-    """Sample a level with the run's own compiled code, on paths that are always the same."""
+    """Sample a level with the run's own compiled code, on paths that are always the same.
+
+    Derivatives are left out.
+    """
     size = sampler.traits().batching.size()
     with np.errstate(all="ignore"):
         sums = sampler.on(level).run(key, level, range(batches), size)
         first, second = sums.powers[:2].sum(axis=-1, dtype=float) / sums.samples
-        return Look(sums.pivot + first, np.maximum(second - first**2, 0), sums.samples)
+        moments = sums.pivot + first, np.maximum(second - first**2, 0)
+    return Look(*(x[:, :: sampler.traits().columns] for x in moments), sums.samples)
 
 
 def _will_do(own: Look, *finer: Look) -> bool:

@@ -18,7 +18,7 @@ MAX_LEVEL = 30
 
 Choices = tuple[tuple[str, Any], ...]  # options by name, as plain values
 Changes = dict[str, Any]  # the same while they are being made
-METHODS = "gradient", "hessian", "diffusion"  # the choices that `greeks` adds to a sampler's
+METHODS = "gradient", "hessian", "diffusion", "weights"  # the choices that `greeks` adds
 
 
 class Missed(NamedTuple):

@@ -9,7 +9,7 @@ from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point, is_for_an_accelerator
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import ArrayLike, Index, PyTree, Words
-from jaxmlmc.equations.mesh import MAX_STEPS
+from jaxmlmc.equations.mesh import MAX_STEPS, mesh_through
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths import batches
 from jaxmlmc.paths.loop import Batch
@@ -20,6 +20,7 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.paths import PathSampler, checked_noise, entry
 from jaxmlmc.samplers.protocol import Missed, Sampler, Sums, Traits
 from jaxmlmc.samplers.time_resolution.levels import missed_by
+from jaxmlmc.schemes.averaged import Averaged
 from jaxmlmc.schemes.choice import SchemeLike
 from jaxmlmc.schemes.milstein import milstein
 
@@ -41,6 +42,18 @@ class Uniform(PathSampler):
         while self.paths.mesh.steps * self.refinement**first < steps:
             first += 1
         return first
+
+    def averaged(self, nodes: int) -> "Uniform":
+        """The sampler with the means of the curves over each step, in place of exact steps.
+
+        The quadrature then holds the breaks, so the mesh need not unless the parameters move it.
+        """
+        paths, times = self.paths, lambda mesh: mesh.time(np.arange(mesh.steps + 1), 1)
+        mesh = paths.mesh
+        if not checks.is_traced(mesh):
+            mesh = mesh_through(paths.sde.t1, 1, paths.payoff.mesh_points())
+        scheme = Averaged.over(paths.sde, times(mesh), times(paths.mesh), nodes)
+        return self.replace(paths=paths.replace(mesh=mesh, scheme=scheme))
 
     def splits(self) -> list[int]:
         """The same for every level that there can be, whichever is the first."""

@@ -2,9 +2,10 @@
 
 The kind of an SDE is read from the traces of its coefficients, so one that is written by hand gets
 these steps just as a model does. Coefficients that depend on time are frozen over each step, which
-then has weak order 1.
+then has weak order 1, unless `averaged` gives these schemes their means.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -25,6 +26,7 @@ SOLVABLE = (
     "a constant drift and diffusion; or a drift and a diffusion proportional to each component; or "
     "a drift linear in each component and a constant diffusion"
 )
+_SOLVED = Traits(needs_pilot=False, is_stable=True, componentwise=True, monotone=True)
 _SERIES_BELOW = 1e-3  # where four terms of `mean_growth` are exact even in float64
 
 
@@ -42,9 +44,7 @@ class Brownian(Exact):
         return euler(sde, t, x, h, dw)
 
     def traits(self, sde: SDE) -> Traits:
-        return Traits(
-            exact_bridges=True, needs_pilot=False, is_stable=True, componentwise=True, monotone=True
-        )
+        return dataclasses.replace(_SOLVED, exact_bridges=True, gaussian="state")
 
 
 class Lognormal(Exact):
@@ -58,7 +58,7 @@ class Lognormal(Exact):
         return x * jnp.exp((mu - sigma**2 / 2) * h + sigma * dw)
 
     def traits(self, sde: SDE) -> Traits:
-        return Traits(needs_pilot=False, is_stable=True, componentwise=True, monotone=True)
+        return dataclasses.replace(_SOLVED, gaussian="logarithm")
 
 
 class Reverting(Exact):
@@ -82,7 +82,7 @@ class Reverting(Exact):
         return x + (sde.a(t, x) * h * mean_growth(rate) + sde.b(t, zeros) * kick)
 
     def traits(self, sde: SDE) -> Traits:
-        return Traits(is_stable=True, componentwise=sde.correlation.is_identity)
+        return Traits(is_stable=True, componentwise=sde.correlation.is_identity, gaussian="state")
 
 
 def mean_growth(rate: Scalar) -> Array:

@@ -1,7 +1,7 @@
 """What the path loop asks of a scheme, and of the noise that drives it."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from jax import Array
 
@@ -23,6 +23,9 @@ class Traits(Static):
             sees only itself if the SDE's do. Greeks may then use Malliavin weights.
         monotone: on a step of any length, each component also moves strictly with its own `dw`. If
             the steps are exact, those weights then serve payoffs with dates.
+        gaussian: "state" if the next state is affine in `x` and the Brownian normals, or
+            "logarithm" if its logarithm moves by an amount that is affine in those normals alone.
+            If the steps are exact, Malliavin weights then cost next to nothing.
         is_smooth: the step has a continuous derivative, even where the coefficients have none.
         reads_slope: it differentiates the diffusion, and so jumps where that has a kink.
         shapes_bridges: a step tells more of the Brownian path inside it than its two ends do, so
@@ -50,6 +53,7 @@ class Traits(Static):
     drift_evaluations: float = 1
     diffusion_evaluations: float = 2
     operations: float = 0
+    gaussian: Literal["state", "logarithm"] | None = None
 
 
 class Noise(Node):

@@ -17,6 +17,7 @@ from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.roughness import Roughness, roughness_of
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.payoffs.traced import TracedPayoff
+from jaxmlmc.schemes.averaged import Averaged
 
 KINKED, UNSURE = Roughness.KINKED, Roughness.UNSURE
 
@@ -24,6 +25,11 @@ KINKED, UNSURE = Roughness.KINKED, Roughness.UNSURE
 def any_moves(marked: PyTree) -> bool:
     """Whether the parameters reach any of these numbers."""
     return any(jax.tree.leaves(marked))
+
+
+def reads_moving_times(marked: Paths) -> bool:
+    """Whether the steps read the coefficients at times that move. An integral is continuous."""
+    return any_moves(marked.mesh) and not isinstance(marked.scheme, Averaged)
 
 
 def roughness(paths: Paths, marked: Paths) -> Roughness:
@@ -43,7 +49,8 @@ def of_the_problem(paths: Paths, marked: Paths) -> Roughness:
     sde, time = marked.sde, any_moves(marked.mesh)
     sizes = sde.jumps and sde.jumps.size  # their rate moves no state
     state = time or any_moves((sde.replace(jumps=None), sizes, marked.scheme))
-    found = [min(roughness_of(f, time, state), UNSURE) for f in (sde.drift, sde.diffusion)]
+    coefficients = sde.drift, sde.diffusion
+    found = [min(roughness_of(f, reads_moving_times(marked), state), UNSURE) for f in coefficients]
     found += of_the_start_and_jumps(marked) if state else []
     has_a_root = structure_of(paths.sde.diffusion).has_a_root
     for part, marks in zip(paths.payoff.parts(), marked.payoff.parts()):
@@ -57,7 +64,7 @@ def of_the_problem(paths: Paths, marked: Paths) -> Roughness:
 
 def _of_the_steps(paths: Paths, marked: Paths) -> Iterator[Roughness]:
     """A step that uses a coefficient's slope jumps at its kinks, and at the zeros of its roots."""
-    traits, sde, time = paths.scheme.traits(paths.sde), marked.sde, any_moves(marked.mesh)
+    traits, sde, time = paths.scheme.traits(paths.sde), marked.sde, reads_moving_times(marked)
     if traits.is_smooth:
         return
     drift, diffusion = (roughness_of(f, time, True) for f in (sde.drift, sde.diffusion))

@@ -1,5 +1,6 @@
 """The value and its derivatives, each to its own tolerance."""
 
+import contextlib
 import math
 import os
 
@@ -27,6 +28,7 @@ from jaxmlmc.results.result import Result, presented, shaped
 from jaxmlmc.runtime.run import concrete_key
 from jaxmlmc.safeguards.bump import Bump
 from jaxmlmc.safeguards.protocol import Safeguard
+from jaxmlmc.samplers.auto import with_pilots_put_off, without_pilots
 from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import METHODS, Choices, check_sampler
 from jaxmlmc.sensitivities.derivatives import (
@@ -49,7 +51,8 @@ def differentiated(
     build, (layout, flat) = checks.function("build", build), Layout.of(params)
     checks.choice("mode", mode, (None, "forward", "reverse"))
     try:
-        given = build(layout.unflatten(jnp.asarray(flat)))
+        with without_pilots() if "sampler" in dict(choices) else contextlib.nullcontext():
+            given = build(layout.unflatten(jnp.asarray(flat)))
         check_sampler("the result of build(params)", given)
         kernel_of(given, 0)
         given = given.following(tuple(item for item in choices if item[0] not in METHODS))
@@ -132,7 +135,8 @@ def greeks(
     )
 
     def solve(options: Options) -> Greeks:
-        sampler = differentiated(build, params, mode, options.choices)
+        with with_pilots_put_off():
+            sampler = differentiated(build, params, mode, options.choices)
         words = concrete_key(sampler, key)
         pairs, tolerance = _tolerance(sampler, tol, grad_tol, hessian_tol, rtol)
         first = tolerance.absolute.reshape(-1, sampler.columns + len(pairs))[:, 1 : sampler.columns]
@@ -152,7 +156,7 @@ def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
     remedy = {"gradient": BY_PARTS if sampler.first == PATHWISE else DIFFERENCES}
     has_remedy = len(sampler.params) <= MAX_DIFFERENCES
     sizes = sampler.layout.sizes(sampler.params)
-    return (Bump(sampler.params, sizes, remedy if has_remedy else None),)
+    return (Bump(sampler.on, sampler.params, sizes, remedy if has_remedy else None),)
 
 
 def _tolerance(
@@ -178,7 +182,13 @@ def _with_methods(
     sampler: Derivatives, pairs: Pairs, tolerance: np.ndarray | None, options: Options
 ) -> Derivatives:
     """An earlier run keeps its own. One that names none comes from version 1."""
-    chooser, stored = Chooser(sampler), dict(options.choices)
+    stored = dict(options.choices)
+    sampler = sampler.replace(gaussian=options.earlier is None or "weights" in stored)
+    if getattr(sampler.given, "awaits_pilot", False):
+        # If this is the kernel that the run will have, the pilot need compile no other.
+        is_final = not (pairs or sampler.reverse) and Chooser(sampler).is_surely_pathwise()
+        sampler = sampler.after_a_pilot(on_its_own_kernel=is_final)
+    chooser = Chooser(sampler)
     if options.earlier is None:
         least = stored.get("gradient")  # that a safeguard has asked for
         first = chooser.for_jumps() if least == BY_PARTS else least or chooser.first(tolerance)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmlmc._backend.compiling import fresh_views, tuned_jit
 from jaxmlmc._support import checks
 from jaxmlmc._support.tree import fields_of
-from jaxmlmc._support.types import PyTree
+from jaxmlmc._support.types import Numbers
 from jaxmlmc._tracing import roughness as traces
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.dependence import Dependence
@@ -18,53 +18,77 @@ from jaxmlmc._tracing.roughness import Roughness, roughness_of
 from jaxmlmc.equations.mesh import SAME, mesh_through
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths import conditional_heston
+from jaxmlmc.paths.gaussian import density_of, terms
 from jaxmlmc.paths.pilot import pilot_paths, pilot_words
-from jaxmlmc.paths.problem import Paths, Weights
+from jaxmlmc.paths.problem import Holding, Paths, Weights
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.uniform import Uniform
+from jaxmlmc.schemes.averaged import Averaged
 from jaxmlmc.schemes.choice import exact_scheme
-from jaxmlmc.schemes.protocol import Scheme
-from jaxmlmc.sensitivities.continuity import any_moves, of_the_start_and_jumps
+from jaxmlmc.schemes.protocol import Noise, Scheme
+from jaxmlmc.sensitivities.continuity import any_moves, of_the_start_and_jumps, reads_moving_times
 
 
-def _exact_steps_to_the_dates(paths: Paths) -> Scheme | None:
-    """An exact scheme whose every state can be held, if there is one and it needs only the dates.
+def _with_exact_steps(paths: Paths) -> Paths | None:
+    """The same paths on exact steps to the dates, if the payoff needs no others.
 
     A jump may leave a very short step, whose weight would have no variance.
     """
-    sde, exact = paths.sde, exact_scheme(paths.sde)
-    if exact is None or sde.jumps is not None or not paths.payoff.reads_only("final", "dates"):
+    sde, payoff = paths.sde, paths.payoff.on_mesh_points()
+    if sde.jumps is not None or not payoff.reads_only("final", "dates"):
         return None
-    return exact if exact.weak_order(sde) == math.inf and exact.traits(sde).monotone else None
+    if isinstance(paths.scheme, Averaged):
+        return paths
+    exact = exact_scheme(sde)
+    if exact is None or exact.weak_order(sde) < math.inf:
+        return None
+    return Paths(sde, payoff, exact, mesh_through(sde.t1, 1, payoff.mesh_points()), False)
 
 
-def with_weights(plain: Uniform, order: int) -> Uniform:
+def what_to_hold(paths: Paths, *, gaussian: bool) -> Holding:
+    """The kind of weights that suits these paths.
+
+    Those for Gaussian steps need a table, which pays if it is found once for a whole run. Unless
+    `gaussian`, they are taken only under curves, where no others may serve.
+    """
+    if conditional_heston.is_conditioned(paths.sde):
+        return "price"
+    if (exact := _with_exact_steps(paths)) is None:
+        return "final state"
+    sde, scheme = exact.sde, exact.scheme
+    traits, noise = scheme.traits(sde), scheme.noise(sde)
+    has_the_law = traits.gaussian and sde.start is None and (noise is None or type(noise) is Noise)
+    fits = exact.mesh.steps * terms(sde, scheme) <= POLICY.greeks.gaussian_terms
+    if has_the_law and fits and (gaussian or isinstance(scheme, Averaged)):
+        return "gaussian steps"
+    return "every state" if traits.monotone else "final state"
+
+
+def with_weights(plain: Uniform, held: Holding, order: int) -> Uniform:
     """A sampler of the same value, whose derivatives up to `order` are by parts.
 
     All orders have the same levels, and order 0 has no weights.
     """
     paths, first = plain.paths, plain.first or 0
-    weights = lambda held: Weights(held, order) if order else None
-    if conditional_heston.is_conditioned(paths.sde):
-        paths = paths.replace(weights=weights("price"))
-    elif exact := _exact_steps_to_the_dates(paths):
-        payoff, first = paths.payoff.on_mesh_points(), 0
-        mesh = mesh_through(paths.sde.t1, 1, payoff.mesh_points())
-        paths = Paths(paths.sde, payoff, exact, mesh, False, weights("every state"))
-    else:
+    if held == "final state":
         first = plain.first_with(POLICY.greeks.fewest_weighted_steps)
         payoff = paths.payoff.unsmoothed(paths.sde) if order else paths.payoff
-        paths = paths.replace(payoff=payoff, antithetic=False, weights=weights("final state"))
-    return plain.replace(paths=paths, first=first)
+        paths = paths.replace(payoff=payoff, antithetic=False)
+    elif held != "price":
+        paths, first = _with_exact_steps(paths) or paths, 0
+    plain = plain.replace(paths=paths, first=first)
+    if not order:
+        return plain
+    density = density_of(plain.aligned_paths(is_fixed=True)) if held == "gaussian steps" else None
+    return plain.replace(paths=paths.replace(weights=Weights(held, order, density)))
 
 
 def roughness(marked: Paths) -> Roughness:
     """The roughness of weighted paths. Only what does not act through the state still counts."""
     time, sde = any_moves(marked.mesh), marked.sde
-    found = [
-        roughness_of(f, time, False) for f in (sde.drift, sde.diffusion, *_of_the_scheme(marked))
-    ]
+    stepping = sde.drift, sde.diffusion, *fields_of(marked.scheme).values()
+    found = [roughness_of(f, reads_moving_times(marked), False) for f in stepping]
     found += of_the_start_and_jumps(marked)
     for part in marked.payoff.parts():
         found += [roughness_of(f, time and name != "f") for name, f in fields_of(part).items()]
@@ -74,51 +98,52 @@ def roughness(marked: Paths) -> Roughness:
     return max(found)
 
 
-def _of_the_scheme(paths: Paths) -> list[PyTree]:
-    return list(fields_of(paths.scheme).values())
-
-
-def can_weigh(plain: Uniform | None) -> bool:
-    """Whether `with_weights` may be used."""
-    return plain is not None and has_the_form(plain) and bool(is_regular(plain))
-
-
-def has_the_form(plain: Uniform) -> bool:
-    """The conditions that the traces decide."""
+def has_the_form(plain: Uniform, held: Holding) -> bool:
+    """Whether `with_weights` may be used, as far as the traces decide."""
     paths, sde = plain.paths, plain.paths.sde
-    exact = _exact_steps_to_the_dates(paths)
-    if conditional_heston.is_conditioned(sde):
+    is_exact = held != "final state"
+    if held == "price":
         return conditional_heston.reads_only_the_price(paths.payoff)
-    if not all(_can_be_held(part, sde, exact is not None) for part in paths.payoff.parts()):
+    if not all(_can_be_held(part, sde, is_exact) for part in paths.payoff.parts()):
         return False
-    if not _has_a_motion_for_each_component(paths, sde):
+    if not _has_a_motion_for_each_component(sde):
         return False
-    if exact is not None:
+    is_plain = paths.scheme.traits(sde).componentwise and paths.scheme.noise(sde) is None
+    if held != "gaussian steps" and not is_plain:
+        return False
+    if is_exact:
         # A tilt's blocks must still fit into the steps.
-        steps = with_weights(plain, 0).paths.mesh.steps
+        steps = with_weights(plain, held, 0).paths.mesh.steps
         return plain.tilt is None or plain.tilt.shifts.shape[1] <= steps
     if sde.jumps is not None and structure_of(sde.jumps.size).dependence(2) > Dependence.LINEAR:
         return False
     return all(traces.has_only_guards(f, 1) for f in (sde.drift, sde.diffusion))
 
 
-def is_regular(plain: Uniform) -> Array:
+def is_regular(plain: Uniform, held: Holding) -> Array:
     """The conditions on the numbers, which may be traced."""
     paths, sde = plain.paths, fresh_views(plain.paths.sde)
-    if conditional_heston.is_conditioned(sde):
+    if held == "price":
         return conditional_heston.has_noise_of_its_own(sde)
     xp, conditions = checks.namespace(paths), []
     if not sde.correlation.is_identity:
         matrix = xp.asarray(sde.correlation.matrix_of(sde.x0.size))
         conditions.append(xp.linalg.eigvalsh(matrix)[0] >= POLICY.greeks.least_eigenvalue)
-    if _exact_steps_to_the_dates(paths) is None:
+    if held == "final state":
         conditions.append((tuned_jit(_moves_strictly) if xp is np else _moves_strictly)(paths))
     else:
-        conditions.append(xp.all(xp.asarray(sde.b(0.0, jnp.asarray(sde.x0))) != 0))
+        conditions.append(xp.all(xp.asarray(_noise_of_each_step(paths.scheme, sde)) != 0))
     for traits in (part.traits() for part in paths.payoff.parts()):
         if traits.reads == "dates":  # no noise can hold the start
             conditions.append(traits.dates.min() > SAME * sde.t1)
     return xp.all(xp.array(conditions))
+
+
+def _noise_of_each_step(scheme: Scheme, sde: SDE) -> Numbers:
+    """The diffusion of an exact scheme's steps at the start, up to a factor."""
+    if not isinstance(scheme, Averaged) or scheme.means.volatility is None:
+        return sde.b(0.0, jnp.asarray(sde.x0))
+    return scheme.means.volatility * (sde.x0 if scheme.traits(sde).gaussian == "logarithm" else 1)
 
 
 def _can_be_held(part: TracedPayoff, sde: SDE, is_exact: bool) -> bool:
@@ -132,12 +157,10 @@ def _can_be_held(part: TracedPayoff, sde: SDE, is_exact: bool) -> bool:
     return traits.reads in ("final", "last step") or (traits.reads == "dates" and is_exact)
 
 
-def _has_a_motion_for_each_component(paths: Paths, sde: SDE) -> bool:
+def _has_a_motion_for_each_component(sde: SDE) -> bool:
     """Whether each component moves with a Brownian motion of its own, and with no other."""
     is_apart = sde.structure == "elementwise" and structure_of(sde.drift).is_elementwise(1)
-    if sde.driven is not None or (sde.x0.shape and not is_apart):
-        return False
-    return paths.scheme.traits(sde).componentwise and paths.scheme.noise(sde) is None
+    return sde.driven is None and (is_apart or not sde.x0.shape)
 
 
 def _moves_strictly(paths: Paths) -> Array:

@@ -50,7 +50,10 @@ class Chooser:
 
     @functools.cached_property
     def _can_weigh(self) -> bool:
-        return malliavin.can_weigh(self.sampler.uniform())
+        if (plain := self.sampler.uniform()) is None:
+            return False
+        held = self.sampler.held_by(plain)
+        return malliavin.has_the_form(plain, held) and bool(malliavin.is_regular(plain, held))
 
     @functools.cached_property
     def _is_wild(self) -> bool:
@@ -61,6 +64,10 @@ class Chooser:
             return False
         smooth_enough = Roughness.KINKED if order == 1 else Roughness.SMOOTH
         return smoothness.roughness(self.sampler, order) <= smooth_enough
+
+    def is_surely_pathwise(self) -> bool:
+        """Whether the traces alone settle the method of the gradient."""
+        return self._roughness <= Roughness.KINKED and not self._is_wild
 
     def jumps(self, tolerance: np.ndarray | None, *, wary: bool) -> bool:
         """Whether the samples jump. If `wary` an indicator is enough, which a pilot might miss."""

@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxmlmc._support.loops import STORED, bounded, forward_only
 from jaxmlmc._support.types import ArrayLike, Function, Index, Words
-from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.runtime.compat.gradient_differences import GradientDifference
 from jaxmlmc.samplers.kernel import Kernel
 from jaxmlmc.samplers.protocol import Sums
 from jaxmlmc.sensitivities.finite_differences import FiniteDifference, Pairs
+from jaxmlmc.sensitivities.tables import KernelAt, curvature
 
 GROUPS = 32  # in a batch, under reverse mode
 
@@ -33,15 +33,16 @@ class Batch(NamedTuple):
 class Tangents(Kernel):
     """One level of `Derivatives`. Its arrays are (fine or coarse, entries, columns, samples)."""
 
-    at: Traced  # parameters -> kernel
+    at: KernelAt
     params: ArrayLike  # (P,)
     reverse: bool
     exact: bool  # whether the paths of level 0 serve every level
     is_fixed: bool  # whether the level must be a Python int
     pairs: Pairs  # of the second derivatives
-    twice: Traced | None  # parameters -> a kernel that may be differentiated twice
+    twice: KernelAt | None  # whose kernel may be differentiated twice
     difference: FiniteDifference | GradientDifference | None
     tiers: tuple[int, ...] = ()  # of reverse mode's loops, for each level
+    shares_paths: bool = False  # whether the pairs are cheap enough to take all at once
 
     def is_static(self) -> bool:
         return self.is_fixed or (self.exact and self.difference is None)
@@ -63,7 +64,7 @@ class Tangents(Kernel):
         fine, coarse = both.reshape(2, -1, both.shape[-1])
         return fine, coarse
 
-    def _values(self, at: Traced, batch: Batch, params: Array) -> Array:
+    def _values(self, at: KernelAt, batch: Batch, params: Array) -> Array:
         kernel = at(params).replace(inflation=self.inflation, rounds=self.rounds)
         if self.exact:
             fine = kernel.sample(*batch._replace(level=0))[0]
@@ -94,17 +95,9 @@ class Tangents(Kernel):
         assert self.twice is not None
         values = functools.partial(self._values, self.twice, batch)
         distinct, places = np.unique(np.sort(self.pairs), axis=0, return_inverse=True)
-
-        def entry(pair: Array) -> Array:
-            one, other = jax.nn.one_hot(pair, len(self.params))
-            return _slope(lambda params: _slope(values, params, one), self.params, other)
-
-        return jnp.moveaxis(jax.lax.map(entry, distinct)[places.ravel()], 0, 2)
-
-
-def _slope(function: Function, params: Array, direction: Array) -> Array:
-    with forward_only():
-        return jax.jvp(function, (params,), (direction,))[1]
+        entry = functools.partial(curvature, values, self.params)
+        found = jax.vmap(entry)(distinct) if self.shares_paths else jax.lax.map(entry, distinct)
+        return jnp.moveaxis(found[places.ravel()], 0, 2)
 
 
 def _forward(values: Function, params: Array) -> Array:

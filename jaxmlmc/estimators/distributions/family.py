@@ -79,7 +79,7 @@ class Family:
         payoff, self.traces = contract.through(function, numbers)
         choices, needs_pilot = by_structure(sde, payoff)
         if revised:
-            choices |= {name: x for name, x in revised if name in ("scheme", "split")}
+            choices |= {name: x for name, x in revised if name in ("scheme", "split", "averaged")}
         elif needs_pilot and choices["scheme"] == "quadratic":
             with without_pilots():  # its step is stable, and slow to compile twice
                 choices = by_pilot(on_trial(sde, payoff, choices), choices)

@@ -179,6 +179,6 @@ def in_stages(
 ) -> Result:
     """`solve(stages)`, and again if a safeguard asks for it. `arguments` make the `Options`."""
     # The functions change from stage to stage, so no one drift would suit them all.
-    options = Options.checked(**arguments)._replace(changeable=("x64", "split"))
+    options = Options.checked(**arguments)._replace(changeable=("x64", "split", "averaged"))
     with Progress(progress, options.deadline.end) as bar:
         return with_restarts(options, lambda now: solve(Stages(subject, key, tol, rtol, now, bar)))

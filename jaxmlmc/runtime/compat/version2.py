@@ -131,10 +131,12 @@ def _derivatives(sampler: PyTree, level: int) -> Record:
         window = _copy("Window", kernel.difference, "widths", "shrink", "slopes", "pairs")
     else:
         window = _copy("GradientWindow", kernel.difference, "widths", "shrink")
-    names = "at", "params", "reverse", "exact", "is_fixed", "pairs", "twice", "tiers", "shape"
+    names = "params", "reverse", "exact", "is_fixed", "pairs", "tiers", "shape"
     return _copy("Tangents", kernel, *names).replace(
         settings=f"{inner} in Layout(shapes={layout.shapes!r}, names={layout.names!r})",
         window=window,
+        at=sampler.at(level, sampler.order),
+        twice=kernel.twice and sampler.at(level, 2),
     )
 
 

@@ -6,8 +6,10 @@ import weakref
 from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.samplers.protocol import Missed
+from jaxmlmc.samplers.time_resolution import quadrature
 from jaxmlmc.samplers.time_resolution.grid import Steps
 from jaxmlmc.samplers.time_resolution.problem import TimeResolution
+from jaxmlmc.schemes.averaged import Averaged
 
 # Findings are kept, since one sampler often serves many keys and tolerances.
 _resolutions: weakref.WeakKeyDictionary[Paths, dict[bool, TimeResolution]] = (
@@ -32,6 +34,8 @@ def steps_of(paths: Paths, split: int) -> Steps:
 def missed_by(paths: Paths, split: int) -> Missed:
     """What such a level misses."""
     known = _missed.setdefault(resolution := resolution_of(paths), {})
-    if split not in known:
+    if split not in known and isinstance(paths.scheme, Averaged):
+        known[split] = quadrature.missed(paths)
+    elif split not in known:
         known[split] = resolution.missed(steps_of(paths, split))
     return known[split]
