@@ -9,7 +9,8 @@ from types import ModuleType
 from jaxmlmc import models, payoffs, samplers, schemes
 from jaxmlmc import report as report
 from jaxmlmc._support.version import __version__ as __version__
-from jaxmlmc.calibration.calibrate import calibrate, squared_error
+from jaxmlmc.calibration.calibrate import calibrate
+from jaxmlmc.calibration.loss import squared_error
 from jaxmlmc.equations.jumps import Jumps
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.adaptive import adaptive_path, estimate_adaptive
@@ -20,8 +21,9 @@ from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.estimators.simulate import simulate
 from jaxmlmc.pure.evaluate import evaluate, expectation
 from jaxmlmc.pure.unbiased import unbiased
+from jaxmlmc.results.calibration import Calibration
 from jaxmlmc.results.evaluation import Evaluation
-from jaxmlmc.results.greeks import Calibration, Greeks
+from jaxmlmc.results.greeks import Greeks
 from jaxmlmc.results.result import Diagnosis, Result
 from jaxmlmc.results.status import Status
 from jaxmlmc.runtime.checkpoint import load

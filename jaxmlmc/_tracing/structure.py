@@ -95,13 +95,15 @@ class Structure:
     @functools.cached_property
     def thresholds(self) -> frozenset[int]:
         """The numbers that are only compared with other values, by their places among all."""
-        bound = len(self.program.inputs) - self.trees[0].num_leaves
-        atoms = {True: set(), False: set(self.program.outputs)}
-        for equation in self.program.equations:
-            compares = equation.operation.name in ("ge", "gt", "le", "lt")
-            atoms[compares].update(equation.operands, equation.numbers)
-        only = atoms[True] - atoms[False]
-        return frozenset(bound + atom.place for atom in only if isinstance(atom, Number))
+        equations, arguments = self.program.equations, self.trees[0].num_leaves
+        compares = lambda equation: equation.operation.name in ("ge", "gt", "le", "lt")
+        compared = {x for each in equations if compares(each) for x in each.operands}
+        used = {x for each in equations if not compares(each) for x in each.operands + each.numbers}
+        # The numbers that a `Partial` binds are the last inputs, and the lifted ones follow.
+        bound = range(arguments, len(self.program.inputs))
+        only = compared - used - set(self.program.outputs)
+        lifted = (len(bound) + atom.place for atom in only if isinstance(atom, Number))
+        return frozenset([*lifted, *(n for n, atom in enumerate(bound) if atom in only)])
 
     @functools.cached_property
     def work(self) -> float:

@@ -1,1 +1,1 @@
-"""Fitting parameters to targets by stochastic gradients."""
+"""Fitting parameters to targets, by Gauss-Newton steps or by stochastic gradients."""

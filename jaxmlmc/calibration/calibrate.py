@@ -1,114 +1,31 @@
-"""Least-squares calibration by stochastic gradients."""
+"""Least-squares calibration: the arguments, the choice of a method, and the result."""
 
 import math
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmlmc._backend import compiler_options
 from jaxmlmc._support import books, checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.types import (
-    ArrayLike,
-    Function,
-    Key,
-    PyTree,
-    Scalar,
-    Words,
-)
-from jaxmlmc.calibration import optimizers
-from jaxmlmc.calibration.optimizers import Iterate, Optimizer
-from jaxmlmc.estimators.estimate import estimate
-from jaxmlmc.noise.keys import fold, to_key, to_words
+from jaxmlmc._support.types import ArrayLike, Executor, Function, Key, PyTree
+from jaxmlmc.calibration import stochastic
+from jaxmlmc.calibration.fixed_noise import Bounds, FixedNoise
+from jaxmlmc.calibration.gauss_newton import Fit, Found
+from jaxmlmc.calibration.loss import Goal
+from jaxmlmc.calibration.optimizers import Optimizer
+from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
+from jaxmlmc.estimators.tolerances import of_the_value
 from jaxmlmc.policy import POLICY
-from jaxmlmc.pure.evaluate import checked_samples, estimated, only_the_mean, planned
-from jaxmlmc.pure.guard import Checks
-from jaxmlmc.pure.schedule import Schedule
-from jaxmlmc.pure.unbiased import random_schedule
-from jaxmlmc.results.greeks import Calibration
-from jaxmlmc.results.result import Result, shaped
+from jaxmlmc.pure.evaluate import checked_samples
+from jaxmlmc.results.calibration import Calibration
+from jaxmlmc.results.result import presented, shaped
 from jaxmlmc.runtime.run import concrete_key
-from jaxmlmc.samplers.protocol import Choices, Sampler, Traits
-from jaxmlmc.sensitivities.derivatives import Derivatives
-from jaxmlmc.sensitivities.greeks import differentiated
-from jaxmlmc.sensitivities.methods import Chooser
+from jaxmlmc.samplers.kernel import kernel_of
+from jaxmlmc.samplers.protocol import check_sampler
+from jaxmlmc.sensitivities.parameters import Layout
 
-
-class Goal(NamedTuple):
-    targets: PyTree
-    weights: PyTree
-
-    @classmethod
-    def checked(cls, traits: Traits, targets: PyTree, weights: PyTree) -> "Goal":
-        if traits.book:
-            targets = books.packed(traits.book, "targets", targets, _broadcast)
-            weights = books.packed(traits.book, "weights", weights, _broadcast)
-        targets, weights = checks.floats("targets", targets), checks.floats("weights", weights)
-        negative = not checks.is_traced(weights) and weights.min() < 0
-        if targets.shape != traits.shape or weights.shape not in ((), traits.shape) or negative:
-            raise ValueError(
-                f"targets and weights must have the payoff's shape {traits.shape}, and weights "
-                f"must not be negative; got shapes {targets.shape} and {weights.shape}"
-            )
-        return cls(targets, weights)
-
-    def losses(
-        self, sampler: Sampler, key: Words, schedule: Schedule, checks: Checks
-    ) -> tuple[Array, Array]:
-        """The unbiased one, and that of both estimates together."""
-        value = lambda key: estimated(only_the_mean, sampler, key, schedule, checks)[0]
-        residual = lambda key: value(key) - self.targets
-        first, second = jax.lax.map(residual, jax.random.split(to_key(key)))
-        mean = lambda squares: jnp.mean(self.weights * squares)
-        return mean(first * second), mean(((first + second) / 2) ** 2)
-
-
-def _broadcast(name: str, value: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
-    if (array := checks.floats(name, value)).shape not in ((), shape):
-        raise ValueError(f"{name} must have its payoff's shape {shape}, got {array.shape}")
-    return array + np.zeros(shape)
-
-
-@entry_point
-def squared_error(
-    sampler: Sampler, targets: PyTree, key: Key, samples: ArrayLike, *, weights: PyTree = 1.0
-) -> Array:
-    """An unbiased estimate of the mean of `weights * (expectation - targets)**2`.
-
-    It is the loss of `calibrate`, for your own training loop: the product of the residuals of two
-    independent estimates, so it can be negative. One estimate squared would also minimise its own
-    variance. It is pure, and its derivatives are those of `expectation`.
-
-    Args:
-        sampler, key, samples: as in `expectation`.
-        targets: shaped like the payoff, or a dict like its book.
-        weights: a number, or shaped like `targets`.
-
-    Returns:
-        A scalar.
-
-    Raises:
-        ValueError: if the shapes do not match, or a weight is negative.
-
-    Example:
-        `jax.grad(lambda p: jm.squared_error(build(p), prices, key, [4096, 512]))(params)`
-    """
-    sampler, schedule = planned(sampler, samples, max_cost=math.inf)
-    goal = Goal.checked(sampler.traits(), targets, weights)
-    return goal.losses(sampler, to_words(key), schedule, Checks.JUMPS)[0]
-
-
-class Reached(NamedTuple):
-    """What a fit continues from."""
-
-    iterate: Iterate
-    samples: ArrayLike
-    choices: Choices
-    method: str
+MAX_PARAMETERS = 256  # of a Gauss-Newton fit, in which each costs two runs for each step
 
 
 @entry_point
@@ -118,145 +35,156 @@ def calibrate(
     targets: PyTree,
     *,
     key: Key,
-    optimizer: Optimizer,
-    steps: int,
+    optimizer: Optimizer | None = None,
+    steps: int | None = None,
     samples: ArrayLike = None,
     unbiased: bool = False,
     weights: PyTree = 1.0,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    tol: PyTree = None,
+    max_cost: float = DEFAULT_MAX_COST,
+    executor: Executor | None = None,
     progress: bool | None = None,
     resume: Calibration | None = None,
 ) -> Calibration:
-    """Minimise `squared_error(build(params), targets, ...)` over `params`.
+    """The parameters that minimise the mean of `weights * (expectation - targets)**2`.
 
-    The step is compiled once. Gradients are pathwise, or by parts if the payoff jumps.
+    By default it takes damped Gauss-Newton steps on fixed noise. It adds samples and levels as the
+    fit closes in, and stops when the next step would be lost in the noise. It finds a local
+    minimum. With an `optimizer` it takes stochastic gradient steps on `squared_error` instead,
+    which suits networks. Those gradients are pathwise, or by parts if the payoff jumps.
 
     Args:
         build: maps a pytree like `params` to a sampler whose payoff has the shape of `targets`.
+            The choices that `auto` makes at the first guess are kept.
         params: the first guess: a pytree of numbers, or an Equinox or Flax module.
         targets, weights: as in `squared_error`.
         key, progress: as in `estimate`.
         optimizer: any optax optimiser. Parameters keep the noise of the last steps, so let the
             learning rate decay.
-        steps: of the optimiser, in this call.
-        samples: paths on each level, for each estimate. The default is a sixteenth of what
-            `estimate` needs, at the first parameters, for 0.2% of the targets' size.
-        unbiased: take each estimate by `jaxmlmc.unbiased`, so that the fit has no bias from the
-            time steps. `samples` is then one integer.
-        resume: an earlier fit with the same optimiser. This one goes on as if it had not stopped.
+        steps: of the optimiser, in this call. Without one, it is a limit of 100 by default.
+        samples: paths on each level, for each estimate. For an optimiser the default is a sixteenth
+            of what `estimate` needs, at the first parameters, for 0.2% of the targets' size.
+        unbiased: have the optimiser take each estimate by `jaxmlmc.unbiased`, so that the fit has
+            no bias from the time steps. `samples` is then one integer.
+        bounds: `(lower, upper)`, each a number or a pytree like `params`. A dict may leave out the
+            parameters that have none. A step that `build` refuses with a ValueError is shortened
+            anyway, so bounds are needed only if the best fit may lie on one.
+        tol: the error allowed in each of the model's values, as in `estimate`. The default is 0.04%
+            of the targets' size, or a thirtieth of the residuals if that is more.
+        max_cost, executor: as in `estimate`, for each evaluation of the model. These two, `bounds`
+            and `tol` serve only a fit with no optimiser.
+        resume: an earlier fit by the same method, from whose parameters this one goes on. An
+            optimiser goes on as if it had not stopped.
 
     Returns:
-        A `Calibration`.
+        A `Calibration`. With no optimiser it has the residuals, and the parameters' Monte Carlo
+        errors. A fit that has not converged warns, and says why.
 
     Raises:
-        FloatingPointError: if a step gives a loss or a gradient that is not finite.
-        ValueError: if the samples jump and Malliavin weights cannot allow for that.
+        FloatingPointError: if the model is not finite at the first guess, or after a step of an
+            optimiser.
+        ValueError: for a bad argument; or, with an optimiser, if the samples jump and Malliavin
+            weights cannot allow for that.
 
     Example:
-        `jm.calibrate(build, {"sigma": 0.3}, prices, key=key, optimizer=optax.adam(0.01),
-        steps=200)`
+        `jm.calibrate(build, {"sigma": 0.3}, prices, key=key).params`
     """
-    steps, optimizer = checks.integer("steps", steps, 1), optimizers.checked_optimizer(optimizer)
     if resume is not None:
         checks.instance("resume", resume, Calibration, "calibrate")
-    earlier: Reached | None = resume._progress if resume else None
-    with Progress(progress) as bar:
-        sampler = differentiated(build, params, choices=earlier.choices if earlier else ())
-        words = concrete_key(sampler, key)
-        goal = Goal.checked(sampler.base.traits(), targets, weights)
-        is_unbiased = checks.choice("unbiased", unbiased, (False, True))
-        if samples is not None:  # a bad one is refused before any pilot runs
-            _schedule(sampler.base, samples, is_unbiased)
-        iterate = optimizers.start(optimizer, sampler.layout.alone(jnp.asarray(sampler.params)))
-        if earlier:
-            iterate = _continued(earlier.iterate, iterate)
-        chooser = Chooser(sampler)
-        method = earlier.method if earlier else chooser.first(None, differences=False)
-        sampler = chooser.sampler.by(method, None, ())
-        if samples is None:
-            samples = earlier.samples if earlier else _usual_samples(sampler, goal, words)
-            is_unbiased = is_unbiased or np.ndim(samples) == 0
-            samples = np.ravel(samples)[0] if is_unbiased else samples
-
-        step = _stepper(sampler, goal, optimizer, _schedule(sampler.base, samples, is_unbiased))
-        losses = [*resume.losses] if resume else []
-        for number in range(len(losses), last := len(losses) + steps):
-            after, loss, grad = step(optimizers.strong(iterate), fold(words, 2 + number))
-            _check_finite(sampler, number, iterate, loss, grad)
-            iterate = after
-            losses.append(float(loss))
-            bar.update(number + 1, last, f"loss {losses[-1]:.3g}")
-    found = (
-        shaped(np.asarray(x, float), x.shape)
-        for x in jax.tree.leaves(optimizers.evaluated(iterate))
-    )
-    reached = Reached(iterate, samples, sampler.traits().choices, method)
-    return Calibration(
-        sampler.layout.filled(found, others=True), np.array(losses), iterate.state, reached
-    )
-
-
-def _schedule(sampler: Sampler, samples: ArrayLike, is_unbiased: bool) -> Schedule:
-    if is_unbiased:
-        return random_schedule(sampler, samples)
-    return Schedule.of(sampler, checked_samples(sampler, samples))
-
-
-def _continued(earlier: Iterate, fresh: Iterate) -> Iterate:
-    outline = lambda tree: (jax.tree.structure(tree), [*map(np.shape, jax.tree.leaves(tree))])
-    if outline(earlier) != outline(fresh):
-        raise ValueError("resume comes from another optimizer, or from other params")
-    return earlier
-
-
-def _stepper(
-    sampler: Derivatives, goal: Goal, optimizer: Optimizer, schedule: Schedule
-) -> Function:
-    import optax
-
-    def step(iterate: Iterate, key: Words) -> tuple[Iterate, Array, PyTree]:
-        def losses(params: PyTree) -> tuple[Array, Array]:
-            whole = sampler.layout.filled(jax.tree.leaves(params), others=True)
-            return goal.losses(sampler.made(whole, sampler.order), key, schedule, Checks.NONE)
-
-        point = optimizers.trained(iterate.params)
-        (value, loss), grad = jax.value_and_grad(losses, has_aux=True)(point)
-        extras = {"value": value, "grad": grad, "value_fn": lambda params: losses(params)[0]}
-        updates, state = optimizer.update(grad, iterate.state, iterate.params, **extras)
-        return Iterate(optax.apply_updates(iterate.params, updates), state), loss, grad
-
-    return jax.jit(step, compiler_options=compiler_options())
-
-
-def _check_finite(
-    sampler: Derivatives, number: int, iterate: Iterate, loss: Scalar, grad: PyTree
-) -> None:
-    leaves = zip(sampler.layout.names, jax.tree.leaves(grad))
-    broken = [name for name, leaf in leaves if not np.isfinite(leaf).all()]
-    if broken or not np.isfinite(loss):
-        raise FloatingPointError(
-            f"step {number} gave a non-finite loss or gradient in {', '.join(broken) or 'params'}, "
-            f"at {iterate.params}. Lower the learning rate, or keep parameters in range with exp "
-            "or tanh."
+    if optimizer is not None:
+        if not (bounds is None and tol is None and executor is None):
+            raise ValueError("bounds, tol and executor serve only a fit with no optimizer")
+        if steps is None:
+            raise TypeError("an optimizer needs steps, the number that it is to take")
+        how = {"optimizer": optimizer, "steps": steps, "samples": samples, "unbiased": unbiased}
+        return stochastic.descend(
+            build, params, targets, weights, key=key, progress=progress, resume=resume, **how
         )
+    if checks.choice("unbiased", unbiased, (False, True)):
+        raise ValueError("unbiased=True needs an optimizer. With none, the bias is within tol.")
+    if samples is not None and tol is not None:
+        raise ValueError("give samples or tol, not both")
+    steps = POLICY.calibration.steps if steps is None else checks.integer("steps", steps, 1)
+    options = Options.checked(
+        max_level=DEFAULT_MAX_LEVEL,
+        max_cost=max_cost,
+        max_time=None,
+        executor=executor,
+        safeguards=True,
+    )._replace(changeable=())
+    build, (layout, start) = checks.function("build", build), _start(params, resume)
+    limits = _checked_bounds(layout, start, bounds)
+
+    with Progress(progress) as bar:
+        first = build(layout.unflatten(jnp.asarray(start)))
+        check_sampler("the result of build(params)", first)
+        kernel_of(first, 0)
+        goal = Goal.checked(traits := first.traits(), targets, weights)
+        tol = None if tol is None else of_the_value(traits, "tol", tol)
+        note = lambda: f"loss {fit.losses[-1]:.3g}" if fit.losses else "the first guess"
+        waiting = lambda: bar.update(model.cost, 0, note())
+        model = FixedNoise(build, layout, first, concrete_key(first, key), executor, waiting)
+        batches = None
+        if samples is not None:
+            batches = tuple(math.ceil(n / model.size) for n in checked_samples(first, samples))
+        fit = Fit(model, goal, start, limits, options, tol, batches, steps)
+        result = _presented(fit, fit.solve(), resume)
+    if not result.converged:
+        checks.warn(f"The calibration did not converge. {result.message}")
+    return result
 
 
-def _usual_samples(sampler: Derivatives, goal: Goal, key: Words) -> np.ndarray:
-    tol = POLICY.calibration.tolerance * (np.sqrt(np.mean(goal.targets**2)) or 1.0)
-    pilot = estimate(
-        sampler.base,
-        key=to_key(fold(key, 1)),
-        tol=tol,
-        batch_size=POLICY.calibration.pilot_batch,
-        progress=False,
+def _start(params: PyTree, resume: Calibration | None) -> tuple[Layout, np.ndarray]:
+    layout, start = Layout.of(params)
+    if len(start) > MAX_PARAMETERS:
+        raise ValueError(
+            f"Gauss-Newton steps take at most {MAX_PARAMETERS} parameters, got {len(start):,}. "
+            "Pass an optimizer from optax, such as optax.adam(0.01), and its steps."
+        )
+    if resume is None:
+        return layout, start
+    earlier, start = Layout.of(resume.params)
+    if (earlier.names, earlier.shapes) != (layout.names, layout.shapes):
+        raise ValueError("resume comes from other params")
+    return layout, start
+
+
+def _checked_bounds(layout: Layout, start: np.ndarray, bounds: PyTree) -> Bounds:
+    bounds = (None, None) if bounds is None else bounds
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError("bounds must be (lower, upper), each a number or a pytree like params")
+
+    def side(given: PyTree, missing: float) -> np.ndarray:
+        leaves = zip(layout.per_leaf("each of bounds", given, whole=False), layout.shapes)
+        try:
+            parts = [np.broadcast_to(missing if x is None else x, shape) for x, shape in leaves]
+            return np.concatenate([part.ravel() for part in parts]).astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"each of bounds must be shaped like params: {error}") from None
+
+    lower, upper = side(bounds[0], -np.inf), side(bounds[1], np.inf)
+    if (wrong := ~((lower <= start) & (start <= upper) & (lower < upper))).any():
+        n = int(wrong.argmax())
+        raise ValueError(
+            f"{layout.entry_names()[n]} must start within its bounds, which must differ; got "
+            f"{start[n]:g} and [{lower[n]:g}, {upper[n]:g}]"
+        )
+    return Bounds(lower, upper)
+
+
+def _presented(fit: Fit, found: Found, resume: Calibration | None) -> Calibration:
+    layout, traits = fit.model.layout, fit.model.traits
+    leaves = lambda flat: (shaped(piece, piece.shape) for piece in layout.pieces(flat))
+    residuals = books.joined(found.values.value).ravel() - fit.targets
+    return Calibration(
+        params=layout.filled(leaves(found.params), others=True),
+        losses=np.array([*(resume.losses if resume else ()), *fit.losses]),
+        std_error=layout.filled(leaves(found.std_error)),
+        bias=layout.filled(leaves(found.bias)),
+        residuals=presented(residuals.reshape(traits.shape), traits.book),
+        values=found.values,
+        status=found.verdict.status,
+        message=found.verdict.message,
+        cost=fit.model.cost,
     )
-    return np.maximum(
-        pilot.levels.samples[: _levels_needed(pilot, tol)] // POLICY.calibration.averaged_steps,
-        POLICY.calibration.least_samples,
-    )
-
-
-def _levels_needed(result: Result, tol: float) -> int:
-    """The number of levels, less those that only confirmed the bias and would slow each step."""
-    means = result.levels.mean.reshape(len(result.levels.mean), -1)
-    dropped = np.abs(np.cumsum(means[:0:-1], axis=0))[::-1] + books.joined(result.bias).ravel()
-    return 2 + int(np.flatnonzero(dropped.max(axis=1) > tol / 2).max(initial=-1))

@@ -1,8 +1,8 @@
-"""A European payoff under Heston's model, given the variance's path.
+"""A payoff of the states at some dates under Heston's model, given the variance's path.
 
 The price is then log-normal (Romano and Touzi, *Contingent claims and market completeness in a
 stochastic volatility model*). So paths need one Brownian motion, and the price's own noise is added
-once, at the end. That couples levels more closely, and gives a call a finite variance.
+only at those dates. That couples levels more closely, and gives a call a finite variance.
 """
 
 import itertools
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxmlmc._support import checks
 from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.tree import Spec
+from jaxmlmc._support.types import PyTree
 from jaxmlmc._tracing.calls import Call
 from jaxmlmc._tracing.roughness import reads_only_the_first_entry
 from jaxmlmc.equations.correlation import Correlation
@@ -24,6 +25,7 @@ from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.sobol import normal_quantile
 from jaxmlmc.paths.malliavin import weighted
 from jaxmlmc.payoffs.european import European
+from jaxmlmc.payoffs.observed import Observed, Pinned
 from jaxmlmc.payoffs.protocol import Needs
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
@@ -44,6 +46,11 @@ def _diffusion(sde: SDE, t: Array, x: Array) -> Array:
 
 def _size(jumps: Jumps, key: Array, t: Array, x: Array) -> Array:
     return jnp.append(jumps.size(jax.random.key_data(key), t, x[:2]), 0)
+
+
+def _growth(noise: Array, side: int, variance: Array) -> Array:
+    """The price over its conditional mean: as it is if `side` is -1, and shifted if it is 1."""
+    return jnp.exp(jnp.minimum(noise + side * variance / 2, _LARGEST_EXPONENT))
 
 
 class Conditional(European):
@@ -68,8 +75,7 @@ class Conditional(European):
         """Each normal serves twice, once shifted to where the price's mean comes from."""
         spread, total = safe_sqrt(x[2]), jnp.zeros(())
         for normal, side in itertools.product(normals, (-1, 1)):
-            growth = jnp.exp(jnp.minimum(spread * normal + side * x[2] / 2, _LARGEST_EXPONENT))
-            total += self.share(sde, x, growth)
+            total += self.share(sde, x, _growth(spread * normal, side, x[2]))
         return total / _STRATA
 
     def share(self, sde: SDE, x: Array, growth: Array) -> Array:
@@ -97,10 +103,43 @@ class _HeldPrice(Conditional):
         return weighted(self.f(state), self.f(jnp.asarray(sde.x0)[:2]), log_density) / (1 + growth)
 
 
+class ConditionalDates(Pinned):
+    """The same for several dates. The price has a normal of its own for the time up to each."""
+
+    def needs(self, sde: SDE) -> Needs:
+        return Needs(per_path=(len(self.times),))
+
+    def init(self, sde: SDE, normals: Array) -> tuple[Array, Array]:
+        return super().init(sde, None), normals
+
+    def at_mesh_point(self, state: PyTree, t: Array, x: Array) -> tuple[Array, Array]:
+        return super().at_mesh_point(state[0], t, x), state[1]
+
+    def finish(self, sde: SDE, state: PyTree, x: Array) -> Array:
+        """The normals serve with both signs, so that the weights add up to exactly 1."""
+        xs, normals = state[0][:-1], state[1]
+        # A repeated date's slot is empty, and is never read.
+        free = xs[:, 2] if self.places is None else lax.cummax(xs[:, 2])
+        walk = jnp.cumsum(safe_sqrt(jnp.maximum(jnp.diff(free, prepend=0), 0)) * normals)
+        total = jnp.zeros(())
+        for sign, side in itertools.product((-1, 1), (-1, 1)):
+            growth = _growth(sign * walk, side, free)
+            states = self._as_given(jnp.stack([xs[:, 0] * growth, xs[:, 1]], axis=1))
+            total += self.f(states) / (1 + growth[-1])
+        return total / 2
+
+    def on_mesh_points(self) -> "ConditionalDates":
+        return self
+
+    def spec(self) -> Spec:
+        return super().spec() | {"kind": "conditional observed"}
+
+
 def suits(sde: SDE, payoff: TracedPayoff) -> bool:
-    """Whether this is Heston's model, and the payoff a function of its final state."""
+    """Whether this is Heston's model, and the payoff a function of its states at some dates."""
     is_final = lambda part: part.final_function() is not None or part.traits().reads == "last step"
-    return isinstance(sde.scheme, Heston) and all(map(is_final, payoff.parts()))
+    is_dated = lambda part: is_final(part) or isinstance(part, Observed)
+    return isinstance(sde.scheme, Heston) and all(map(is_dated, payoff.parts()))
 
 
 def is_conditioned(sde: SDE) -> bool:
@@ -120,7 +159,12 @@ def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayof
         jumps=sde.jumps and sde.jumps.replace(size=partial(_size, sde.jumps)),
         scheme=ConditionalHeston(),
     )
-    conditional = lambda part: Conditional(part.final_function())
+
+    def conditional(part: TracedPayoff) -> TracedPayoff:
+        if isinstance(part, Observed):
+            return ConditionalDates(part.f, part.times, part.ordered, part.places)
+        return Conditional(part.final_function())
+
     return reduced.traced(), payoff.unsmoothed(sde).with_parts(conditional)
 
 

@@ -66,8 +66,29 @@ class Pure(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """The default samples of `calibrate`."""
+    """How `calibrate` chooses its samples, and when it stops."""
 
+    # Gauss-Newton steps.
+    precision: float = 4e-4  # of the targets' size, in each value: well within a quote's spread
+    misfit_share: float = 1 / 32  # of the residuals, beside which a smaller error is not noticed
+    least_weight: float = 1e-6  # of the largest. A value with less may have any error.
+    slacks: tuple[float, ...] = (4.0,)  # on the tolerance, in the stages before the last
+    last_stages: int = 3  # each plans again where the one before has got to
+    last_share: float = 0.3  # of the standard errors, in a step that is left: 9% more variance
+    stalled_share: float = 2.0  # the same, if no step helps. Such a step counts as bias.
+    futile: float = 0.1  # of the tolerance, by which a step must move the values to be worth it
+    steps: int = 100  # several times what a smooth problem takes
+    first_radius: float = 0.5  # of the parameters' sizes: a first step that keeps their signs
+    jacobian_share: int = 16  # one over its share of the batches, since it only steers
+    singular: float = 1e-4  # of the largest singular value, below which float32 hides a direction
+    move: float = 0.05  # of the samples' spread, in a bump: smooth, yet many samples cross a jump
+    noiseless_spread: float = 0.1  # of the values' size, which stands in for a smaller spread
+    widest: float = 0.05  # of a parameter, in a bump. A central difference is then right to 1e-3.
+    least_size: float = 0.2  # of its first size, for a parameter that passes through zero
+    too_wide: float = 4.0  # times the wanted move, from which on a bump is taken again
+    idle: float = 1e-3  # of that move. Rounding is much of a smaller one.
+    widths: int = 12  # that may be tried, which reach the last bit of float32
+    # An optimiser from optax.
     tolerance: float = 2e-3  # of the targets' size: a bias below the spread of most quotes
     averaged_steps: int = 16  # whose noise the optimiser is trusted to average
     least_samples: int = 256  # on a level. Fewer would hardly be faster.

@@ -1,10 +1,8 @@
-"""The results of `greeks` and `calibrate`."""
+"""The result of `greeks`."""
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmlmc._support.types import PyTree
@@ -84,37 +82,3 @@ class Greeks(Displayed):
             *chosen(flat._choices),
             PROMOTED * flat._promoted,
         ]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Calibration(Displayed):
-    """The end of a fit.
-
-    Attributes:
-        params: after the last step. They are the ones to evaluate, if the optimiser trains others.
-        losses: the mean squared residual before each step, sampling noise included.
-        state: the optimiser's. `resume=` continues from it.
-    """
-
-    params: PyTree
-    losses: np.ndarray
-    state: PyTree = None
-    _progress: Any = None
-
-    def _blocks(self) -> list[Block]:
-        rows = [
-            [jax.tree_util.keystr(path, simple=True, separator=".") or "params", _summary(leaf)]
-            for path, leaf in jax.tree.leaves_with_path(self.params)
-            if isinstance(leaf, float | np.ndarray)
-        ]
-        progress = f"loss {self.losses[0]:.3g} to {self.losses[-1]:.3g} in {len(self.losses)} steps"
-        return [abridged(Grid(["parameter", "value"], rows)), progress]
-
-
-def _summary(leaf: PyTree) -> str:
-    """A parameter's value on one line."""
-    values = np.ravel(leaf)
-    if len(values) > 6:
-        return f"shape {leaf.shape}, from {values.min():.4g} to {values.max():.4g}"
-    listed = ", ".join(f"{value:.6g}" for value in values)
-    return f"[{listed}]" if np.ndim(leaf) else listed

@@ -18,7 +18,7 @@ class Status(enum.StrEnum):
         UNSTABLE: the steps of the coarse levels are too long for the SDE.
         ROUNDING: the paths' precision cannot resolve the tolerance.
         DISCONTINUOUS: the samples jump in a way that the derivatives miss.
-        UNSETTLED: the stages of a quantile or a density did not close in on an answer.
+        UNSETTLED: the stages of a quantile, a density or a calibration did not close in.
     """
 
     CONVERGED = enum.auto()
