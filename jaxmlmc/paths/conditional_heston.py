@@ -115,6 +115,9 @@ class ConditionalDates(Pinned):
     def at_mesh_point(self, state: PyTree, t: Array, x: Array) -> tuple[Array, Array]:
         return super().at_mesh_point(state[0], t, x), state[1]
 
+    def with_states(self, state: PyTree, xs: Array) -> tuple[Array, Array]:
+        return xs, state[1]
+
     def finish(self, sde: SDE, state: PyTree, x: Array) -> Array:
         """The normals serve with both signs, so that the weights add up to exactly 1."""
         xs, normals = state[0][:-1], state[1]

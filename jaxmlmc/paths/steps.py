@@ -111,6 +111,8 @@ class Path:
             own = [span.draws[x][j] if x in span.draws else None for x in ("normal", "uniform")]
 
             def update(part: TracedPayoff, fold: PyTree, step: Step) -> PyTree:
+                if not part.reads_steps:
+                    return fold
                 start, end = point(step, j, walked), point(step, j + 1, further)
                 variance = step.variance * length
                 segment = Segment(start, end, length, variance, step, fractions, walked, *own)
@@ -152,7 +154,10 @@ class Path:
             start, end = (Point(t, x, part.monitor(x)) for t, x in zip(times, (x, after)))
             return Step(start, end, b, variance, sde.apply(b, pull), exposure)
 
-        return list(map(seen_by, self.paths.payoff.parts()))
+        # The parts that ignore their steps may as well get the first one's.
+        first, *others = self.paths.payoff.parts()
+        seen = seen_by(first)
+        return [seen, *(seen_by(part) if part.reads_steps else seen for part in others)]
 
     def running(self, state: PathState) -> Array:
         """Whether the rest of the path matters to any part of the payoff."""
@@ -168,7 +173,7 @@ class Path:
             value = jnp.asarray(part.finish(self.paths.sde, fold, state.x), float)
             return jnp.where(broken, jnp.nan, value)
 
-        return self.paths.payoff.combine(map(finish, self.paths.payoff.parts(), state.folds))
+        return self.paths.payoff.combine(map(finish, *self.paths.payoff.finished(state.folds)))
 
     def value(self, state: PathState) -> Array:
         """The same as one array, with the parts of a book end to end."""

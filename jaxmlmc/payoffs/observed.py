@@ -148,6 +148,8 @@ class Observed(TracedPayoff):
 class Pinned(Observed):
     """Every date is a mesh point, so nothing is interpolated."""
 
+    is_idle: bool = False  # whether it will be given its states at the end
+
     reads_steps = False
 
     def needs(self, sde: SDE) -> Needs:
@@ -160,7 +162,11 @@ class Pinned(Observed):
         return xs
 
     def at_mesh_point(self, xs: PyTree, t: Array, x: Array) -> PyTree:
-        return self._filed(xs, t, x)
+        return xs if self.is_idle else self._filed(xs, t, x)
+
+    def with_states(self, state: PyTree, xs: Array) -> PyTree:
+        """The state of the fold, with these in its slots."""
+        return xs
 
     def states(self, xs: PyTree) -> Array:
         return self._as_given(xs[:-1])

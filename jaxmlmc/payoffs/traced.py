@@ -33,7 +33,7 @@ DIGITAL_OR_BRANCHING = (
 
 
 class TracedPayoff(Payoff):
-    reads_steps: ClassVar[bool] = True  # False if only `at_mesh_point` touches the fold's state
+    reads_steps: ClassVar[bool] = True  # False if `update` does nothing
 
     # Tracing.
 
@@ -67,6 +67,10 @@ class TracedPayoff(Payoff):
     def with_parts(self, change: Function) -> "TracedPayoff":
         """The same contract, with `change(part)` in place of each part."""
         return change(self)
+
+    def finished(self, folds: tuple[PyTree, ...]) -> tuple[list["TracedPayoff"], list[PyTree]]:
+        """The parts that have a value, and their states, from those of all the folds at t1."""
+        return self.parts(), list(folds)
 
     def combine(self, values: Iterator[Array]) -> PyTree:
         """The payoff's value, from the values of its parts."""
