@@ -259,7 +259,8 @@ def local_vol(
 ) -> SDE:
     """Dupire's local volatility, dX = mu X dt + sigma(t, X) X dW, from values on a grid.
 
-    The volatility is bilinear between the grid's points, and flat beyond them.
+    The volatility is bilinear between the grid's points, and flat beyond them. Every mesh holds the
+    grid's times.
 
     Args:
         x0: the start.
@@ -292,7 +293,8 @@ def local_vol(
     _check_not_negative(vols=vols)
     x0, mu, _ = _components(x0=x0, mu=_MayVary(mu), vols=np.zeros(vols.shape[:-2]))
     drift, diffusion = Partial(_proportional, mu), Partial(_local, times, spots, vols)
-    return SDE(drift, diffusion, x0, t1, correlation=correlation)
+    knots = checks.namespace(times, t1).clip(times, 0, checks.floats("t1", t1, 0))
+    return SDE(drift, diffusion, x0, t1, correlation=correlation, breaks=knots)
 
 
 @entry_point

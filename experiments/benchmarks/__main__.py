@@ -23,6 +23,8 @@ PARTS = {
     "memory": "safeguards.memory",
     **{name: f"pure.{name}" for name in ("sweep", "trips")},
     "heston": "heston.price",
+    "desk": "desk.run",
+    "calibration": "desk.calibration",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},
 }

@@ -75,7 +75,7 @@ class Calibration(NamedTuple):
     slacks: tuple[float, ...] = (4.0,)  # on the tolerance, in the stages before the last
     last_stages: int = 3  # each plans again where the one before has got to
     last_share: float = 0.3  # of the standard errors, in a step that is left: 9% more variance
-    stalled_share: float = 2.0  # the same, if no step helps. Such a step counts as bias.
+    stalled_share: float = 4.0  # the same, if the Jacobian's own noise has stalled the descent
     futile: float = 0.1  # of the tolerance, by which a step must move the values to be worth it
     steps: int = 100  # several times what a smooth problem takes
     first_radius: float = 0.5  # of the parameters' sizes: a first step that keeps their signs

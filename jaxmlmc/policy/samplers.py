@@ -143,6 +143,8 @@ class TimeResolution(NamedTuple):
     points: tuple[int, int] = 2**12, 2**16  # the fewest and the most times in all
     work: int = 2**19  # points times the state's width: a few hundredths of a second
     multiplications: int = 64  # in a matrix product, that count as one component of that width
+    operations: int = 64  # of any kind, that do
+    settled: float = 1e-4  # of a parameter's effect. If a level misses less, no finer one is read.
     paths: tuple[int, int] = 32, 256  # the fewest and the most, which give a spread to a tenth
     substeps: int = 16  # the most that a pilot path takes in a block, so as to be stable
     finer: int = 4  # than level 0, which is assumed to be stable

@@ -2,13 +2,22 @@
 
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmlmc._support.types import PyTree
+from jaxmlmc.results import sensitivities
 from jaxmlmc.results.display import Block, Displayed, Grid, abridged, plain, rounded
 from jaxmlmc.results.result import NO_ESTIMATE, PROMOTED, Result, chosen, outcome
 from jaxmlmc.results.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _short(name: str) -> str:
+    return re.sub(r"^params\['(\w+)'\]", r"\1", name)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,6 +57,8 @@ class Greeks(Displayed):
     _names: tuple[str, ...]  # of the parameters
     _entries: tuple[str, ...]  # of the payoff
 
+    _shapes: tuple[tuple[int, ...], ...] = ()  # of the arrays that hold the parameters
+
     _leading = 2
 
     @property
@@ -61,8 +72,28 @@ class Greeks(Displayed):
         """The fields as plain Python values. A module becomes a dict of its leaves' paths."""
         return plain(self._fields() | {"status": self.status.value})
 
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the first derivatives, with their errors.
+
+        A vector of parameters is drawn as a curve with its 95% interval. A matrix is drawn as a
+        grid, beside one of its errors. Single numbers share a panel.
+
+        Raises:
+            ValueError: if the payoff has more than one entry.
+        """
+        if len(self._entries) > 1:
+            raise ValueError(
+                f"plot draws the Greeks of one value, but this payoff has {len(self._entries)}"
+            )
+        flat = self._result
+        arrays = (np.ravel(x)[1 : 1 + len(self._names)] for x in (flat.value, *flat.interval()))
+        figure = sensitivities.figure(list(map(_short, self._names)), self._shapes, *arrays)
+        title = f"value {rounded(flat.value[0], flat.std_error[0])}"
+        figure.suptitle(title + ", NOT CONVERGED" * (not self.converged), fontsize="medium")
+        return figure
+
     def _blocks(self) -> list[Block]:
-        names = [re.sub(r"^params\['(\w+)'\]", r"\1", name) for name in self._names]
+        names = list(map(_short, self._names))
         labels = ["value", *(f"d / d {name}" for name in names)]
         labels += [f"d2 / d {names[i]} d {names[j]}" for i, j in self._pairs]
         labels = [f"{entry} {label}".strip() for entry in self._entries for label in labels]

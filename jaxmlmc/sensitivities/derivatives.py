@@ -40,7 +40,7 @@ DIFFERENCES = "window"  # finite differences, over a window of the parameter
 GRADIENTS = gradient_differences.METHOD
 FROZEN = "frozen"
 
-_CACHED = "base", "_base_traits", "_is_gaussian", "_kernels", "_traits"
+_CACHED = "base", "_base_traits", "_is_gaussian", "_kernels", "_settled", "_traits"
 
 
 class Derivatives(Sampler):
@@ -98,6 +98,11 @@ class Derivatives(Sampler):
 
     @functools.cached_property
     def _kernels(self) -> dict[Hashable, KernelAt]:
+        return {}
+
+    @functools.cached_property
+    def _settled(self) -> dict[int, np.ndarray]:
+        """A level that misses next to nothing of the slopes, with those shares."""
         return {}
 
     def _kernel_at(self, level: int, order: int | None, params: np.ndarray) -> KernelAt:
@@ -257,7 +262,11 @@ class Derivatives(Sampler):
         value, plain = self.base.missed(level), self.uniform()
         if plain is None:
             return value
-        first = missed_by_slopes(self.at(0, self.order), self.params, plain, level)
+        first = next((x for n, x in self._settled.items() if n <= level), None)
+        if first is None:
+            first = missed_by_slopes(self.at(0, self.order), self.params, plain, level)
+            if first.max() < POLICY.time_resolution.settled:
+                self._settled[level] = first
         second = [first[i] + first[j] for i, j in self.pairs]
         return value._replace(
             size=value.size + np.tile(np.r_[0, first, second], math.prod(plain.shape))

@@ -256,4 +256,5 @@ def _unpacked(result: Result, sampler: Derivatives) -> Greeks:
         _pairs=sampler.pairs,
         _names=tuple(layout.entry_names()),
         _entries=tuple(books.labels(traits.book, traits.shape)),
+        _shapes=layout.shapes,
     )

@@ -37,7 +37,7 @@ class Moments(NamedTuple):
             if replicates:
                 grouped = sums.powers[0, 0].reshape(first.shape[1], replicates, -1)
                 per_column = sums.batches * sums.shared
-                means = sums.pivot[0] + grouped.mean(axis=-1, dtype=float).T / per_column
+                means = sums.pivot[0] + grouped.mean(axis=-1, dtype=float).T.copy() / per_column
             counts = sums.batches, sums.samples, observations, 1.0 * cost, sums.unfinished
             return cls(*counts, sums.pivot + shift, centred, means, sums.grazed)
 

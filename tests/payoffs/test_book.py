@@ -120,3 +120,13 @@ def test_knocked_payoffs_meet_their_closed_forms():
 def test_bad_input(make, words):
     with pytest.raises((TypeError, ValueError), match=words):
         make()
+
+
+def test_dated_legs_share_one_record_of_the_path():
+    """Each leg must get its own rows, in its own order, with repeats and the start."""
+    dates = {"a": [0.9, 0.2], "b": [0, 0.5, 0.5], "c": [0.2, 1], "d": [0.35]}
+    legs = {name: jm.payoffs.observed(lambda xs: xs, times) for name, times in dates.items()}
+    book = jm.payoffs.book({"final": jm.payoffs.european(lambda x: x), **legs})
+    result = jm.estimate(jm.models.abm(1, 10, 0.01, 1), book, key=KEY, tol=0.001)
+    for name, times in (dates | {"final": 1}).items():
+        np.testing.assert_allclose(result.value[name], 1 + 10 * np.array(times), atol=0.003)

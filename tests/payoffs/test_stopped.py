@@ -123,3 +123,12 @@ def test_a_batch_stops_once_all_its_paths_have_exited():
     fine, _ = jax.jit(lambda key: sampler.sample(key, 0, 0, 256))(np.array([1, 2], np.uint32))
     assert fine.mean() == pytest.approx(1, abs=4 * (2 / 3 / 256) ** 0.5)
     assert fine.max() - 1 / 8 < np.max(latest) < 15
+
+
+@pytest.mark.slow
+def test_the_last_few_paths_give_the_same_samples_by_themselves():
+    leaving = jm.payoffs.stopped(lambda t, x: t, lower=-1)
+    together = jm.samplers.uniform(jm.models.abm(0, -1, 0.7, 3), leaving, steps=16)
+    apart = together.replace(paths=together.paths.replace(gathers=True))
+    draw = jax.jit(lambda sampler: sampler.sample(np.array([1, 2], np.uint32), 1, 0, 300))
+    np.testing.assert_allclose(draw(apart), draw(together), atol=2e-5)

@@ -8,11 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmlmc as jm
-from experiments.uneven import STATE, UNEVEN, growing_at
+from experiments.uneven import STATE, UNEVEN, growing_at, transient
 from jaxmlmc.samplers.grading import Density, error_density
 from tests.helpers import CALL, KEY, assert_identical, assert_telescopes
 
 slow = pytest.mark.slow
+
+LINEAR = growing_at(transient, wobble=0)
+TRANSIENT = jm.samplers.uniform(LINEAR, STATE, scheme="exact", steps=1024)
+
+
+def _graded_transient():
+    mesh = error_density(TRANSIENT.paths, 1024).refined(np.array([0.0, 1.0]), 33)
+    return jm.samplers.uniform(LINEAR, STATE, scheme="exact", mesh=mesh, noise="sobol")
 
 
 @given(st.floats(0.01, 0.99), st.integers(8, 200))
@@ -26,18 +34,22 @@ def test_a_refined_mesh_keeps_its_points_and_is_finest_at_a_spike(place, steps):
 
 def test_the_density_is_the_local_error_times_the_dual(either_precision):
     """Freezing a rate r(t) over a step changes the mean by a share r'(t) h^2 / 2."""
-    sde, payoff, _, options = UNEVEN["early transient"]
-    found = error_density(jm.samplers.uniform(sde, payoff, **options).paths, 1024)
+    found = error_density(TRANSIENT.paths, 1024)
     # The density goes like exp(-300 t), so the gain is (1 / 300) / (2 / 300)^2.
     # Under float32, rounding passes for error where there is none, which hides some of that.
     assert (0.85 if either_precision else 0.5) < found.gain / 75 < 1.15
 
 
 def test_a_graded_mesh_telescopes_on_its_coarsest_levels():
-    sde, payoff, _, options = UNEVEN["early transient"]
-    density = error_density(jm.samplers.uniform(sde, payoff, **options).paths, 1024)
-    mesh = density.refined(np.array([0.0, 1.0]), 33)
-    assert_telescopes(jm.samplers.uniform(sde, payoff, scheme="exact", mesh=mesh), samples=2**15)
+    assert_telescopes(_graded_transient(), samples=2**15)
+
+
+@slow
+def test_rounding_that_goes_one_way_on_very_long_paths_is_found():
+    """float32's `exp` loses 2e-10 in each step, which on 300,000 is beyond this tolerance."""
+    result = jm.estimate(_graded_transient(), key=KEY, tol=2e-4, batch_size=128, max_cost=2e9)
+    assert result.converged and "float64" in str(result)
+    assert result.value == pytest.approx(np.e, abs=6e-4)
 
 
 def test_a_call_has_no_use_for_it():
@@ -64,7 +76,7 @@ def test_auto_grades_where_even_steps_would_take_a_billion(name, tmp_path):
 @slow
 def test_a_graded_mesh_holds_dates_on_a_clock_of_its_own_and_serves_evaluate():
     rate = lambda t: 0.5 / jnp.sqrt(jnp.abs(t - 2.7) + 1e-6)
-    sde = jm.SDE(lambda t, x: rate(t) * x, lambda t, x: 0.2 * x, 1, 3, t0=2)
+    sde = jm.SDE(lambda t, x: rate(t) * x, lambda t, x: 0.2 * x + 0.02 * jnp.sin(x), 1, 3, t0=2)
     sampler = jm.samplers.auto(sde, jm.payoffs.observed(lambda xs: xs, [2.4, 3]))
     result, early = jm.estimate(sampler, key=KEY, tol=0.01), 0.7**0.5
     truth = np.exp([early - 0.3**0.5, early + 0.3**0.5 - 2e-3])

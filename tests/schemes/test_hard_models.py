@@ -161,3 +161,38 @@ def test_unstable_levels_print_no_estimate():
 def test_the_quadratic_step_needs_its_model():
     with pytest.raises(ValueError, match="models.cir or models.heston"):
         uniform(GBM, SQUARE, scheme="quadratic")
+
+
+@pytest.mark.slow
+def test_heston_at_several_dates_is_conditioned_on_its_variance():
+    """Under a rate curve, a call is one under the curve's mean."""
+    model, dates = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "xi": 0.5, "rho": -0.7}, [1, 0.5, 1]
+    sde = jm.models.heston(100, mu=lambda t: 0.02 + 0.02 * t, t1=1, **model)
+    rates = 0.02 + 0.01 * np.array(dates)
+    calls = lambda xs: np.exp(-rates * dates) * jnp.maximum(xs[:, 0] - 105, 0)
+    truth = [heston_call(105, **model, rate=r, t1=t) for r, t in zip(rates, dates)]
+    result = assert_meets(jm.samplers.auto(sde, jm.payoffs.observed(calls, dates)), truth, 0.01)
+    assert "given='variance'" in str(result)
+
+
+@pytest.mark.slow
+def test_a_surface_of_local_volatilities():
+    """The squared volatility is 4 / S times a line in t, so this is CEV on another clock."""
+    times, spots = np.linspace(0, 1, 6), np.linspace(30, 250, 45)
+    vols = np.sqrt(np.outer(0.6 + 0.8 * times, 4 / spots))
+    call = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))
+    # The price of a square-root diffusion with no drift, from the non-central chi-squared law.
+    truth = 100 * (stats.ncx2.sf(100, 4, 100) - stats.ncx2.cdf(100, 2, 100))
+    sde = jm.models.local_vol(100, 0, times, spots, vols, 1)
+    assert_meets(jm.samplers.auto(sde, call), truth, 0.01)
+
+
+def test_a_surface_is_bilinear_within_its_grid_and_flat_beyond():
+    vols = np.array([[0.3, 0.2], [0.5, 0.1]])
+    pair = jm.models.local_vol(100, 0, [0.2, 1], [80, 120], [vols, 2 * vols], 1)
+    np.testing.assert_allclose(pair.diffusion(0.6, np.array([90, 200])), [30.375, 60], rtol=1e-6)
+    np.testing.assert_allclose(pair.diffusion(0.0, np.array([10, 100])), [3, 50], rtol=1e-6)
+    with pytest.raises(ValueError, match="a row for each time"):
+        jm.models.local_vol(100, 0, [0, 0.5, 1], [80, 120], vols, 1)
+    with pytest.raises(ValueError, match="spots must increase"):
+        jm.models.local_vol(100, 0, [0, 1], [120, 80], vols, 1)

@@ -86,11 +86,9 @@ class Grid:
         """The work of reading the coefficients, beside that for a plain scalar SDE."""
         sde = self.sde
         entries = sde.x0.size * (sde.noise_shape[0] if sde.structure == "matrix" else 1)
-        functions = sde.drift, sde.diffusion
-        return (
-            entries
-            + sum(structure_of(f).multiplications for f in functions) // _POLICY.multiplications
-        )
+        traces = structure_of(sde.drift), structure_of(sde.diffusion)
+        products = sum(trace.multiplications for trace in traces) // _POLICY.multiplications
+        return entries + max(products, int(sum(x.work for x in traces) // _POLICY.operations))
 
     @functools.cached_property
     def times(self) -> np.ndarray:
