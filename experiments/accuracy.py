@@ -34,6 +34,7 @@ SHARES = {
     "adaptive": 1 / 2,
     "estimate_adaptive": 1 / 4,
     "Greeks by windows": 1 / 4,
+    "Greeks in curves": 1 / 2,
     "rare events": 1 / 2,
     "safeguards": 2 / 3,
     **dict.fromkeys(science_families.FAMILIES, 1 / 2),

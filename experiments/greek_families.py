@@ -1,4 +1,4 @@
-"""The audit's families of Greeks. Each has a value, two first derivatives and a gamma."""
+"""The audit's families of Greeks. Two have a gamma, and one has theta and buckets."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -80,4 +80,62 @@ def moving_thresholds(rng: Generator) -> Draw:
     return _drawn(kind, problem, price, {"level": level, "vol": sigma}, tols)
 
 
-FAMILIES = {"Greeks by parts": local_volatility, "Greeks by windows": moving_thresholds}
+class Buckets(NamedTuple):
+    description: str
+    problem: Callable[[Any], tuple[jm.SDE, jm.payoffs.Payoff]]  # of a vector of parameters
+    params: np.ndarray
+    truth: np.ndarray  # the value and its gradient
+    tol: np.ndarray
+    needs_auto: bool = True
+
+    def solver(self, make: Callable[..., Any]) -> Callable[..., jm.Result]:
+        build, wanted = (
+            lambda p: make(*self.problem(p)),
+            {"tol": self.tol[0], "grad_tol": self.tol[1:]},
+        )
+        return lambda **options: jm.greeks(build, self.params, **wanted, **options)._result
+
+
+def curves(rng: Generator) -> Buckets:
+    """A call or an indicator. The parameters are the spot, t1, and four knots of each curve."""
+    t1, is_digital, is_stepped = between(rng, 0.2, 5), rng.random() < 0.5, rng.random() < 0.5
+    knots = np.sort(np.append(0, rng.uniform(0.02, 1.1, 3))) * t1
+    rates, vols = rng.uniform(-0.01, 0.08, 4), rng.uniform(0.1, 0.5, 4)
+    vols = np.full(4, vols[0]) if rng.random() < 0.3 else vols  # then no knot shows
+    spread = vols.mean() * t1**0.5
+    strike = 100 * np.exp(rng.uniform(-1.5, 1.5) * spread)
+
+    def curve(values, t, xp):
+        if is_stepped:
+            return values[xp.sum(xp.asarray(t)[..., None] >= knots, axis=-1) - 1]
+        return xp.interp(t, knots, values)
+
+    def problem(p):
+        mu, sigma = (lambda t: curve(p[2:6], t, jnp)), (lambda t: curve(p[6:], t, jnp))
+        f = (lambda s: s > strike) if is_digital else lambda s: jnp.maximum(s - strike, 0)
+        return jm.models.gbm(p[0], mu, sigma, p[1]), jm.payoffs.european(f)
+
+    def price(p):
+        """Two Gauss points between the knots integrate these curves and their squares exactly."""
+        ends = np.append(np.minimum(knots, p[1]), p[1])
+        t = ends[:-1] + np.diff(ends) * (0.5 + np.c_[[-1, 1]] / 12**0.5)
+        mean = lambda values: values.mean(axis=0) @ np.diff(ends) / p[1]
+        rate, sigma = mean(curve(p[2:6], t, np)), mean(curve(p[6:], t, np) ** 2) ** 0.5
+        form = closed_forms.digital if is_digital else closed_forms.call
+        return np.exp(rate * p[1]) * form(p[0], strike, sigma, rate, p[1])
+
+    params = np.r_[100, t1, rates, vols]
+    slopes = [(price(params + bump) - price(params - bump)) / 2e-6 for bump in 1e-6 * np.eye(10)]
+    units = np.r_[1, 1 / (100 * spread), 1 / t1, [t1 / spread] * 4, [1 / vols.mean()] * 4]
+    tol = between(rng, 5e-4, 1e-2) * (1 if is_digital else 100 * spread) * units
+    kind = (
+        f"{'digital' if is_digital else 'call'}, {'steps' if is_stepped else 'lines'}, t1 {t1:.2g}"
+    )
+    return Buckets(kind, problem, params, np.array([price(params), *slopes]), tol)
+
+
+FAMILIES = {
+    "Greeks by parts": local_volatility,
+    "Greeks by windows": moving_thresholds,
+    "Greeks in curves": curves,
+}

@@ -82,3 +82,15 @@ def test_results_as_plain_values_and_tables():
     assert one._repr_html_().index("value = 10") < one._repr_html_().index("<details>")
     assert "value = 10" in one.plot().get_suptitle()
     plt.close("all")
+
+
+def test_greeks_are_drawn_as_points_curves_and_grids():
+    params = {"one": 1.0, "curve": np.ones(3), "grid": np.ones((2, 3))}
+    weights = np.arange(6.0).reshape(2, 3)
+    drift = lambda p: p["one"] + p["curve"] @ weights[1] + (p["grid"] * weights).sum()
+    final = jm.payoffs.european(lambda x: x)
+    build = lambda p: jm.samplers.auto(jm.models.abm(0, drift(p), 1, 1), final)
+    grid, _, points, curve = jm.greeks(build, params, key=KEY, tol=0.1).plot().axes[:4]
+    np.testing.assert_allclose(grid.images[0].get_array(), weights, atol=1e-4)
+    np.testing.assert_allclose(curve.lines[0].get_ydata(), weights[1], atol=1e-4)
+    np.testing.assert_allclose(points.lines[0].get_xdata(), [1], atol=1e-4)

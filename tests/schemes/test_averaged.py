@@ -69,6 +69,7 @@ def test_assets_whose_volatilities_peak_apart_are_less_correlated():
     assert_one_level(sde, products, np.exp(0.9 * 0.36 * np.array([1 / 12, 1 / 6])), 3e-4)
 
 
+@slow
 def test_a_pulse_between_two_breaks_is_integrated_however_short():
     pulse = lambda t: jnp.where((t >= 0.5) & (t < 0.5 + 2**-16), 2.0**16, 0)
     sde = jm.SDE(lambda t, x: pulse(t) - x, lambda t, x: 0.3, 0, 1, breaks=[0.5, 0.5 + 2**-16])

@@ -105,7 +105,7 @@ def test_a_stiff_system_takes_implicit_steps():
     assert "'implicit'" in str(result) and result.levels.cost[0] < 64
 
 
-@pytest.mark.parametrize("scheme", ["tamed", "implicit"])
+@pytest.mark.parametrize("scheme", [pytest.param("tamed", marks=pytest.mark.slow), "implicit"])
 def test_stable_steps_do_not_pass_before_they_resolve_the_drift(scheme):
     """On long steps the implicit scheme has almost no variance, and almost no corrections."""
     sampler = uniform(jm.models.ornstein_uhlenbeck(0, 60, 0, 1, 1), SQUARE, scheme=scheme, steps=4)
