@@ -89,10 +89,8 @@ class Buckets(NamedTuple):
     needs_auto: bool = True
 
     def solver(self, make: Callable[..., Any]) -> Callable[..., jm.Result]:
-        build, wanted = (
-            lambda p: make(*self.problem(p)),
-            {"tol": self.tol[0], "grad_tol": self.tol[1:]},
-        )
+        build = lambda params: make(*self.problem(params))
+        wanted = {"tol": self.tol[0], "grad_tol": self.tol[1:]}
         return lambda **options: jm.greeks(build, self.params, **wanted, **options)._result
 
 
@@ -128,9 +126,7 @@ def curves(rng: Generator) -> Buckets:
     slopes = [(price(params + bump) - price(params - bump)) / 2e-6 for bump in 1e-6 * np.eye(10)]
     units = np.r_[1, 1 / (100 * spread), 1 / t1, [t1 / spread] * 4, [1 / vols.mean()] * 4]
     tol = between(rng, 5e-4, 1e-2) * (1 if is_digital else 100 * spread) * units
-    kind = (
-        f"{'digital' if is_digital else 'call'}, {'steps' if is_stepped else 'lines'}, t1 {t1:.2g}"
-    )
+    kind = ["call", "digital"][is_digital] + [", lines", ", steps"][is_stepped] + f", t1 {t1:.2g}"
     return Buckets(kind, problem, params, np.array([price(params), *slopes]), tol)
 
 

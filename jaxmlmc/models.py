@@ -48,7 +48,7 @@ class _MayVary(NamedTuple):
     given: Curve
 
 
-def _checked(name: str, value: ArrayLike | _MayVary, axes: int) -> Numbers | Traced:
+def _checked(name: str, value: ArrayLike | _MayVary, axes: int) -> PyTree:
     """A parameter as an array with at most so many axes, or as a traced curve of such arrays."""
     if not (isinstance(value, _MayVary) and callable(value.given)):
         return checks.floats(name, value.given if isinstance(value, _MayVary) else value, axes)

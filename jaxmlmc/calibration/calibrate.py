@@ -122,9 +122,7 @@ def calibrate(
         kernel_of(first, 0)
         goal = Goal.checked(traits := first.traits(), targets, weights)
         tol = None if tol is None else of_the_value(traits, "tol", tol)
-        note = lambda: f"loss {fit.losses[-1]:.3g}" if fit.losses else "the first guess"
-        waiting = lambda: bar.update(model.cost, 0, note())
-        model = FixedNoise(build, layout, first, concrete_key(first, key), executor, waiting)
+        model = FixedNoise(build, layout, first, concrete_key(first, key), executor, bar)
         batches = None
         if samples is not None:
             batches = tuple(math.ceil(n / model.size) for n in checked_samples(first, samples))
@@ -175,7 +173,7 @@ def _checked_bounds(layout: Layout, start: np.ndarray, bounds: PyTree) -> Bounds
 
 def _presented(fit: Fit, found: Found, resume: Calibration | None) -> Calibration:
     layout, traits = fit.model.layout, fit.model.traits
-    leaves = lambda flat: (shaped(piece, piece.shape) for piece in layout.pieces(flat))
+    leaves = lambda flat: (shaped(np.asarray(x), x.shape) for x in layout.pieces(flat))
     residuals = books.joined(found.values.value).ravel() - fit.targets
     return Calibration(
         params=layout.filled(leaves(found.params), others=True),

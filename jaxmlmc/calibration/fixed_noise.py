@@ -5,12 +5,12 @@ how the errors of the values go together, which is what the parameters' errors d
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.types import Executor, Function, Words
 from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime.run import Run
@@ -45,10 +45,7 @@ class Bounds(NamedTuple):
 
 
 class FixedNoise:
-    """`build` with the choices that it first made, and one key for all evaluations.
-
-    `waiting` is called between batches, and may raise.
-    """
+    """`build` with the choices that it first made, and one key for all evaluations."""
 
     def __init__(
         self,
@@ -57,10 +54,10 @@ class FixedNoise:
         first: Sampler,
         key: Words,
         executor: Executor | None,
-        waiting: Callable[[], None],
+        bar: Progress,
     ) -> None:
         self.build, self.layout, self.traits = build, layout, first.traits()
-        self.key, self.executor, self.waiting = key, executor, waiting
+        self.key, self.executor, self.bar = key, executor, bar
         self.size = GROUPS * math.ceil(self.traits.batching.size() / GROUPS)
         self.cost = 0.0  # of all the evaluations
         self._runs: dict[tuple[bytes, Batches], Run] = {}
@@ -74,7 +71,8 @@ class FixedNoise:
         """The samples at these parameters."""
         if (name := (params.tobytes(), batches)) not in self._runs:
             run = Run(self.key, self.size, self.traits, np.ones(1), targets=list(batches))
-            run.advance(_InGroups(self.sampler(params)), self.executor, self.waiting)
+            show = lambda: self.bar.update(self.cost + run.cost, 0, "calibrating")
+            run.advance(_InGroups(self.sampler(params)), self.executor, show)
             self._runs[name], self.cost = run, self.cost + run.cost
         return self._runs[name]
 

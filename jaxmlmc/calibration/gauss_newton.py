@@ -54,9 +54,7 @@ class Linearised(NamedTuple):
     rank: int  # how many combinations of the parameters the targets determine, or a bound does
 
     @classmethod
-    def of(
-        cls, jacobians: np.ndarray, residuals: np.ndarray, room: tuple[np.ndarray, np.ndarray]
-    ) -> "Linearised":
+    def of(cls, jacobians: np.ndarray, residuals: np.ndarray, room: np.ndarray) -> "Linearised":
         """The first two arguments have the groups on their first axis. `room` bounds the step."""
         from scipy.optimize import lsq_linear
 
@@ -66,7 +64,7 @@ class Linearised(NamedTuple):
         # The damping keeps rounding from sending the step along a direction that moves nothing.
         damped = np.vstack([jacobian / units, _POLICY.singular * np.eye(len(units))])
         wanted = np.append(-residual, 0 * units)
-        found = lsq_linear(damped, wanted, np.multiply(room, units), method="bvls")
+        found = lsq_linear(damped, wanted, room * units, method="bvls")
         step, is_free = found.x / units, found.active_mask == 0
         free = jacobian / units * is_free
         inverse = np.linalg.pinv(free, _POLICY.singular)
@@ -170,7 +168,7 @@ class Fit:
 
     def _is_close(self, found: Linearised, share: float) -> bool:
         """Whether the next step is within a share of the noise, or would gain next to nothing."""
-        is_within = np.all(np.abs(found.step) <= share * found.std_error)
+        is_within = bool(np.all(np.abs(found.step) <= share * found.std_error))
         return is_within or found.gain <= share * _POLICY.futile * _size(self.weights * self._tol())
 
     def _descend(self, share: float) -> Linearised:
@@ -181,25 +179,24 @@ class Fit:
         start, origin = self.params, np.full(len(self.params), len(self.params) ** -0.5)
         units = _POLICY.first_radius * self.differences.sizes(start)
         at = lambda moves: np.clip(start + units * (moves - origin), *self.bounds)
+        found: list[Linearised] = []
 
         def jacobian(moves: np.ndarray) -> np.ndarray:
             """SciPy asks for it at each point that it accepts."""
-            nonlocal found
             jacobians, residuals = self._jacobians(params := at(moves)), self._residuals(params)
-            found = Linearised.of(jacobians, residuals, tuple(np.subtract(self.bounds, params)))
+            found.append(Linearised.of(jacobians, residuals, np.subtract(self.bounds, params)))
             if not self.losses or np.any(params != self.params):
                 self.losses.append(_size(residuals.mean(axis=0)) ** 2)
             self.params = params
-            if self._is_close(found, share) or len(self.losses) > self.steps:
+            if self._is_close(found[-1], share) or len(self.losses) > self.steps:
                 raise _Settled
             return jacobians.mean(axis=0) * units
 
-        found, room = None, origin + np.subtract(self.bounds, start) / units
+        room = origin + np.subtract(self.bounds, start) / units
         mean = lambda moves: self._residuals(at(moves)).mean(axis=0)
         with contextlib.suppress(_Settled):
             least_squares(mean, origin, jacobian, room, **_SCIPY)
-        assert found is not None
-        return found
+        return found[-1]
 
     def _settle(self) -> tuple[Linearised, Result]:
         """Go through the stages. The last one ends when its samples suffice where it has got to."""
@@ -207,6 +204,8 @@ class Fit:
             self._run(self.params)  # so that a bad start raises its own error
             found = self._descend(_POLICY.last_share)
             run = self._run(self.params).copy()
+            reached = run.result()  # nothing was asked of it, so its tolerance is what it has met
+            run.tol = np.hypot(*map(books.joined, (reached.std_error, reached.bias))).ravel()
             run.verdict = CONVERGED
             return found, run.result()
         self._planned(np.full(len(self.targets), _ANY), is_last=False)

@@ -60,8 +60,6 @@ class Conditional(European):
     variance of its logarithm.
     """
 
-    reads_steps = True  # its fold has a state, which must go wherever the path does
-
     def needs(self, sde: SDE) -> Needs:
         return Needs(per_path=())
 
@@ -109,7 +107,7 @@ class ConditionalDates(Pinned):
     def needs(self, sde: SDE) -> Needs:
         return Needs(per_path=(len(self.times),))
 
-    def init(self, sde: SDE, normals: Array) -> tuple[Array, Array]:
+    def init(self, sde: SDE, normals: Array) -> PyTree:
         return super().init(sde, None), normals
 
     def at_mesh_point(self, state: PyTree, t: Array, x: Array) -> tuple[Array, Array]:
@@ -163,7 +161,7 @@ def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayof
         scheme=ConditionalHeston(),
     )
 
-    def conditional(part: TracedPayoff) -> TracedPayoff:
+    def conditional(part: PyTree) -> TracedPayoff:
         if isinstance(part, Observed):
             return ConditionalDates(part.f, part.times, part.ordered, part.places)
         return Conditional(part.final_function())

@@ -302,6 +302,6 @@ def auto(sde: SDE, payoff: Payoff) -> Sampler:
     tried = on_trial(sde, payoff, choices)
     traits = tried.chosen.paths.scheme.traits(sde)
     is_safe = traits.is_stable and not traits.stabiliser and choices["sampler"] == "uniform"
-    if is_safe and _patient.get():
+    if is_safe and _patient.get() and has_pilots():
         return tried.replace(awaits_pilot=True)
     return tried.following(tuple(by_pilot(tried, choices).items()))

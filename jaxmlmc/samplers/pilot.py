@@ -32,8 +32,9 @@ def look(sampler: Sampler, level: int, batches: int = 1, key: np.ndarray = _KEY)
     with np.errstate(all="ignore"):
         sums = sampler.on(level).run(key, level, range(batches), size)
         first, second = sums.powers[:2].sum(axis=-1, dtype=float) / sums.samples
-        moments = sums.pivot + first, np.maximum(second - first**2, 0)
-    return Look(*(x[:, :: sampler.traits().columns] for x in moments), sums.samples)
+        mean, variance = sums.pivot + first, np.maximum(second - first**2, 0)
+    values = np.s_[:, :: sampler.traits().columns]
+    return Look(mean[values], variance[values], sums.samples)
 
 
 def _will_do(own: Look, *finer: Look) -> bool:

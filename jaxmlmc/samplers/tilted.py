@@ -28,12 +28,13 @@ from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
 
 
-def _plain_choices(sde: SDE, payoff: TracedPayoff) -> tuple[TracedPayoff, Changes]:
+def _plain_choices(sde: SDE, payoff: TracedPayoff, family: str) -> tuple[TracedPayoff, Changes]:
     """The choices of `auto`, less those that hide some of the noise from a drift."""
     plain = payoff.unsmoothed(sde)
     payoff = plain if by_structure(sde, plain)[0]["scheme"] == "exact" else payoff
     choices, needs_pilot = by_structure(sde, payoff)
-    choices = {name: value for name, value in choices.items() if name != "given"}
+    unwanted = ("given", "averaged") if family == "branching" else ("given",)
+    choices = {name: value for name, value in choices.items() if name not in unwanted}
     choices |= {"sampler": "uniform", "noise": "fast"}
     if payoff.on_mesh_points().mesh_points() is not None:
         choices["mesh"] = "dates"
@@ -149,7 +150,7 @@ def tilted(sde: SDE, payoff: Payoff, *, noise: str = "fast", branching: bool = F
             "outside, or use jaxmlmc.greeks for derivatives."
         )
     family = "branching" if checks.choice("branching", branching, (False, True)) else "uniform"
-    payoff, choices = _plain_choices(sde, payoff)
+    payoff, choices = _plain_choices(sde, payoff, family)
     choices |= {"sampler": family, "noise": noise}
     sampler = Auto.of(sde, payoff, choices)
     for _ in range(POLICY.tilting.tries if has_pilots() else 0):

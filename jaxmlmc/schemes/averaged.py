@@ -191,7 +191,8 @@ class Averaged(Scheme):
 def _correlations(sde: SDE, exact: Exact, overlap: Array) -> Dense:
     """A scheme with noise of its own takes the root for itself."""
     matrices = sde.correlation.matrix_of(sde.x0.size) * overlap
-    return Dense(matrices, None if exact.noise(sde) else jax.vmap(cholesky)(matrices))
+    roots: PyTree = None if exact.noise(sde) else jax.vmap(cholesky)(matrices)
+    return Dense(matrices, roots)
 
 
 def can_be_averaged(sde: SDE, steps: int) -> bool:

@@ -93,8 +93,10 @@ class Derivatives(Sampler):
 
     @functools.cached_property
     def _is_gaussian(self) -> bool:
-        plain = self.base.uniform()
-        return plain is not None and self.held_by(plain) == "gaussian steps"
+        if (plain := self.base.uniform()) is None:
+            return False
+        weights = plain.paths.weights
+        return (weights.held if weights else self.held_by(plain)) == "gaussian steps"
 
     @functools.cached_property
     def _kernels(self) -> dict[Hashable, KernelAt]:

@@ -27,13 +27,13 @@ from jaxmlmc.sensitivities.finite_differences import Pairs
 Tables = dict[int, Numbers]  # by their places among the kernel's leaves
 
 
-def slope(function: Function, params: Array, direction: Array) -> PyTree:
+def slope(function: Function, params: Numbers, direction: Array) -> PyTree:
     """The derivative along a direction."""
     with forward_only():
         return jax.jvp(function, (params,), (direction,))[1]
 
 
-def curvature(function: Function, params: Array, pair: Array) -> PyTree:
+def curvature(function: Function, params: Numbers, pair: Array) -> PyTree:
     """The second derivative in a pair of parameters."""
     one, other = jax.nn.one_hot(pair, len(params))
     return slope(lambda params: slope(function, params, one), params, other)
@@ -82,7 +82,7 @@ def _places(build: Structure, parameters: int) -> tuple[tuple[int, ...], tuple[i
     still: list[int] = []
     moving: list[int] = []
     for place, work in enumerate(build.work_of_each_result()):
-        if work > POLICY.greeks.table_operations:
+        if work > POLICY.greeks.table_operations and build.results[place].is_smooth:
             if not build.reads(0, place):
                 still.append(place)
             elif work > parameters * math.prod(build.results[place].shape):
@@ -110,7 +110,7 @@ def _expansion(
     return values, slopes, in_groups(bend, jnp.array(pairs)) if pairs else {}
 
 
-def kernel_at(build: Traced, params: Numbers) -> Kernel:
+def kernel_at(build: Traced, params: Numbers) -> PyTree:
     """`build(params)` for concrete parameters. Tables would be slow to find without compiling."""
     has_tables = build.structure.work > POLICY.greeks.table_operations
     return cached_jit(_called)(build, params) if has_tables else build(params)

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given

@@ -48,7 +48,7 @@ def _shares(sde: SDE, scheme: Averaged) -> tuple[Array, Array]:
     slope = 0.0 if rates.slope is None else lost(rates.slope, precise.slope, used.slope).sum(axis=0)
     if rates.volatility is None:
         b = sde.b(0.0, jnp.ones(sde.x0.shape)).reshape(sde.x0.size, -1)
-        variance, noise = jnp.sum(b * b, axis=1) * cells.durations, 0.0
+        variance, noise = jnp.sum(b * b, axis=1) * cells.durations, jnp.zeros(())
     else:
         variance = precise.volatility**2 * cells.durations
         noise = lost(rates.volatility**2, precise.volatility**2, used.volatility**2)
