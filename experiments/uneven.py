@@ -11,12 +11,12 @@ import jaxmlmc as jm
 STATE = jm.payoffs.european(lambda x: x)
 
 
-def growing_at(rate, wobble=0.02):
+def growing_at(rate, floor=0.02):
     """The mean of this SDE is the exponential of the rate's integral.
 
-    With no wobble in its volatility it is linear, and `auto` averages the rate over one step.
+    With no floor under its diffusion it is log-normal, and `auto` averages the rate over one step.
     """
-    diffusion = (lambda t, x: 0.2 * x + wobble * jnp.sin(x)) if wobble else lambda t, x: 0.2 * x
+    diffusion = (lambda t, x: 0.2 * x + floor) if floor else lambda t, x: 0.2 * x
     return jm.SDE(lambda t, x: rate(t) * x, diffusion, 1, 1)
 
 

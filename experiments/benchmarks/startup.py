@@ -20,7 +20,7 @@ OTHERS = {
 jm.estimate(jm.models.cev(100, 0.05, 2, 0.5, 1), jm.payoffs.lookback(lambda s, low: s - low),
             key=key, tol=0.1)""",
     "a barrier under Heston": """
-down = jm.payoffs.barrier(lambda x: call(x[0]), lower=85, underlying=lambda x: x[0])
+down = jm.payoffs.barrier(call, lower=85, underlying=lambda x: x[0])
 jm.estimate(jm.models.heston(**heston, mu=0.03, t1=1), down, key=key, tol=0.1)""",
     "a barrier under Merton": """
 jm.estimate(jm.models.merton(100, 0.05, 0.2, 1, -0.1, 0.15, 1), jm.payoffs.barrier(call, lower=85),

@@ -14,7 +14,7 @@ from tests.helpers import CALL, KEY, assert_identical, assert_telescopes
 
 slow = pytest.mark.slow
 
-LINEAR = growing_at(transient, wobble=0)
+LINEAR = growing_at(transient, floor=0)
 TRANSIENT = jm.samplers.uniform(LINEAR, STATE, scheme="exact", steps=1024)
 
 
@@ -76,7 +76,7 @@ def test_auto_grades_where_even_steps_would_take_a_billion(name, tmp_path):
 @slow
 def test_a_graded_mesh_holds_dates_on_a_clock_of_its_own_and_serves_evaluate():
     rate = lambda t: 0.5 / jnp.sqrt(jnp.abs(t - 2.7) + 1e-6)
-    sde = jm.SDE(lambda t, x: rate(t) * x, lambda t, x: 0.2 * x + 0.02 * jnp.sin(x), 1, 3, t0=2)
+    sde = jm.SDE(lambda t, x: rate(t) * x, lambda t, x: 0.2 * x + 0.02, 1, 3, t0=2)
     sampler = jm.samplers.auto(sde, jm.payoffs.observed(lambda xs: xs, [2.4, 3]))
     result, early = jm.estimate(sampler, key=KEY, tol=0.01), 0.7**0.5
     truth = np.exp([early - 0.3**0.5, early + 0.3**0.5 - 2e-3])

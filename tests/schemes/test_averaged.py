@@ -79,7 +79,7 @@ def test_a_pulse_between_two_breaks_is_integrated_however_short():
 
 @slow
 def test_a_spike_gets_more_nodes():
-    result = assert_one_level(growing_at(spike, wobble=0), STATE, AFTER_THE_SPIKE, 0.005)
+    result = assert_one_level(growing_at(spike, floor=0), STATE, AFTER_THE_SPIKE, 0.005)
     assert dict(result.samples.choices)["averaged"] > 2**15
 
 
