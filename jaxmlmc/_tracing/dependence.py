@@ -52,6 +52,19 @@ def entry_by_entry(operation: Operation, marks: list[Dependence]) -> Dependence:
     return worst if (scales and moving == 1) or casts else max(worst, Dependence.OWN)
 
 
+def row_by_row(operation: Operation, marks: list[Dependence]) -> Dependence:
+    """At most OWN if row i of the value sees only entry i of the argument, a vector.
+
+    A row may grow and be summed again, as it is when each entry is interpolated on a grid.
+    """
+    grows = operation.name == "broadcast_in_dim" and 0 in operation.param("broadcast_dimensions")
+    sums = operation.name == "reduce_sum" and 0 not in operation.param("axes")
+    axes = operation.param("dimension_numbers") if operation.name == "gather" else None
+    looks_up = axes and not (marks[0] or axes.offset_dims or axes.start_index_map[1:])
+    is_apart = grows or sums or looks_up
+    return max(*marks, Dependence.OWN) if is_apart else entry_by_entry(operation, marks)
+
+
 def affine(operation: Operation, marks: list[Dependence]) -> Dependence:
     """At most LINEAR if the value is affine in the argument's entries taken together.
 

@@ -138,6 +138,10 @@ class Structure:
         """True proves that entry i of the result sees only entry i of the argument."""
         return self.dependence(argument, result) <= Dependence.OWN
 
+    def keeps_rows_apart(self, argument: int) -> bool:
+        """The same for a vector argument and result, between which values may be wider."""
+        return dependence.follow(self.program, dependence.row_by_row, argument) <= Dependence.OWN
+
     def is_piecewise_constant(self, argument: int) -> bool:
         """True proves that the result sees the argument, but only by comparisons and rounding."""
         moves = dependence.follow(self.program, dependence.between_jumps, argument)

@@ -84,7 +84,7 @@ def noise_of(state: Shape, drift: Traced, diffusion: Traced) -> tuple[Shape, str
     if len(shape) == 2 and shape[:1] == state:
         return shape[1:], "matrix"
     if shape in ((), state):
-        apart = not state or diffusion.structure.is_elementwise(1)
+        apart = not state or diffusion.structure.keeps_rows_apart(1)
         return state, "elementwise" if apart else "diagonal"
     expected = f"a scalar, shape {state} or shape ({state[0]}, k)" if state else "a scalar"
     raise ValueError(f"diffusion must return {expected} for x0 of shape {state}; got shape {shape}")

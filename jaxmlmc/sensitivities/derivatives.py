@@ -26,6 +26,7 @@ from jaxmlmc.samplers.kernel import kernel_of
 from jaxmlmc.samplers.protocol import Missed, Sampler, Traits
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes.milstein import FrozenDiffusion
+from jaxmlmc.schemes.secant import Secant
 from jaxmlmc.sensitivities import malliavin
 from jaxmlmc.sensitivities.finite_differences import FiniteDifference, Pairs
 from jaxmlmc.sensitivities.parameters import Layout
@@ -38,7 +39,8 @@ PATHWISE = "pathwise"
 BY_PARTS = "by parts"  # Malliavin weights
 DIFFERENCES = "window"  # finite differences, over a window of the parameter
 GRADIENTS = gradient_differences.METHOD
-FROZEN = "frozen"
+# What takes the place of Milstein's term, where that jumps.
+FROZEN, SECANT = "frozen", "secant"
 
 _CACHED = "base", "_base_traits", "_is_gaussian", "_kernels", "_settled", "_traits"
 
@@ -56,7 +58,7 @@ class Derivatives(Sampler):
     second: str | None = None
     pairs: Pairs = ()
     widths: ArrayLike = None  # (P,): of level 0's finite differences
-    diffusion: str | None = None  # "frozen" if the steps leave out Milstein's term
+    diffusion: str | None = None  # FROZEN or SECANT, if the steps leave out Milstein's term
     gaussian: bool = False  # whether to prefer the weights of `paths.gaussian`
 
     host_only = ("given", "traces", *_CACHED)
@@ -65,7 +67,7 @@ class Derivatives(Sampler):
         """Call `build` with the choices of `given`, and add Malliavin weights of this order."""
         with without_pilots():
             sampler: Any = self.build(params).following(self.given.traits().choices)
-        sampler = _frozen(sampler) if self.diffusion == FROZEN else sampler
+        sampler = _without_slopes(sampler, self.diffusion) if self.diffusion else sampler
         if order is None:
             return sampler
         return malliavin.with_weights(plain := sampler.uniform(), self.held_by(plain), order)
@@ -143,9 +145,9 @@ class Derivatives(Sampler):
         reverse = self.reverse and first != DIFFERENCES and second != GRADIENTS
         return self.replace(first=first, second=second, pairs=pairs, reverse=reverse)
 
-    def with_frozen_diffusion(self) -> "Derivatives":
+    def without_slopes(self, diffusion: str) -> "Derivatives":
         """The same derivatives, on steps without Milstein's term."""
-        return self.replace(diffusion=FROZEN, traces={})
+        return self.replace(diffusion=diffusion, traces={})
 
     def after_a_pilot(self, *, on_its_own_kernel: bool) -> "Derivatives":
         """The same derivatives, from the level 0 that `auto` has left for later."""
@@ -289,8 +291,9 @@ class Derivatives(Sampler):
         return self.base.jump_remedy() and ""
 
 
-def _frozen(sampler: Sampler) -> Sampler:
+def _without_slopes(sampler: Sampler, diffusion: str) -> Sampler:
     if isinstance(sampler, Auto):
-        return sampler.replace(chosen=_frozen(sampler.chosen))
+        return sampler.replace(chosen=_without_slopes(sampler.chosen, diffusion))
     paths: Paths = sampler.paths  # type: ignore[attr-defined]
-    return sampler.replace(paths=paths.replace(scheme=FrozenDiffusion(paths.scheme)))
+    scheme = Secant() if diffusion == SECANT else FrozenDiffusion(paths.scheme)
+    return sampler.replace(paths=paths.replace(scheme=scheme))

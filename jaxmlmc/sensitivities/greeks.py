@@ -191,7 +191,8 @@ def _with_methods(
     chooser = Chooser(sampler)
     if options.earlier is None:
         least = stored.get("gradient")  # that a safeguard has asked for
-        first = chooser.for_jumps() if least == BY_PARTS else least or chooser.first(tolerance)
+        first = chooser.for_jumps() if least == BY_PARTS else least
+        first = first or chooser.first(tolerance, twice=bool(pairs))
         return chooser.with_methods(first, chooser.second() if pairs else None, pairs)
     first, second = stored.get("gradient", PATHWISE), stored.get("hessian", GRADIENTS)
     if first == PATHWISE and chooser.jumps(tolerance, wary=False):

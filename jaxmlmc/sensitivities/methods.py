@@ -5,7 +5,7 @@ if the paths can carry them. Otherwise finite differences.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from jaxmlmc.sensitivities import malliavin, smoothness
 from jaxmlmc.sensitivities.derivatives import (
     BY_PARTS,
     DIFFERENCES,
+    FROZEN,
     GRADIENTS,
     PATHWISE,
+    SECANT,
     Derivatives,
 )
 from jaxmlmc.sensitivities.finite_differences import REACH, Pairs
@@ -75,8 +77,10 @@ class Chooser:
             return True
         return self._roughness >= Roughness.UNSURE and self.pilot.finds_jumps(tolerance)
 
-    def first(self, tolerance: np.ndarray | None, *, differences: bool = True) -> str:
-        """The method of the gradient.
+    def first(
+        self, tolerance: np.ndarray | None, *, differences: bool = True, twice: bool = False
+    ) -> str:
+        """The method of the gradient, which is differentiated again if `twice`.
 
         It may change `sampler` for one whose scheme does not jump.
         """
@@ -85,14 +89,25 @@ class Chooser:
         likely = self._roughness == Roughness.STEPPED
         can_difference = differences and self.count <= POLICY.greeks.few_parameters
         wary = likely and (self._has_weights(1) or can_difference)
-        if not self.jumps(tolerance, wary=wary):
-            return PATHWISE
-        if not wary and smoothness.has_a_rough_scheme(self.sampler):
-            frozen = Chooser(self.sampler.with_frozen_diffusion())
-            if not frozen.jumps(tolerance, wary=False):
-                self.sampler, self.pilot, self._can_weigh = frozen.sampler, frozen.pilot, False
+        for chooser in [self] if wary else self._steps_to_try(twice):
+            if not chooser.jumps(tolerance, wary=wary):
+                if chooser is not self:
+                    vars(self).clear()  # what is known of the steps that are given up
+                    vars(self).update(vars(chooser), _can_weigh=False)
                 return PATHWISE
         return self.for_jumps(differences=differences)
+
+    def _steps_to_try(self, twice: bool) -> Iterator["Chooser"]:
+        """Milstein's term jumps at a kink of the diffusion, so other steps may do better.
+
+        Secants converge faster there even if it happens not to jump, but carry no weights.
+        """
+        is_rough = smoothness.has_a_rough_scheme(self.sampler)
+        if is_rough and not twice and smoothness.suits_secants(self.sampler):
+            yield Chooser(self.sampler.without_slopes(SECANT))
+        yield self
+        if is_rough:
+            yield Chooser(self.sampler.without_slopes(FROZEN))
 
     def for_jumps(self, *, differences: bool = True) -> str:
         """The method of the first derivatives, if the samples jump."""

@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import fresh_views
+from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.roughness import Flow, Roughness, moving_results
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.policy import POLICY
+from jaxmlmc.schemes import secant
+from jaxmlmc.schemes.milstein import Milstein
 from jaxmlmc.schemes.protocol import NamedScheme
 from jaxmlmc.schemes.quadratic import Quadratic
 from jaxmlmc.sensitivities import continuity, malliavin
@@ -84,6 +87,13 @@ def has_a_rough_scheme(sampler: Derivatives) -> bool:
         return False
     reads_slope = paths.scheme.traits(paths.sde).reads_slope
     return reads_slope and bool(Flow(paths.sde.diffusion, [False, True]).roughness)
+
+
+def suits_secants(sampler: Derivatives) -> bool:
+    """Whether `schemes.secant` can take the place of the steps. A root may leave its domain."""
+    paths = _paths(sampler)
+    has_a_root = structure_of(paths.sde.diffusion).has_a_root
+    return isinstance(paths.scheme, Milstein) and secant.suits(paths.sde) and not has_a_root
 
 
 def _paths(sampler: Derivatives) -> Paths:

@@ -83,10 +83,9 @@ def test_the_switch_or_a_newer_jax_selects_the_twins_and_a_stored_run_goes_on(
 @pytest.mark.parametrize("size", [5, 1000])
 def test_the_flagged_paths_are_found_however_many_they_are(size):
     x, others = np.arange(3.0 * size).reshape(3, size), -np.ones((3, size))
-    double = jax.jit(lambda flags: subsets.on_some_paths(flags, lambda _, x: 2 * x, (x,), others))
+    rest = lambda _, x: 2 * x, (x,), others, 32
+    double = jax.jit(lambda flags: subsets.on_some_paths(flags, *rest))
     for share in (0, 0.01, 0.3, 1):
         flags = np.random.default_rng(0).random(size) < share
         np.testing.assert_array_equal(double(flags), np.where(flags, 2 * x, others))
-        np.testing.assert_array_equal(
-            double(flags), plain.on_some_paths(flags, lambda _, x: 2 * x, (x,), others)
-        )
+        np.testing.assert_array_equal(double(flags), plain.on_some_paths(flags, *rest))

@@ -86,9 +86,11 @@ def test_brownian_bridges_are_exact_too():
     assert_exact(auto(BROWNIAN, P.asian(lambda mean, x: mean**2)), 1 / 3, 1e-3)
 
 
-def test_a_model_that_depends_on_time_is_not_called_exact():
-    sde = jm.SDE(lambda t, s: t * s, lambda t, s: 0.2 * s, 1, 1)
-    assert len(assert_meets(auto(sde, P.european(lambda s: s)), np.e**0.5, 0.005).levels.cost) > 4
+def test_a_model_that_depends_on_time_is_exact_only_with_its_curves_averaged():
+    sde, mean = jm.SDE(lambda t, s: t * s, lambda t, s: 0.2 * s, 1, 1), P.european(lambda s: s)
+    frozen = jm.samplers.uniform(sde, mean, scheme="exact")
+    assert len(assert_meets(frozen, np.e**0.5, 0.005).levels.cost) > 4
+    assert len(assert_meets(auto(sde, mean), np.e**0.5, 0.005).levels.cost) == 1
 
 
 @slow

@@ -56,18 +56,16 @@ def _losses(sde: SDE, payoff: Payoff, blocks: Blocks) -> Array:
         now, first, last = (_rates(sde, s, x, blend) for s in (t, left, sde.nudged(right, -2)))
         return jnp.stack([now, now - first, now - chord((t, left, right), first, last)])
 
-    states, batch_size = len(blocks.weights), BLOCKS * len(blocks.weights)
-    paths_last = lambda array: jnp.moveaxis(array, 0, -1)
-    x = paths_last(blocks.states.reshape(batch_size, *sde.x0.shape))
-    blend = paths_last(jnp.repeat(blocks.blend, states, axis=0))
+    # A block's states share whatever depends on the time alone.
+    block = jax.vmap(one, (None, None, None, 0, None))
+    x, blend = (jnp.moveaxis(array, 0, -1) for array in (blocks.states, blocks.blend))
 
     def add(total: Array, times: PyTree) -> tuple[Array, None]:
-        repeated = (jnp.repeat(t, states) for t in times)
-        return total + map_over_paths(batch_size, one, *repeated, x, blend), None
+        return total + map_over_paths(BLOCKS, block, *times, x, blend), None
 
     times = blocks.t.T, blocks.left.T, blocks.right.T
-    total = jax.lax.scan(add, jnp.zeros((3, 3, sde.x0.size, batch_size)), times)[0]
-    found = jnp.moveaxis(total, -1, 1).reshape(3, BLOCKS, states, 3, -1) / len(times[0])
+    total = jax.lax.scan(add, jnp.zeros((len(x), 3, 3, sde.x0.size, BLOCKS)), times)[0]
+    found = total.transpose(1, 4, 0, 2, 3) / len(times[0])
     return jnp.where(jnp.isfinite(found), found, 0) * blocks.weights[:, None, None]
 
 
