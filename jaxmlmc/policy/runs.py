@@ -37,6 +37,7 @@ class BiasTest(NamedTuple):
     likely: float = 1.5
     clear: float = 2.0
     sure: float = 3.0
+    few_entries: int = 8  # up to which those stand. More entries give chance more tries.
     slow_allowance: float = 2.0  # the slow tail is only a precaution, so it may be this much larger
     stalled_order: float = 0.3  # is too low to wait for
     slowest_order: float = 0.1  # is given to corrections that do not fall, to keep the tail finite

@@ -56,7 +56,8 @@ def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float 
         eps: the precision of the paths. Corrections that rounding explains refute no order.
     """
     xp = namespace(table.mean)
-    policy, levels, none = table.policy.bias, _informative(table), np.zeros(table.mean.shape[1])
+    levels, none = _informative(table), np.zeros(table.mean.shape[1])
+    policy = _for_many_entries(table.policy.bias, len(none))
     if weak_order == np.inf or not len(levels):
         bound = none if weak_order == np.inf else none + np.inf
         return Bias(none, none, bound, bound, bound, none > 0, none > 0)
@@ -66,7 +67,7 @@ def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float 
     error = xp.sqrt(guarded_error_variance(table)[levels])
     plain_error = xp.sqrt(table.error_variance[levels])
     rounding = policy.roundings * eps * xp.sqrt(table.fine_mean**2 + table.fine_variance)[levels]
-    order = _order(mean * (sizes > rounding), error, refinement, weak_order, table)
+    order = _order(mean * (sizes > rounding), error, refinement, weak_order, policy)
     tails = _Tails(float(refinement) ** -order, policy)
 
     likely, likely_error = _weighted_mean(tails.geometric(mean), tails.geometric(error))
@@ -81,11 +82,23 @@ def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float 
         certain=certain,
         at_least=at_least,
         estimate=xp.maximum(xp.abs(likely), at_least),
-        at_most=xp.maximum(slow(sizes + policy.sure * plain_error), reported),
+        at_most=xp.maximum(slow(sizes + table.policy.bias.sure * plain_error), reported),
         reported=reported,
         stalled=is_flat & (order < lowest),
         unsure=(order < weak_order) & xp.any(sizes[-2:] < policy.sure * error[-2:], axis=0),
     )
+
+
+def _for_many_entries(policy: BiasTest, entries: int) -> BiasTest:
+    """Thresholds that chance passes no more often in any of these entries than in one of a few.
+
+    Otherwise some entry would always seem to converge slowly, and no run with many would end.
+    """
+    more = 2 * math.log(max(1, entries / policy.few_entries))
+    likely, clear, sure = (
+        math.sqrt(z**2 + more) for z in (policy.likely, policy.clear, policy.sure)
+    )
+    return policy._replace(likely=likely, clear=clear, sure=sure)
 
 
 def _informative(table: Table) -> np.ndarray:
@@ -100,11 +113,10 @@ def _informative(table: Table) -> np.ndarray:
 
 
 def _order(
-    mean: np.ndarray, error: np.ndarray, refinement: int, expected: float, table: Table
+    mean: np.ndarray, error: np.ndarray, refinement: int, expected: float, policy: BiasTest
 ) -> np.ndarray:
     """Theory's order, unless a fit refutes it. Then it is that fit less its standard error."""
-    xp = namespace(mean)
-    policy, bits = table.policy.bias, math.log2(refinement)
+    xp, bits = namespace(mean), math.log2(refinement)
     is_clear = xp.abs(mean) > policy.clear * error
     weights = mean_weights(mean, error**2, policy.scatter) * is_clear
     order = xp.full(mean.shape[1], expected)
