@@ -136,7 +136,9 @@ class Rounding:
         size = np.sqrt(table.fine_mean[-1] ** 2 + table.fine_variance[-1])
         error = np.sqrt(table.error_variance.sum(axis=0))
         unavoidable = self.policy.usual_effect * _EPS * self.steps[-1] * size
-        allowed = np.minimum(self.evidence.bias, np.maximum(error, unavoidable)) / 2
+        # An entry that no path has touched has no error bar to spoil.
+        bar = np.where(table.fine_variance.any(axis=0) | (size > 0), error, np.inf)
+        allowed = np.minimum(self.evidence.bias, np.maximum(bar, unavoidable)) / 2
         return np.where(self.looks.on_a_knife_edge, np.inf, allowed)
 
     def is_harmless(self) -> bool:

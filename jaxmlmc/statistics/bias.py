@@ -95,10 +95,8 @@ def _for_many_entries(policy: BiasTest, entries: int) -> BiasTest:
     Otherwise some entry would always seem to converge slowly, and no run with many would end.
     """
     more = 2 * math.log(max(1, entries / policy.few_entries))
-    likely, clear, sure = (
-        math.sqrt(z**2 + more) for z in (policy.likely, policy.clear, policy.sure)
-    )
-    return policy._replace(likely=likely, clear=clear, sure=sure)
+    raised = lambda name: math.sqrt(getattr(policy, name) ** 2 + more)
+    return policy._replace(likely=raised("likely"), clear=raised("clear"), sure=raised("sure"))
 
 
 def _informative(table: Table) -> np.ndarray:
