@@ -7,7 +7,7 @@ memory does not grow with the number of steps.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 
 from jaxmlmc._backend import behind_barrier, compute_once
+from jaxmlmc._support.checks import namespace
 from jaxmlmc._support.loops import counted, either, get, put, scanned
-from jaxmlmc._support.types import Index, PyTree
+from jaxmlmc._support.types import Index, Numbers, PyTree
 from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Draws, Pseudorandom, Requests, Source
 
@@ -26,40 +27,64 @@ MAX_NODE_DIMENSIONS = 128  # over all nodes, though the path's end always gets i
 MAX_PATH_DIMENSIONS = 64  # for what is drawn once for each path
 
 
+# The time after so many fine steps, in any unit. Every clock gives independent normals, but only
+# the path's own makes the leading coordinates explain most of it.
+Clock = Callable[[Index], Numbers]
+
+
+def counting(steps: Index) -> Numbers:
+    """The clock of equal steps."""
+    return steps + 0.0
+
+
+def _share(part: Numbers, whole: Numbers) -> Numbers:
+    """part / whole, or zero if rounding has left no time at all."""
+    return part / namespace(whole).where(whole > 0, whole, 1)
+
+
 @functools.cache
-def _plan(steps: int, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _plan(steps: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """The order in which a Brownian bridge construction fixes a path at so many nodes.
 
     Returns:
-        For each node, (its step, its left parent, its right parent); for each node, (the two
-        parents' weights, its own deviation); and (step, node) in the order of time. Nodes beyond
-        the number of steps stay at the origin.
+        For each node, (its step, its left parent, its right parent); and (step, node) in the order
+        of time. Node 1 is the end. Nodes beyond the number of steps stay at the origin.
     """
-    links, weights = np.zeros((nodes + 1, 3), np.int32), np.zeros((nodes + 1, 3))
-    links[1, 0], weights[1, 2] = steps, math.sqrt(steps)
+    links = np.zeros((nodes + 1, 3), np.int32)
+    links[1, 0] = steps
     gaps, node = [(0, 1)], 2
     for left, right in gaps:
         start, end = links[left, 0].item(), links[right, 0].item()
         if end - start > 1 and node <= nodes:
-            middle = (start + end) // 2
-            fraction = (middle - start) / (end - start)
-            links[node] = middle, left, right
-            weights[node] = 1 - fraction, fraction, math.sqrt(fraction * (end - middle))
+            links[node] = (start + end) // 2, left, right
             gaps += [(left, node), (node, right)]
             node += 1
     order = 1 + np.argsort(links[1:, 0]).astype(np.int32)
-    return links, weights, np.c_[links[order, 0], order]
+    return links, np.c_[links[order, 0], order]
 
 
-@functools.cache
-def _increments(steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """An increment is a sum of a few normals in bridge order: their places and weights."""
-    (links, weights, _), nodes = _plan(steps, steps), np.eye(steps + 1, steps, -1)
-    for node in range(1, steps + 1):
-        nodes[node] = weights[node] @ nodes[[*links[node, 1:], node]]
-    matrix = np.diff(nodes[np.argsort(links[:, 0])], axis=0)
-    places = np.argsort(matrix == 0, axis=1, stable=True)[:, : np.count_nonzero(matrix, 1).max()]
-    return places.T, np.take_along_axis(matrix, places, axis=1).T
+def _weights(links: Numbers, clock: Clock) -> Numbers:
+    """For each node, (its two parents' weights, its own deviation). The end's parents are zero."""
+    times = clock(links[:, 0])
+    xp, start, end = namespace(times), times[links[:, 1]], times[links[:, 2]]
+    fraction = _share(times - start, end - start)
+    variance = xp.where(np.arange(len(links)) == 1, times, fraction * (end - times))
+    return xp.stack([1 - fraction, fraction, xp.sqrt(variance)], axis=1)
+
+
+def _increments(steps: int, clock: Clock) -> tuple[np.ndarray, Numbers]:
+    """An increment is a sum of a few normals in bridge order: their places and weights.
+
+    Each node raises the increments between its left parent and itself, and lowers those after it.
+    """
+    links, numbers = _plan(steps, steps)[0], np.arange(steps)[:, None]
+    middle, start, end = links[1:, 0], links[links[1:, 1], 0], links[links[1:, 2], 0]
+    signs = 1 * ((start <= numbers) & (numbers < middle)) - ((middle <= numbers) & (numbers < end))
+    places = np.argsort(signs == 0, axis=1, stable=True)[:, : np.count_nonzero(signs, 1).max()]
+    signs, xp = np.take_along_axis(signs, places, axis=1), namespace(clock(middle))
+    spans = xp.abs(clock(middle[places]) - clock(np.where(signs > 0, start[places], end[places])))
+    slopes = signs * _share(_weights(links, clock)[1 + places, 2], spans)
+    return places.T, (slopes * xp.sqrt(clock(numbers + 1) - clock(numbers))).T
 
 
 @dataclass(frozen=True)
@@ -88,7 +113,9 @@ class Tabulated(_Sobol):
     noise: Draws  # of all the steps
 
     @classmethod
-    def build(cls, filler: Pseudorandom, points: Points, steps: int, extra: int) -> "Tabulated":
+    def build(
+        cls, filler: Pseudorandom, points: Points, steps: int, extra: int, clock: Clock
+    ) -> "Tabulated":
         wanted, batch_size, rows = filler.wanted, filler.batch_size, _total(filler.wanted, False)
         # The path's end comes first, then what is drawn once, then the other nodes.
         order = np.r_[:rows, rows + extra : steps * rows + extra]
@@ -96,9 +123,8 @@ class Tabulated(_Sobol):
         motions = math.prod(wanted["brownian"].shape)
         brownian = normals[:, :motions].reshape(steps, -1)
         if steps > 1:
-            mixed = lambda normals: sum(
-                w[:, None] * normals[i] for i, w in zip(*_increments(steps))
-            )
+            terms = list(zip(*_increments(steps, clock)))
+            mixed = lambda normals: sum(w[:, None] * normals[i] for i, w in terms)
             brownian = behind_barrier(points.key, mixed, brownian)
         overwritten = lambda own: _overwritten(wanted, _blank(filler), own)
         noise = jax.vmap(overwritten)(normals[:, motions:])
@@ -120,16 +146,22 @@ class Tabulated(_Sobol):
 
 @dataclass(frozen=True)
 class Quasirandom(_Sobol):
-    """The source for longer paths. Its state is W so far, in units of one step's deviation."""
+    """The source for longer paths. Its state is W so far, as the clock counts time."""
 
     steps: Index
+    clock: Clock
     route: jax.Array  # (node, 2): each one's step and number, in the order of time
     nodes: jax.Array  # (1 + node, motions, paths), from the origin on
     others: Draws  # the first steps' other draws, which have Sobol coordinates too
 
     @classmethod
     def build(
-        cls, filler: Pseudorandom, points: Points, meshes: Sequence[int], which: Index
+        cls,
+        filler: Pseudorandom,
+        points: Points,
+        meshes: Sequence[int],
+        which: Index,
+        clock: Clock = counting,
     ) -> Source:
         """The source for paths of `meshes[which]` steps, where `which` may be traced."""
         wanted, batch_size = filler.wanted, filler.batch_size
@@ -139,9 +171,10 @@ class Quasirandom(_Sobol):
         extra = min(_total(wanted, True), MAX_PATH_DIMENSIONS)
         points = points._replace(dimensions=count * rows + extra)
         if isinstance(which, int) and meshes[which] <= count:
-            return Tabulated.build(filler, points, meshes[which], extra)
+            return Tabulated.build(filler, points, meshes[which], extra, clock)
         plans = zip(*(_plan(steps, count) for steps in meshes))
-        links, weights, route = (get(jnp.asarray(np.stack(table)), which) for table in plans)
+        links, route = (get(jnp.asarray(np.stack(table)), which) for table in plans)
+        weights = _weights(links, clock)
         steps = meshes[which] if isinstance(which, int) else links[1, 0]
 
         def place(i: Index, so_far: tuple[jax.Array, Draws]) -> tuple[jax.Array, Draws]:
@@ -156,7 +189,8 @@ class Quasirandom(_Sobol):
 
         used = min(steps, count) if isinstance(steps, int) else jnp.minimum(steps, count)
         blank = jnp.zeros((count + 1, motions, batch_size)), _blank(filler, count)
-        return cls(filler, _per_path(filler, points), steps, route, *counted(used, place, blank))
+        nodes, others = counted(used, place, blank)
+        return cls(filler, _per_path(filler, points), steps, clock, route, nodes, others)
 
     def start(self) -> tuple[jax.Array, Draws]:
         return jnp.zeros(self.nodes.shape[1:]), self.per_path
@@ -176,10 +210,13 @@ class Quasirandom(_Sobol):
             """A step of the Brownian bridge to the next node."""
             step, filled = index * steps + given[0], given[1]
             end, node = get(self.route, jnp.sum(self.route[:, 0] <= step))
-            share, normals = 1 / (end - step).astype(float), filled["brownian"]
+            now, after, last = self.clock(jnp.stack([step, step + 1, end]))
+            h, left = jnp.maximum(after - now, 0), jnp.maximum(last, after) - now
+            root, normals = jnp.sqrt(h), filled["brownian"]
+            pull, free = _share(root, left), jnp.sqrt(jnp.maximum(1 - _share(h, left), 0))
             target = behind_barrier(self.filler.key, get, self.nodes, node)
-            move = share * (target - walked) + jnp.sqrt(1 - share) * normals.reshape(walked.shape)
-            move, walked = compute_once(move, walked + move)
+            move = pull * (target - walked) + free * normals.reshape(walked.shape)
+            move, walked = compute_once(move, walked + root * move)
             early = step < len(self.route)
             own = {n: jnp.where(early, x, filled[n]) for n, x in get(self.others, step).items()}
             return walked, own | {"brownian": move.reshape(normals.shape)}

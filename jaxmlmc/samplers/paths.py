@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmlmc._backend.generator import ALL_ROUNDS
 from jaxmlmc._support import checks
 from jaxmlmc._support.books import Contents
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import Index, Shape, Words
 from jaxmlmc.equations.correlation import Aligned
+from jaxmlmc.equations.mesh import Even
 from jaxmlmc.noise.keys import fold
-from jaxmlmc.noise.quasirandom import Quasirandom
+from jaxmlmc.noise.quasirandom import Clock, Quasirandom, counting
 from jaxmlmc.noise.sobol import Points
 from jaxmlmc.noise.sources import Inflated, Pseudorandom, Source
 from jaxmlmc.paths.problem import Paths
@@ -57,12 +59,20 @@ class PathSampler(Sampler, Kernel):
         if self.noise == "sobol":
             scrambles = replicates or POLICY.batches.scrambles
             points = Points(key, batch, size // scrambles, scrambles, 0)
-            source = Quasirandom.build(filler, points, [mesh.steps * n for n in splits], finest)
+            meshes, clock = [mesh.steps * n for n in splits], self._clock(entry(splits, finest))
+            source = Quasirandom.build(filler, points, meshes, finest, clock)
         if self.tilt is not None:
             coarsest = entry(splits, first)
             split = entry(splits, finest) // coarsest
             return self.tilt.applied(source, filler, mesh.steps * coarsest, split)
         return source if self.inflation is None else Inflated(source, self.inflation)
+
+    def _clock(self, split: Index) -> Clock:
+        """The one for Sobol's bridge. The noise that identifies a stored run counts only steps."""
+        if isinstance(self.paths.mesh, Even) or self.rounds == ALL_ROUNDS:
+            return counting
+        mesh = lax.stop_gradient(self.paths.mesh)
+        return lambda steps: mesh.time(jnp.asarray(steps), split)
 
     def aligned_paths(self, *, is_fixed: bool = False) -> Paths:
         """The same paths, but with Sobol's best coordinate on the monitored scalar's own noise.

@@ -53,6 +53,28 @@ def test_bridge_ordered_increments_are_independent_normals(steps):
     assert abs(ends.mean()) < 0.1 / np.sqrt(lanes)
 
 
+@pytest.mark.parametrize("steps", [11, 45])
+def test_on_uneven_steps_the_first_coordinate_still_fixes_the_end(steps):
+    """With one point in each scramble, the lanes are independent."""
+    lanes, lengths = 2**14, ((1 + np.arange(steps) * 7 % steps) / steps) ** 3
+    clock = lambda n: jnp.asarray(np.append(0, lengths.cumsum()))[n]
+
+    @jax.jit
+    def draws():
+        filler, points = (
+            Pseudorandom(KEY, {"brownian": Request()}, lanes),
+            Points(KEY, 0, 1, lanes, 1),
+        )
+        source = Quasirandom.build(filler, points, [steps], 0, clock)
+        one = lambda state, i: source.sample(state, i, 1)
+        noise = jax.lax.scan(one, source.start()[0], jnp.arange(steps))[1]
+        return noise["brownian"][:, 0], points.normals(0, 1)[0]
+
+    z, first = map(np.asarray, draws())
+    np.testing.assert_allclose(z @ z.T / lanes, np.eye(steps), atol=5 / np.sqrt(lanes))
+    np.testing.assert_allclose(np.sqrt(lengths / lengths.sum()) @ z, first, atol=1e-3)
+
+
 def test_the_quantile_is_accurate_out_to_its_ends():
     x = ((np.r_[0:1000, 1000 : 2**24 : 997, 2**24 - 1] - 2**23 + 0.5) / 2**23).astype(np.float32)
     expected = stats.norm.ppf((1 + x.astype(float)) / 2)
