@@ -24,6 +24,7 @@ PARTS = {
     **{name: f"pure.{name}" for name in ("sweep", "trips")},
     "heston": "heston.price",
     "desk": "desk.run",
+    "rough": "hard_greeks.run",
     "calibration": "desk.calibration",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},

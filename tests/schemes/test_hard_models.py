@@ -11,6 +11,7 @@ from scipy import integrate, linalg, stats
 import jaxmlmc as jm
 from experiments.closed_forms import cir_bond, heston_call
 from jaxmlmc.schemes.quadratic import Law
+from jaxmlmc.schemes.secant import Secant
 from tests.helpers import GBM, KEY, assert_meets, assert_telescopes
 
 auto, uniform, P, slow = jm.samplers.auto, jm.samplers.uniform, jm.payoffs, pytest.mark.slow
@@ -187,11 +188,37 @@ def test_a_surface_of_local_volatilities():
     assert_meets(jm.samplers.auto(sde, call), truth, 0.01)
 
 
+@pytest.mark.slow
+def test_the_vegas_of_a_flat_surface_follow_the_bridge_to_the_strike():
+    """Each node takes the share of the whole vega that the bridge spends under its hat."""
+    times, spots, t = np.linspace(0, 1, 4), np.linspace(70, 140, 8), (np.arange(300) + 0.5) / 300
+    bridge = 100 * np.exp(0.2 * np.sqrt(t - t * t)[:, None] * stats.norm.ppf(t))
+    hats = lambda x, grid: np.array([np.interp(x, grid, unit) for unit in np.eye(len(grid))])
+    truth = 100 * stats.norm.pdf(0.1) * hats(t, times) @ hats(bridge, spots).mean(axis=2).T / 300
+    call = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))
+    build = lambda vols: jm.samplers.auto(jm.models.local_vol(100, 0, times, spots, vols, 1), call)
+    found = jm.greeks(build, np.full((4, 8), 0.2), key=jax.random.key(0), tol=0.1)
+    assert found.converged and found.method == "pathwise"
+    np.testing.assert_allclose(found.grad, truth, atol=0.35)
+
+
+def test_secant_steps_have_weak_order_two_and_strong_order_one():
+    sde = jm.SDE(lambda t, x: (1 + t) * x / 2, lambda t, x: (1 - t / 2) * x / 2, 1, 1)
+    sampler = jm.samplers.uniform(sde, jm.payoffs.european(jnp.square), scheme=Secant(), steps=2)
+    found = jm.diagnose(sampler, key=jax.random.key(0), levels=4, samples=2**18)
+    errors = np.exp(1.5 + 7 / 48) - found.levels.fine_mean[-1], found.levels.mean[-1]
+    assert abs(errors[0]) < 0.04 and abs(errors[1]) < 0.01
+    assert found.rates.alpha > 1.7 and found.rates.beta > 1.8
+
+
 def test_a_surface_is_bilinear_within_its_grid_and_flat_beyond():
     vols = np.array([[0.3, 0.2], [0.5, 0.1]])
     pair = jm.models.local_vol(100, 0, [0.2, 1], [80, 120], [vols, 2 * vols], 1)
     np.testing.assert_allclose(pair.diffusion(0.6, np.array([90, 200])), [30.375, 60], rtol=1e-6)
     np.testing.assert_allclose(pair.diffusion(0.0, np.array([10, 100])), [3, 50], rtol=1e-6)
+    assert pair.structure == "elementwise"
+    mixed = jm.SDE(lambda t, x: 0.0, lambda t, x: (x[:, None] * x).sum(axis=1), [1, 2], 1)
+    assert mixed.structure == "diagonal"
     with pytest.raises(ValueError, match="a row for each time"):
         jm.models.local_vol(100, 0, [0, 0.5, 1], [80, 120], vols, 1)
     with pytest.raises(ValueError, match="spots must increase"):
