@@ -28,12 +28,15 @@ from jaxmlmc.results.result import Diagnosis, Result
 from jaxmlmc.results.status import Status
 from jaxmlmc.runtime.checkpoint import load
 from jaxmlmc.sensitivities.greeks import greeks
+from jaxmlmc.stopping.exercise import exercise
+from jaxmlmc.stopping.result import Exercise
 
 __all__ = [
     "SDE",
     "Calibration",
     "Diagnosis",
     "Evaluation",
+    "Exercise",
     "Greeks",
     "Jumps",
     "Result",
@@ -45,6 +48,7 @@ __all__ = [
     "estimate",
     "estimate_adaptive",
     "evaluate",
+    "exercise",
     "expectation",
     "greeks",
     "load",

@@ -8,7 +8,7 @@ from tests.helpers import ROOT, python
 
 LAYERS = """_support _backend _tracing policy noise equations schemes models payoffs paths samplers
 statistics results report runtime safeguards estimators sensitivities pure calibration
-problems __main__ __init__"""
+stopping problems __main__ __init__"""
 LAYERS = LAYERS.split()
 
 
@@ -47,6 +47,8 @@ def test_the_public_names():
             "Diagnosis",
             "Greeks",
             "Calibration",
+            "exercise",
+            "Exercise",
         ),
     }
     modules = (jm.models, jm.schemes, jm.payoffs, jm.samplers, jm.problems)

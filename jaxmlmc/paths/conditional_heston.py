@@ -163,7 +163,7 @@ def given_the_variance(sde: SDE, payoff: TracedPayoff) -> tuple[SDE, TracedPayof
 
     def conditional(part: PyTree) -> TracedPayoff:
         if isinstance(part, Observed):
-            return ConditionalDates(part.f, part.times, part.ordered, part.places)
+            return part.as_a(ConditionalDates)
         return Conditional(part.final_function())
 
     return reduced.traced(), payoff.unsmoothed(sde).with_parts(conditional)

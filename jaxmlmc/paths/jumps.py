@@ -96,7 +96,9 @@ class JumpAdapted:
         zero = jnp.zeros(self.inner.batch_size, np.uint32)
         drawn = self._draws(key, zero, refinement)
         ratios = (jnp.ones(self.inner.batch_size),) * len(pair.all)
-        return State(pair, ratios, key, Candidate(zero + 1, -jnp.log(drawn["wait"]), drawn, zero))
+        begun = lax.stop_gradient(self._rate() * self.inner.path.paths.mesh.time(0, 1))
+        due = begun - jnp.log(drawn["wait"])
+        return State(pair, ratios, key, Candidate(zero + 1, due, drawn, zero))
 
     def stride(self, state: State, times: Times, h: Scalar, draws: Draws) -> State:
         state = self.advanced(state, times, h, draws)

@@ -10,6 +10,7 @@ from jaxmlmc.payoffs.barrier import barrier
 from jaxmlmc.payoffs.book import book
 from jaxmlmc.payoffs.digital import digital
 from jaxmlmc.payoffs.european import european
+from jaxmlmc.payoffs.exercised import exercised
 from jaxmlmc.payoffs.lookback import lookback
 from jaxmlmc.payoffs.observed import observed
 from jaxmlmc.payoffs.protocol import Needs, Payoff, Traits
@@ -24,6 +25,7 @@ __all__ = [
     "book",
     "digital",
     "european",
+    "exercised",
     "lookback",
     "observed",
     "stopped",

@@ -1,7 +1,7 @@
 """A function of the state at given dates. Its time and memory are linear in dates plus steps."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ from jaxmlmc.payoffs.traced import DIGITAL_OR_BRANCHING, TracedPayoff
 MAX_DATES = 100_000
 _BLOCK = 64  # dates that are counted together, when there are too many to count one by one
 
+Kind = TypeVar("Kind", bound="Observed")
+
 
 class Bracket(NamedTuple):
     """The known points on both sides of a date, and the diffusion between them."""
@@ -42,6 +44,7 @@ class Observed(TracedPayoff):
     # Once traced: the times in order, and where each of `times` is among them unless that is plain.
     ordered: PyTree = None
     places: PyTree = None
+    holds_a_policy: bool = dataclasses.field(default=False, kw_only=True)
 
     monitors = False
 
@@ -53,7 +56,8 @@ class Observed(TracedPayoff):
             gains_from_twin=True,
             pays="f",
             states_kept=4 * np.size(self.times),  # a `Bracket`, and the normals
-            jump_remedy=DIGITAL_OR_BRANCHING,
+            jump_remedy=None if self.holds_a_policy else DIGITAL_OR_BRANCHING,
+            holds_a_policy=self.holds_a_policy,
         )
 
     def spec(self) -> Spec:
@@ -142,7 +146,12 @@ class Observed(TracedPayoff):
         return super().traced(sde).replace(times=times, ordered=ordered, places=places)
 
     def on_mesh_points(self) -> "Pinned":
-        return Pinned(self.f, self.times, self.ordered, self.places)
+        return self.as_a(Pinned)
+
+    def as_a(self, kind: type[Kind]) -> Kind:
+        """The same function of the same dates, in another fold."""
+        fields = self.f, self.times, self.ordered, self.places
+        return kind(*fields, holds_a_policy=self.holds_a_policy)
 
 
 class Pinned(Observed):

@@ -59,6 +59,8 @@ class Traits(Static):
         may_pay_nothing: a path may instead be paid zero, as when it is knocked out.
         states_kept: how many states a path stores for it, if they are many.
         jump_remedy: what to advise if its samples turn out to jump.
+        holds_a_policy: it follows decisions that are best for the present parameters, so second
+            derivatives that would change those are refused.
 
     Example:
         `Traits(lower=85.0, exact_on_bridges=True, pays="f", may_pay_nothing=True)` describes a
@@ -79,6 +81,7 @@ class Traits(Static):
     may_pay_nothing: bool = False
     states_kept: int = 0
     jump_remedy: str | None = None
+    holds_a_policy: bool = False
 
 
 class Point(NamedTuple):

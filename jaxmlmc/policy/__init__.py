@@ -42,6 +42,7 @@ class Policy(NamedTuple):
     calibration: estimators.Calibration = estimators.Calibration()
     distributions: estimators.Distributions = estimators.Distributions()
     simulate: estimators.Simulate = estimators.Simulate()
+    stopping: estimators.Stopping = estimators.Stopping()
 
 
 POLICY = Policy()

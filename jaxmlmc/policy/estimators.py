@@ -151,3 +151,45 @@ class Simulate(NamedTuple):
     roundings: float = 64.0  # units in the last place, that many steps may lose
     most_calls: int = 256  # a few seconds
     most_steps: int = 2**22  # a quarter of what float32 can tell apart
+
+
+class Effort(NamedTuple):
+    """One try at the value function of early exercise."""
+
+    width: int  # of a hidden layer
+    steps: int  # of training, for all the dates together. With none, the layer is a spline.
+    paths: int  # on whose states it is fitted
+    branches: int  # from each, whose mean is its target
+    halvings: int  # of level 0's steps, since the fit should be of the SDE and not of the scheme
+
+
+class Stopping(NamedTuple):
+    """Early exercise."""
+
+    # Each takes about ten times as long as the one before.
+    efforts: tuple[Effort, ...] = (
+        Effort(48, 0, 2**12, 16, 1),
+        Effort(32, 12_000, 2**14, 16, 1),
+        Effort(64, 60_000, 2**16, 32, 2),
+    )
+    # Of the tolerance. With these the 95% interval reaches about that far on each side.
+    gap_share: float = 0.8
+    bound_share: float = 0.35
+    slacks: tuple[int, ...] = 8, 3, 1  # on the latter, in turn. Each takes ten times the samples.
+    first_dates: int = 8  # of exercise at any time. On fewer, the bias has no steady order yet.
+    branches: int = 32  # of level 0, from which on Sobol's points beat antithetic pairs
+    starts: int = 256  # the same for a random start, whose draws are cheap but independent
+    lanes: int = 2048  # paths times branches, whose hidden units stay in a CPU's cache
+    inflation: float = 1.5  # the largest factor on the noise of the paths that are fitted
+    stored_floats: int = 2**26  # of their states
+    shown_paths: int = 512  # that a result keeps for its figure
+    knot_range: float = 3.2  # in spreads of the state, beyond which too few paths lie
+    sharpness: float = 1.5  # of a ramp, over the knots' spacing: smooth, yet each tells
+    ridge: float = 1e-8  # of a feature's mean square
+    rows: int = 256  # in a step of training
+    learning_rate: float = 0.01  # at first, for targets of unit size
+    memory: float = (
+        0.99  # Adam's, of the squared gradients. Its default is too long for so few steps.
+    )
+    first_share: int = 4  # the first date takes at least a quarter of the steps, as it starts cold
+    most_dates_trained: int = 100  # beyond which each date keeps its share of the steps

@@ -19,6 +19,7 @@ class Status(enum.StrEnum):
         ROUNDING: the paths' precision cannot resolve the tolerance.
         DISCONTINUOUS: the samples jump in a way that the derivatives miss.
         UNSETTLED: the stages of a quantile, a density or a calibration did not close in.
+        POLICY: no policy of early exercise was found whose two bounds are close enough.
     """
 
     CONVERGED = enum.auto()
@@ -34,6 +35,7 @@ class Status(enum.StrEnum):
     ROUNDING = enum.auto()
     DISCONTINUOUS = enum.auto()
     UNSETTLED = enum.auto()
+    POLICY = enum.auto()
 
 
 class Verdict(NamedTuple):
