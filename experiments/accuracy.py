@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import cases
 import common
+import exercise_families
 import families
 import greek_families
 import jax
@@ -27,7 +28,11 @@ import tail_families
 import jaxmlmc as jm
 
 FAMILIES = (
-    families.FAMILIES | greek_families.FAMILIES | tail_families.FAMILIES | science_families.FAMILIES
+    families.FAMILIES
+    | greek_families.FAMILIES
+    | tail_families.FAMILIES
+    | science_families.FAMILIES
+    | exercise_families.FAMILIES
 )
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
 SHARES = {
@@ -36,6 +41,8 @@ SHARES = {
     "Greeks by windows": 1 / 4,
     "Greeks in curves": 1 / 2,
     "rare events": 1 / 2,
+    "early exercise": 1 / 2,
+    "exercised Greeks": 1 / 4,
     "safeguards": 2 / 3,
     **dict.fromkeys(science_families.FAMILIES, 1 / 2),
 }  # the slower

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, optimize
+from scipy import integrate, linalg, optimize, signal, stats
 from scipy.special import ndtr
 
 
@@ -157,6 +157,21 @@ def asian_call(sigma: float = 0.2, rate: float = 0.05, points: int = 4000) -> fl
         bands = np.array([-np.roll(weight, 1), 1 + 2 * weight, -np.roll(weight, -1)])
         u = 2 * linalg.solve_banded((1, 1), bands, u) - u
     return 100 * np.interp(holding(0) - np.exp(-rate), z, u)
+
+
+def bermudan(
+    reward: Callable[..., Any], spot: float, growth: float, sigma: float, dates: np.ndarray
+) -> float:
+    """Backward induction by quadrature, for `reward(t, s)` on a log-normal asset near 100."""
+    logs, step = np.linspace(-5, 5, 20_001, retstep=True)
+    prices, gaps = 100 * np.exp(logs), np.diff(dates, prepend=0)
+    law = lambda h: stats.norm((growth - sigma**2 / 2) * h, sigma * h**0.5)
+    weights = lambda moves, h: step * law(h).pdf(moves)
+    values = reward(dates[-1], prices)
+    for t, h in zip(dates[-2::-1], gaps[:0:-1]):
+        holding = signal.fftconvolve(values, weights(-logs, h), "same")
+        values = np.maximum(reward(t, prices), holding)
+    return float(values @ weights(logs - np.log(spot / 100), gaps[0]))
 
 
 def derivative(price: Callable[..., Any], name: str, at: float, order: int = 1) -> Any:

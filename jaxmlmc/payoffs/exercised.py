@@ -67,8 +67,8 @@ def exercised(reward: Function, policy: StoppingRule) -> Payoff:
     """The reward at the first date on which a policy stops.
 
     The policy stays as it is when the model or the reward changes. At the best policy that has no
-    effect to first order, so `greeks` gives the first derivatives of the option's value. So it does
-    the second ones in which a parameter moves only the start, such as gamma, and refuses the others.
+    effect to first order, so `greeks` gives the first derivatives of the option's value. It also
+    gives second ones in which a parameter moves only the start, such as gamma, and refuses others.
 
     Args:
         reward: `reward(t, x)`, a number, discounted to t0.

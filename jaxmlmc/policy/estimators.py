@@ -166,20 +166,28 @@ class Effort(NamedTuple):
 class Stopping(NamedTuple):
     """Early exercise."""
 
-    # Each takes about ten times as long as the one before.
+    # Each takes several times as long as the one before.
     efforts: tuple[Effort, ...] = (
-        Effort(48, 0, 2**12, 16, 1),
-        Effort(32, 12_000, 2**14, 16, 1),
-        Effort(64, 60_000, 2**16, 32, 2),
+        Effort(width=48, steps=0, paths=2**12, branches=16, halvings=1),
+        Effort(width=32, steps=24_000, paths=2**15, branches=32, halvings=1),
+        Effort(width=64, steps=120_000, paths=2**17, branches=32, halvings=2),
     )
     # Of the tolerance. With these the 95% interval reaches about that far on each side.
     gap_share: float = 0.8
     bound_share: float = 0.35
-    slacks: tuple[int, ...] = 8, 3, 1  # on the latter, in turn. Each takes ten times the samples.
-    first_dates: int = 8  # of exercise at any time. On fewer, the bias has no steady order yet.
+    # Factors on the latter for the two bounds, in turn. The upper seldom needs the last.
+    slacks: tuple[tuple[int, int], ...] = (8, 8), (3, 3), (1, 2), (1, 1)
+    # Exercise at any time.
+    first_dates: int = 8  # On fewer, what more dates add has no steady order yet.
+    dates_share: float = 0.5  # of the tolerance, that more dates may still add
+    early_share: float = 0.25  # of what they may add, that serves as the tolerance until then
+    clear: float = 4.0  # times its error, from which on a gain tells the order
+    slowest_ratio: float = 0.85  # of two gains in turn. That of a reward with a jump is 0.71.
+    # The fit and the bounds.
     branches: int = 32  # of level 0, from which on Sobol's points beat antithetic pairs
     starts: int = 256  # the same for a random start, whose draws are cheap but independent
     lanes: int = 2048  # paths times branches, whose hidden units stay in a CPU's cache
+    few_dates: int = 16  # beyond which the moves are short, and a quarter of the paths will do
     inflation: float = 1.5  # the largest factor on the noise of the paths that are fitted
     stored_floats: int = 2**26  # of their states
     shown_paths: int = 512  # that a result keeps for its figure
@@ -188,8 +196,6 @@ class Stopping(NamedTuple):
     ridge: float = 1e-8  # of a feature's mean square
     rows: int = 256  # in a step of training
     learning_rate: float = 0.01  # at first, for targets of unit size
-    memory: float = (
-        0.99  # Adam's, of the squared gradients. Its default is too long for so few steps.
-    )
-    first_share: int = 4  # the first date takes at least a quarter of the steps, as it starts cold
-    most_dates_trained: int = 100  # beyond which each date keeps its share of the steps
+    memory: float = 0.99  # Adam's, of squared gradients. Its default is too long for so few steps.
+    first_share: int = 6  # the first date to be trained starts cold, so it gets a sixth at least
+    most_dates_trained: int = 200  # beyond which each date keeps its share of the steps

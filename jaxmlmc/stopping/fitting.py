@@ -60,7 +60,7 @@ def _stops(date: Date, reward: Function, x: Array) -> Array:
 def expected_value(
     chain: Chain, reward: Function, later: Date, move: tuple[Index, Array, Branches, Index]
 ) -> Array:
-    """For each state, the mean of the fitted value over its branches. `move` is for `Chain.moved`."""
+    """The fitted value's mean over each state's branches. `move` is for `Chain.moved`."""
     moved = chain.moved(*move)
     values = map_over_paths(moved.shape[-1], lambda x: later.prospect(reward, x).value, moved)
     return values.reshape(move[1].shape[-1], -1).mean(axis=1)
@@ -125,7 +125,7 @@ def _is_better_logged(states: np.ndarray) -> np.ndarray:
 
 
 def _design(problem: Problem, key: Words, size: int, halvings: int) -> np.ndarray:
-    """The states to fit on, (points, *state, paths). A path that breaks restarts from a sound one."""
+    """The states to fit on, (points, *state, paths). A path that breaks joins a sound one."""
     found = [np.asarray(tuned_jit(_starts, "size")(problem.chain, fold(key, 0), size))]
     for n in range(problem.moves):
         moving = problem.chain, n, found[-1], fold(key, 1 + n), halvings
@@ -135,16 +135,19 @@ def _design(problem: Problem, key: Words, size: int, halvings: int) -> np.ndarra
     return np.stack(found)
 
 
-def moving_components(problem: Problem, key: Words) -> int:
-    """How many components of the state differ between paths."""
-    size = _POLICY.efforts[0].paths
-    if problem.plain.paths.sde.x0.size == 1 or not _fits_in_memory(problem, size):
-        return problem.plain.paths.sde.x0.size
-    return int(np.ptp(_design(problem, key, size, problem.halvings), axis=-1).any(axis=0).sum())
+def _size(problem: Problem, effort: Effort) -> int:
+    """The paths to fit on. There are few sizes, since each is compiled."""
+    wanted = effort.paths if problem.moves <= _POLICY.few_dates else effort.paths // 4
+    wanted = max(wanted, _POLICY.efforts[0].paths)
+    fitting = _POLICY.stored_floats // (len(problem.times) * problem.plain.paths.sde.x0.size)
+    return 1 << (max(_POLICY.shown_paths, min(wanted, fitting)).bit_length() - 1)
 
 
-def _fits_in_memory(problem: Problem, size: int) -> bool:
-    return size * len(problem.times) * problem.plain.paths.sde.x0.size <= _POLICY.stored_floats
+def has_one_random_component(problem: Problem, key: Words) -> bool:
+    if problem.plain.paths.sde.x0.size == 1:
+        return True
+    states = _design(problem, key, _size(problem, _POLICY.efforts[0]), problem.halvings)
+    return np.ptp(states, axis=-1).any(axis=0).sum() <= 1
 
 
 def fitted(
@@ -155,9 +158,7 @@ def fitted(
     Raises:
         FloatingPointError: if the reward or the states are seldom finite.
     """
-    size, halvings = effort.paths, problem.halvings + effort.halvings
-    while not _fits_in_memory(problem, size):
-        size //= 2
+    size, halvings = _size(problem, effort), problem.halvings + effort.halvings
     states = _design(problem, fold(key, 0), size, halvings)
     flat = states.reshape(len(states), -1, size)
     is_logged, inputs = np.append(_is_better_logged(flat), False), 1 + flat.shape[1]
@@ -192,12 +193,7 @@ def fitted(
         dates.append(jax.tree.map(_as_array, Date(time, may_stop, not dates, floor, holding)))
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *reversed(dates))
     value = np.maximum(targets, raw[-1] if problem.may_stop[0] else -np.inf).mean()
-    cost = (
-        size
-        * problem.moves
-        * (1 + effort.branches)
-        * (1 if problem.chain.is_exact else 2**halvings)
-    )
+    cost = size * problem.steps(effort.halvings) * (1 + effort.branches)
     return Fit(problem, stacked, states[..., : _POLICY.shown_paths].copy(), float(value), cost)
 
 

@@ -1,5 +1,6 @@
 """A problem of optimal stopping, made from the user's arguments."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,20 +10,21 @@ from jaxmlmc._support import checks
 from jaxmlmc._support.types import ArrayLike, Function
 from jaxmlmc._tracing.calls import of_floats
 from jaxmlmc._tracing.traced import Traced
-from jaxmlmc.equations.mesh import Listed, mesh_through
+from jaxmlmc.equations.mesh import SAME, Listed, mesh_through
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths.problem import traced_equation, traced_problem
 from jaxmlmc.payoffs.european import european
 from jaxmlmc.payoffs.exercised import traced_reward
 from jaxmlmc.payoffs.observed import observed
-from jaxmlmc.policy import POLICY
+from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.samplers.auto import by_pilot, by_structure, on_trial
-from jaxmlmc.samplers.uniform import Uniform
-from jaxmlmc.stopping.chain import Chain
+from jaxmlmc.samplers.uniform import Uniform, uniform
+from jaxmlmc.stopping.chain import SPLITS, Chain
 
 # Tables of dates are padded to one of these lengths, so that other dates compile nothing.
 CAPACITIES = 64, 512, 4096
 MAX_DATES = CAPACITIES[-1]
+_LEVELS = 4  # that a run begins with
 
 
 class Problem(NamedTuple):
@@ -37,12 +39,9 @@ class Problem(NamedTuple):
     def moves(self) -> int:
         return len(self.times) - 1
 
-    def on_even_dates(self, count: int) -> "Problem":
-        """The same problem, with exercise at the start and on so many further dates."""
-        sde = self.plain.paths.sde
-        given = sde.on_its_clock()
-        chain, times, may_stop = _chain(self.plain, np.linspace(given.t0, given.t1, count + 1))
-        return self._replace(chain=chain, times=times, may_stop=may_stop)
+    def steps(self, level: int) -> int:
+        """The steps of one path, if those of level 0 are halved so many times."""
+        return self.moves * (1 if self.chain.is_exact else 2 ** (self.halvings + level))
 
 
 def padded(array: np.ndarray) -> np.ndarray:
@@ -52,7 +51,7 @@ def padded(array: np.ndarray) -> np.ndarray:
 
 
 def checked_problem(sde: SDE, reward: Function, times: ArrayLike) -> Problem:
-    """With no `times`, it has the dates of the first level."""
+    """Check and trace the arguments that `exercise` describes."""
     sde = traced_equation(sde)
     reward = traced_reward(checks.function("reward", reward), sde)
     if checks.is_traced(sde, reward, times) or checks.is_under_jit():
@@ -60,27 +59,35 @@ def checked_problem(sde: SDE, reward: Function, times: ArrayLike) -> Problem:
             "exercise loops on the host, so it cannot run under jit, vmap or grad. Find the policy "
             "first, and use payoffs.exercised there."
         )
-    given = sde.on_its_clock()
-    if times is None:
-        times = np.linspace(given.t0, given.t1, POLICY.stopping.first_dates + 1)
     dates = np.unique(checks.floats("times", times, 1))
     if len(dates) > MAX_DATES:
         raise ValueError(f"times may hold at most {MAX_DATES:,} dates, got {len(dates):,}")
     if not sde.elapsed("times", dates).max() > 0:
         raise ValueError(f"times must hold a date after t0, got {dates}")
 
-    last = lambda xs: jnp.full(2, reward(dates[-1], xs[-1]))
-    payoff = observed(of_floats(last, (len(dates), *sde.x0.shape)), dates)
-    sde, payoff = traced_problem(sde, payoff)
-    # A move starts from any state, which neither conditioning nor a table of averages allows.
+    last = of_floats(lambda xs: jnp.full(2, reward(dates[-1], xs[0])), (1, *sde.x0.shape))
+    sde, payoff = traced_problem(sde, observed(last, dates[-1]))
+    scheme, longest = _steps(sde, payoff)
+    plain = uniform(sde, payoff, scheme=scheme, mesh=dates)
+    assert isinstance(plain, Uniform)
+    chain, times, may_stop = _chain(plain, dates)
+    halvings = math.ceil(math.log2(max(1, np.diff(times).max() / longest * (1 - SAME))))
+    if halvings + _LEVELS > len(SPLITS):
+        raise ValueError(
+            f"the SDE needs {2**halvings:,} steps between two dates to be stable, and exercise "
+            f"can begin with at most {SPLITS[-_LEVELS]:,}. Give it breaks in between."
+        )
+    return Problem(reward, plain.replace(first=halvings), chain, times, may_stop, halvings)
+
+
+def _steps(sde: SDE, payoff: TracedPayoff) -> tuple[str, float]:
+    """The scheme that `auto` would take, and the longest step that it would begin with."""
     suggested, needs_pilot = by_structure(sde, payoff)
     choices = {"sampler": "uniform", "scheme": suggested["scheme"], "mesh": "dates"}
-    if needs_pilot:
-        choices = by_pilot(on_trial(sde, payoff, choices), choices)
-    halvings = choices.get("split", 1).bit_length() - 1
-    plain = on_trial(sde, payoff, choices).chosen.replace(first=halvings)
-    assert isinstance(plain, Uniform)
-    return Problem(reward, plain, *_chain(plain, dates), halvings)
+    if not needs_pilot:
+        return choices["scheme"], np.inf
+    found = by_pilot(tried := on_trial(sde, payoff, choices), choices)
+    return found["scheme"], np.diff(tried.chosen.paths.mesh.points()).max() / found["split"]
 
 
 def _chain(plain: Uniform, dates: np.ndarray) -> tuple[Chain, np.ndarray, np.ndarray]:

@@ -79,7 +79,7 @@ class Exercise(Displayed):
         return self.value
 
     def to_dict(self) -> dict[str, PyTree]:
-        """The fields and the 95% `interval` as plain Python values. Of the policy, only its `times`."""
+        """The fields and the 95% `interval` as plain Python values. A policy gives its times."""
         others = {"status": self.status.value, "policy": {"times": self.policy.times}}
         return plain(self._fields() | others | {"interval": self.interval()})
 

@@ -1,0 +1,80 @@
+"""Exercise at any time, as the limit of ever more dates.
+
+Each level has twice the dates of the one before, and gains a little over it. Its policy is still
+one that a holder could follow, so the lower bound stands. The gains that are yet to come are
+extrapolated, and added to the upper bound.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from jaxmlmc._support import checks
+from jaxmlmc._support.types import Function, Words
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise.keys import fold
+from jaxmlmc.policy import POLICY
+from jaxmlmc.results.status import Status, Verdict
+from jaxmlmc.stopping.problem import MAX_DATES, checked_problem
+from jaxmlmc.stopping.result import Exercise
+from jaxmlmc.stopping.search import Search
+
+_POLICY, _VIEWS = POLICY.stopping, POLICY.bias.views
+
+
+def remaining_gain(values: np.ndarray, errors: np.ndarray) -> float:
+    """What all further levels may add to the last of these values. It is infinite if unknown.
+
+    A gain is half the one before, unless two that are clear of their errors show a slower fall.
+    Each of the last few then gives a view of the tail. The earlier ones have the least noise, but
+    a later one counts as far as its noise cannot explain it.
+    """
+    if len(values) < 2:
+        return np.inf
+    gains, doubts = np.diff(values), np.hypot(errors[1:], errors[:-1])
+    is_clear = gains > _POLICY.clear * doubts
+    pairs = np.flatnonzero(is_clear[1:] & is_clear[:-1])
+    ratio = max(1 / 2, gains[pairs[-1] + 1] / gains[pairs[-1]]) if len(pairs) else 1 / 2
+    if ratio > _POLICY.slowest_ratio:
+        return np.inf
+    gains, doubts = gains[-_VIEWS:], doubts[-_VIEWS:]
+    tails = ratio ** np.arange(len(gains), 0, -1) / (1 - ratio)
+    at_least = (tails * (gains - POLICY.bias.clear * doubts)).max()
+    return float(max(at_least, (tails * (np.maximum(gains, 0) + doubts)).min()))
+
+
+def at_any_time(search: Search, sde: SDE, reward: Function, key: Words) -> Exercise:
+    checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
+    values, errors, gain = [], [], np.inf
+    for level in itertools.count():
+        count = _POLICY.first_dates * 2**level
+        problem = checked_problem(sde, reward, np.linspace(sde.t0, sde.t1, count + 1))
+        # While more dates add much, the value need not be known any better.
+        least_tol = _POLICY.early_share * gain if gain < np.inf else 0.0
+        found = search.best(problem, fold(key, level), least_tol)
+        values.append(found.lower)
+        errors.append(np.hypot(found.std_error, found.bias))
+        gain, tol = remaining_gain(np.array(values), np.array(errors)), search.allowed(found.value)
+        verdict = Verdict(found.status, found.message)
+        is_enough = level >= _VIEWS and gain <= _POLICY.dates_share * tol and least_tol <= tol
+        if is_enough or not found.converged:
+            break
+        if problem.moves + count >= MAX_DATES:
+            message = (
+                f"More than {count:,} dates may still add {gain:.2g} to the value, which is too "
+                f"much for {search.tolerance.asked()}. A reward that jumps converges so slowly."
+            )
+            verdict = Verdict(Status.MAX_LEVEL, message)
+            break
+        if stopped := search.is_exhausted():
+            verdict = stopped
+            break
+    half = gain / 2 if gain < np.inf else 0
+    return dataclasses.replace(
+        found.ended(verdict, search.spent),
+        value=found.value + half,
+        upper=found.upper + gain,
+        bias=found.bias + gain / 2,
+        tol=tol,
+    )
