@@ -183,6 +183,9 @@ class Stopping(NamedTuple):
     early_share: float = 0.25  # of what they may add, that serves as the tolerance until then
     clear: float = 4.0  # times its error, from which on a gain tells the order
     slowest_ratio: float = 0.85  # of two gains in turn. That of a reward with a jump is 0.71.
+    # Whether a parameter moves only the start.
+    bump: float = 0.1  # of its size, so that some paths cross any threshold that it moves
+    bumped_shape: tuple[int, int] = 256, 8  # the paths, and their steps
     # The fit and the bounds.
     branches: int = 32  # of level 0, from which on Sobol's points beat antithetic pairs
     starts: int = 256  # the same for a random start, whose draws are cheap but independent

@@ -39,9 +39,9 @@ from jaxmlmc.sensitivities.derivatives import (
     Derivatives,
 )
 from jaxmlmc.sensitivities.finite_differences import Pairs
+from jaxmlmc.sensitivities.fixed_policy import check_second_derivatives
 from jaxmlmc.sensitivities.methods import MAX_DIFFERENCES, Chooser
 from jaxmlmc.sensitivities.parameters import Layout
-from jaxmlmc.sensitivities.smoothness import would_move_a_policy
 from jaxmlmc.sensitivities.tolerances import first_order, second_order
 
 
@@ -140,7 +140,7 @@ def greeks(
             sampler = differentiated(build, params, mode, options.choices)
         words = concrete_key(sampler, key)
         pairs, tolerance = _tolerance(sampler, tol, grad_tol, hessian_tol, rtol)
-        _check_the_policy(sampler, pairs)
+        check_second_derivatives(sampler, pairs)
         first = tolerance.absolute.reshape(-1, sampler.columns + len(pairs))[:, 1 : sampler.columns]
         sampler = _with_methods(sampler, pairs, first if rtol is None else None, options)
         return _unpacked(
@@ -149,20 +149,6 @@ def greeks(
 
     with Progress(progress, options.deadline.end) as bar:
         return with_restarts(options, solve)
-
-
-def _check_the_policy(sampler: Derivatives, pairs: Pairs) -> None:
-    """A fixed policy's loss is quadratic in the parameters that would change it."""
-    if not pairs:
-        return
-    moves, names = would_move_a_policy(sampler), sampler.layout.entry_names()
-    for i, j in pairs:
-        if moves[i] and moves[j]:
-            raise ValueError(
-                f"the second derivative in {names[i]} and {names[j]} would be wrong, because the "
-                "best policy of exercise moves with both, and this payoff holds it fixed. Give "
-                "hessian_tol only where a parameter moves nothing but the start, as for a gamma."
-            )
 
 
 def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:

@@ -73,28 +73,6 @@ def roughness(sampler: Derivatives, order: int | None = None) -> Roughness:
     return continuity.roughness(_paths(sampler), marked)
 
 
-def would_move_a_policy(sampler: Derivatives) -> np.ndarray:
-    """For each parameter, whether the payoff holds a policy that it would change.
-
-    The best policy is the same from any start, but depends on everything else.
-    """
-    parts = [] if sampler.uniform() is None else _paths(sampler).payoff.parts()
-    if not any(part.traits().holds_a_policy for part in parts):
-        return np.zeros(len(sampler.params), bool)
-    at = sampler.at(0)
-
-    def rest(params: Array) -> list[Array]:
-        paths = at(params).paths
-        leaves = jax.tree.leaves((paths.sde.replace(x0=None, start=None), paths.payoff))
-        return [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
-
-    def moves(direction: Array) -> Array:
-        slopes = jax.jvp(rest, (jnp.asarray(sampler.params, float),), (direction,))[1]
-        return jnp.any(jnp.array([jnp.any(slope != 0) for slope in slopes]))
-
-    return np.asarray(jax.jit(lambda units: jax.lax.map(moves, units))(np.eye(len(sampler.params))))
-
-
 def has_wild_slopes(sampler: Derivatives) -> bool:
     """Whether pathwise derivatives, though right, have no variance on fine levels."""
     if sampler.uniform() is None or not isinstance((sde := _paths(sampler).sde).scheme, Quadratic):
