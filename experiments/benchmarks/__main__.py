@@ -26,6 +26,8 @@ PARTS = {
     "desk": "desk.run",
     "rough": "hard_greeks.run",
     "calibration": "desk.calibration",
+    "published": "exercise.published",
+    "exercise": "exercise.peers",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},
 }

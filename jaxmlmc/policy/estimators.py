@@ -168,7 +168,7 @@ class Stopping(NamedTuple):
 
     # Each takes several times as long as the one before.
     efforts: tuple[Effort, ...] = (
-        Effort(width=48, steps=0, paths=2**12, branches=16, halvings=1),
+        Effort(width=48, steps=0, paths=2**14, branches=32, halvings=1),
         Effort(width=32, steps=24_000, paths=2**15, branches=32, halvings=1),
         Effort(width=64, steps=120_000, paths=2**17, branches=32, halvings=2),
     )

@@ -138,7 +138,6 @@ def _design(problem: Problem, key: Words, size: int, halvings: int) -> np.ndarra
 def _size(problem: Problem, effort: Effort) -> int:
     """The paths to fit on. There are few sizes, since each is compiled."""
     wanted = effort.paths if problem.moves <= _POLICY.few_dates else effort.paths // 4
-    wanted = max(wanted, _POLICY.efforts[0].paths)
     fitting = _POLICY.stored_floats // (len(problem.times) * problem.plain.paths.sde.x0.size)
     return 1 << (max(_POLICY.shown_paths, min(wanted, fitting)).bit_length() - 1)
 
