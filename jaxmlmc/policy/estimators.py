@@ -181,6 +181,7 @@ class Stopping(NamedTuple):
     first_dates: int = 8  # On fewer, what more dates add has no steady order yet.
     dates_share: float = 0.5  # of the tolerance, that more dates may still add
     early_share: float = 0.25  # of what they may add, that serves as the tolerance until then
+    shortfall_share: float = 0.8  # that counts, since the extrapolation may be a fifth too low
     clear: float = 4.0  # times its error, from which on a gain tells the order
     slowest_ratio: float = 0.85  # of two gains in turn. That of a reward with a jump is 0.71.
     # Whether a parameter moves only the start.
@@ -196,6 +197,7 @@ class Stopping(NamedTuple):
     shown_paths: int = 512  # that a result keeps for its figure
     knot_range: float = 3.2  # in spreads of the state, beyond which too few paths lie
     sharpness: float = 1.5  # of a ramp, over the knots' spacing: smooth, yet each tells
+    outlying: float = 3.0  # times the usual range of the targets, at which one counts half
     ridge: float = 1e-8  # of a feature's mean square
     rows: int = 256  # in a step of training
     learning_rate: float = 0.01  # at first, for targets of unit size

@@ -7,6 +7,7 @@ extrapolated, and added to the upper bound.
 
 import dataclasses
 import itertools
+import time
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status, Verdict
 from jaxmlmc.stopping.problem import MAX_DATES, checked_problem
 from jaxmlmc.stopping.result import Exercise
-from jaxmlmc.stopping.search import Search
+from jaxmlmc.stopping.search import Search, narrowest
 
 _POLICY, _VIEWS = POLICY.stopping, POLICY.bias.views
 
@@ -45,36 +46,39 @@ def remaining_gain(values: np.ndarray, errors: np.ndarray) -> float:
 
 
 def at_any_time(search: Search, sde: SDE, reward: Function, key: Words) -> Exercise:
+    """The answer of the first level that has dates enough, or else the one with the least error."""
     checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
-    values, errors, gain = [], [], np.inf
+    answers, values, errors, gain = [], [], [], np.inf
     for level in itertools.count():
-        count = _POLICY.first_dates * 2**level
+        count, began = _POLICY.first_dates * 2**level, time.monotonic()
         problem = checked_problem(sde, reward, np.linspace(sde.t0, sde.t1, count + 1))
         # While more dates add much, the value need not be known any better.
         least_tol = _POLICY.early_share * gain if gain < np.inf else 0.0
         found = search.best(problem, fold(key, level), least_tol)
-        values.append(found.lower)
+        values.append(found._waiting)
         errors.append(np.hypot(found.std_error, found.bias))
-        gain, tol = remaining_gain(np.array(values), np.array(errors)), search.allowed(found.value)
-        verdict = Verdict(found.status, found.message)
+        # If it is best to stop at once, waiting must first make up for that.
+        shortfall = _POLICY.shortfall_share * (found.lower - found._waiting)
+        gain = max(0, remaining_gain(np.array(values), np.array(errors)) - shortfall)
+        answers.append(_with(gain, found, tol := search.allowed(found.value)))
         is_enough = level >= _VIEWS and gain <= _POLICY.dates_share * tol and least_tol <= tol
-        if is_enough or not found.converged:
-            break
+        if found.converged and is_enough:
+            return answers[-1]
+        # The first level's time is mostly that of compiling.
+        verdict = search.is_exhausted(seconds=2 * (time.monotonic() - began) * (level > 0))
         if problem.moves + count >= MAX_DATES:
             message = (
                 f"More than {count:,} dates may still add {gain:.2g} to the value, which is too "
                 f"much for {search.tolerance.asked()}. A reward that jumps converges so slowly."
             )
             verdict = Verdict(Status.MAX_LEVEL, message)
+        if verdict := verdict if found.converged else Verdict(found.status, found.message):
             break
-        if stopped := search.is_exhausted():
-            verdict = stopped
-            break
-    half = gain / 2 if gain < np.inf else 0
-    return dataclasses.replace(
-        found.ended(verdict, search.spent),
-        value=found.value + half,
-        upper=found.upper + gain,
-        bias=found.bias + gain / 2,
-        tol=tol,
-    )
+    return narrowest(answers).ended(verdict, search.spent)
+
+
+def _with(gain: float, found: Exercise, tol: float) -> Exercise:
+    """The answer on some dates as one for all times."""
+    value = found.value + (gain / 2 if gain < np.inf else 0)
+    upper, bias = found.upper + gain, found.bias + gain / 2
+    return dataclasses.replace(found, value=value, upper=upper, bias=bias, tol=tol)

@@ -108,14 +108,18 @@ class _Kernel(Kernel):
         return jnp.stack([end.lower, end.upper]) + 0 * end.martingale
 
     def _start(self, key: Words, size: int) -> _Walk:
-        """A random start is one more move, with branches of its own."""
-        states, date = self.chain.starts(fold(key, 0), size), get(self.dates, 0)
-        prospect, zero = self._prospects(date, states), jnp.zeros((3, size))
-        martingale = zero
-        if self.chain.paths.sde.start is not None:
-            others = self._prospects(date, self.chain.starts(fold(key, 1), size * _POLICY.starts))
-            martingale += prospect.value - others.value.reshape(-1, size).mean(axis=0)
-        return _Walk(states, martingale, zero > 0, zero, zero - jnp.inf).offered(prospect, date)
+        """A random start is one more move, with branches of its own.
+
+        At a certain start the holder waits, and `Fit.at_once` is the alternative.
+        """
+        states, zero = self.chain.starts(fold(key, 0), size), jnp.zeros((3, size))
+        walk = _Walk(states, zero, zero > 0, zero, zero - jnp.inf)
+        if self.chain.paths.sde.start is None:
+            return walk
+        date, others = get(self.dates, 0), self.chain.starts(fold(key, 1), size * _POLICY.starts)
+        prospect, values = self._prospects(date, states), self._prospects(date, others).value
+        martingale = zero + prospect.value - values.reshape(-1, size).mean(axis=0)
+        return walk._replace(martingale=martingale).offered(prospect, date)
 
     def _prospects(self, date: Date, states: Array) -> Prospect:
         return map_over_paths(states.shape[-1], lambda x: date.prospect(self.reward, x), states)

@@ -34,27 +34,19 @@ class Fit(NamedTuple):
     dates: Date
     states: np.ndarray  # (points, *state, paths): a few of those that it saw
     value: float  # at the start. It is no bound.
+    at_once: float  # the reward at a certain start, if that may be taken, or else minus infinity
     cost: float  # in steps
 
-    def policy(self) -> ExercisePolicy:
-        """If the start is certain and the holder waits there, that is no date to decide at."""
+    def policy(self, waiting: float) -> ExercisePolicy:
+        """A certain start counts as a date only if it beats `waiting`, the value of the others."""
         problem, sde = self.problem, self.problem.plain.paths.sde
-        at = lambda kept: ExercisePolicy(
-            problem.times[kept],
-            jax.tree.map(lambda array: array[kept], self.dates),
-            problem.reward,
-            sde.x0.shape,
-            sde.tree,
-        )
-        kept = problem.may_stop.copy()
-        if kept[0] and sde.start is None:
-            start = jax.tree.map(lambda array: array[0], self.dates)
-            kept[0] = tuned_jit(_stops)(start, problem.reward, sde.x0)
-        return at(kept)
-
-
-def _stops(date: Date, reward: Function, x: Array) -> Array:
-    return date.prospect(reward, x).stops
+        kept, dates = problem.may_stop.copy(), self.dates
+        if sde.start is None:
+            kept[0] = self.at_once >= waiting
+            constants = np.append(waiting, dates.holding.constant[1:])
+            dates = dates._replace(holding=dates.holding._replace(constant=constants))
+        dates = jax.tree.map(lambda table: table[kept], dates)
+        return ExercisePolicy(problem.times[kept], dates, problem.reward, sde.x0.shape, sde.tree)
 
 
 def expected_value(
@@ -104,12 +96,19 @@ def _features(layers: Layers, inputs: Array) -> Array:
 
 
 def _least_squares(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, float]:
-    """The weights and the constant. A slight ridge keeps them small enough for float32."""
-    means = features.mean(axis=0)
-    gram = (centred := features - means).T @ centred
-    ridge = _POLICY.ridge * (gram.diagonal() + len(targets))
-    weights = np.linalg.solve(gram + np.diag(ridge), centred.T @ (targets - targets.mean()))
-    return weights, targets.mean() - means @ weights
+    """The weights and the constant. A slight ridge keeps them small enough for float32.
+
+    A target far beyond the usual ones has noise in proportion, so it counts for less.
+    """
+    low, middle, high = np.quantile(targets, [0.1, 0.5, 0.9])
+    shares = 1 / (1 + ((targets - middle) / (_POLICY.outlying * (high - low) or np.inf)) ** 2)
+    shares /= shares.sum()
+    means, mean = shares @ features, shares @ targets
+    weighted = (centred := features - means) * shares[:, None]
+    gram = weighted.T @ centred
+    gram += np.diag(_POLICY.ridge * (gram.diagonal() + 1))
+    weights = np.linalg.solve(gram, weighted.T @ (targets - mean))
+    return weights, mean - means @ weights
 
 
 def _is_better_logged(states: np.ndarray) -> np.ndarray:
@@ -191,9 +190,11 @@ def fitted(
         floor = dates[0].floor if dates else targets.min()
         dates.append(jax.tree.map(_as_array, Date(time, may_stop, not dates, floor, holding)))
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *reversed(dates))
-    value = np.maximum(targets, raw[-1] if problem.may_stop[0] else -np.inf).mean()
+    first = np.where(problem.may_stop[0], raw[-1], -np.inf)
+    at_once = first[0] if problem.plain.paths.sde.start is None else -np.inf
     cost = size * problem.steps(effort.halvings) * (1 + effort.branches)
-    return Fit(problem, stacked, states[..., : _POLICY.shown_paths].copy(), float(value), cost)
+    shown = states[..., : _POLICY.shown_paths].copy()
+    return Fit(problem, stacked, shown, np.maximum(first, targets).mean(), float(at_once), cost)
 
 
 def _as_array(leaf: float | np.ndarray) -> np.ndarray:

@@ -49,6 +49,7 @@ class Exercise(Displayed):
     tol: float
     policy: ExercisePolicy
     _fit: Fit
+    _waiting: float  # the lower bound for a holder who does not stop at a certain start
     converged: bool = False
     status: Status = Status.INTERRUPTED
     message: str = ""

@@ -31,10 +31,10 @@ class Search:
     def allowed(self, value: float) -> float:
         return max(self.tolerance.absolute.item(), self.tolerance.relative.item() * abs(value))
 
-    def is_exhausted(self) -> Verdict | None:
-        """The reason why no further fit may begin, if there is one."""
+    def is_exhausted(self, seconds: float = 0.0) -> Verdict | None:
+        """The reason why no further fit may begin that takes so long, if there is one."""
         deadline, asked, most = self.options.deadline, self.tolerance.asked(), self.options.max_cost
-        if deadline.left <= 0:
+        if deadline.left <= seconds:
             return advice.out_of_time(deadline.seconds, True, asked)
         if 2 * self.spent > most:
             return advice.too_costly(asked, 2 * self.spent, most, self.spent)
@@ -56,7 +56,7 @@ class Search:
             verdict = exhausted or Verdict(found.status, found.message)
             if verdict.status != Status.POLICY:
                 break
-        return min(answers, key=lambda x: np.ptp(x.interval())).ended(verdict, self.spent)
+        return narrowest(answers).ended(verdict, self.spent)
 
     def _has_time(self, done: int, dates: int) -> bool:
         self.bar.update(done, dates, "fitting the policy")
@@ -65,7 +65,7 @@ class Search:
     def _bounded(self, fit: Fit, key: Words, least_tol: float) -> Exercise:
         """One fit's bounds. They are found roughly at first, since a poor fit makes them dear."""
         sampler, options, earlier = Bounds(fit), self.options, None
-        tol = max(self.allowed(fit.value), least_tol) or 1.0
+        tol = max(self.allowed(float(fit.value)), least_tol) or 1.0
         first_round = POLICY.planning.pilot_samples * sum(map(sampler.cost, range(4)))
         for slacks in _POLICY.slacks:
             options.deadline.restart()
@@ -76,7 +76,7 @@ class Search:
             )
             each = np.multiply(slacks, _POLICY.bound_share * tol)
             result = Driver(sampler, key, Tolerance(each, 0 * each), stage).solve(self.bar)
-            (lower, upper), earlier = result.value, result._run
+            (lower, upper), earlier = np.maximum(result.value, fit.at_once), result._run
             tol = max(self.allowed((lower + upper) / 2), least_tol) or tol
             excess = upper - lower - _POLICY.gap_share * tol
             is_wide = excess > (slacks[1] > 1) * (result.bias[1] + result.std_error.sum())
@@ -99,9 +99,14 @@ class Search:
         )
 
 
+def narrowest(answers: list[Exercise]) -> Exercise:
+    """The latest of those with the shortest interval."""
+    return min(reversed(answers), key=lambda answer: np.ptp(answer.interval()))
+
+
 def _answer(fit: Fit, result: Result, tol: float) -> Exercise:
     """The lower bound's only bias is that of the steps. The upper's other one errs upwards."""
-    lower, upper = result.value.tolist()
+    lower, upper = np.maximum(result.value, fit.at_once).tolist()
     half_gap = max(upper - lower, 0) / 2
     return Exercise(
         value=lower + half_gap,
@@ -110,6 +115,7 @@ def _answer(fit: Fit, result: Result, tol: float) -> Exercise:
         std_error=result.std_error.max().item(),
         bias=half_gap + result.bias[0].item(),
         tol=tol,
-        policy=fit.policy(),
+        policy=fit.policy(result.value[0]),
         _fit=fit,
+        _waiting=result.value[0],
     )

@@ -74,6 +74,16 @@ def test_noise_alone_is_not_taken_for_a_slow_tail():
     assert np.mean(np.array(biases) > 2) < 0.03
 
 
+def test_among_many_noisy_entries_none_is_taken_for_a_slow_tail():
+    """Each correction has a standard error of 1, and the last entry alone has a true tail."""
+    means = np.random.default_rng(0).normal(size=(6, 1000))
+    means[:, -1] += 20
+    one = table(means[:, 0], [1e4], samples=1e4)
+    many = one._replace(**{name: np.tile(x, 1000) for name, x in zip(one._fields[2:9], one[2:9])})
+    estimates = remaining_bias(many._replace(mean=means), 2, 1.0).estimate
+    assert estimates[:-1].max() < 2 and estimates[-1] > 100
+
+
 def events(counts, sizes, samples=1e6):
     """One level, whose entries each have so many events of one size."""
     chance, sizes = np.array([counts]) / samples, np.array(sizes, float)

@@ -80,7 +80,7 @@ def test_a_poor_policy_is_named_and_its_bounds_still_hold(found, monkeypatch):
     monkeypatch.setattr(search, "_POLICY", POLICY.stopping._replace(efforts=(crude,)))
     with pytest.warns(UserWarning, match="The policy is the cause"):
         result = jm.exercise(ASSET, put(), DATES, key=KEY, tol=0.01)
-    assert result.status == jm.Status.POLICY and result.upper - result.lower > 0.05
+    assert result.status == jm.Status.POLICY and result.upper - result.lower > 0.02
     assert result.interval(0.9999)[0] < truth() < result.interval(0.9999)[1]
 
 
@@ -148,7 +148,7 @@ def test_the_published_put_on_fifty_dates_and_at_any_time():
     assert_brackets(sde, put(40.0), np.arange(1, 51) / 50, 4.4778, 0.01)
     assert len(assert_brackets(sde, put(40.0), None, 4.4867, 0.02).policy.times) >= 64
     now = assert_brackets(jm.models.gbm(25, 0.06, 0.2, 1), put(40.0), [0, 0.5, 1], 15, 0.01)
-    assert now.policy(0, 25)
+    assert now.policy(0, 25) and now.lower == now.upper == 15
 
 
 @slow
