@@ -237,8 +237,10 @@ def _interpolated(grid: Array, values: Array, x: Array) -> Array:
     intercepts = starts - slopes * jnp.append(grid[0], grid)
     rows = np.arange(0, slopes.size, len(grid) + 1).reshape(slopes.shape[:-1])
     cell = rows + jnp.sum(jnp.asarray(x)[..., None] > grid, axis=-1)
-    unchecked = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    intercept, slope = (table.ravel().at[cell].get(**unchecked) for table in (intercepts, slopes))
+    intercept, slope = (
+        table.ravel().at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for table in (intercepts, slopes)
+    )
     return intercept + slope * x
 
 

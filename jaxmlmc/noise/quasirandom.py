@@ -34,7 +34,7 @@ Clock = Callable[[Index], Numbers]
 
 def counting(steps: Index) -> Numbers:
     """The clock of equal steps."""
-    return steps + 0.0
+    return namespace(steps).asarray(steps, float)
 
 
 def _share(part: Numbers, whole: Numbers) -> Numbers:

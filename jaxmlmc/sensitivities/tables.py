@@ -33,7 +33,7 @@ def slope(function: Function, params: Numbers, direction: Array) -> PyTree:
         return jax.jvp(function, (params,), (direction,))[1]
 
 
-def curvature(function: Function, params: Numbers, pair: Array) -> PyTree:
+def curvature(function: Function, params: Numbers, pair: Numbers) -> PyTree:
     """The second derivative in a pair of parameters."""
     one, other = jax.nn.one_hot(pair, len(params))
     return slope(lambda params: slope(function, params, one), params, other)

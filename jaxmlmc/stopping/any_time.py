@@ -6,7 +6,6 @@ extrapolated, and added to the upper bound.
 """
 
 import dataclasses
-import itertools
 import time
 
 import numpy as np
@@ -48,9 +47,11 @@ def remaining_gain(values: np.ndarray, errors: np.ndarray) -> float:
 def at_any_time(search: Search, sde: SDE, reward: Function, key: Words) -> Exercise:
     """The answer of the first level that has dates enough, or else the one with the least error."""
     checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
-    answers, values, errors, gain = [], [], [], np.inf
-    for level in itertools.count():
-        count, began = _POLICY.first_dates * 2**level, time.monotonic()
+    answers: list[Exercise] = []
+    values, errors, gain = [], [], np.inf
+    while True:
+        level, began = len(answers), time.monotonic()
+        count = _POLICY.first_dates * 2**level
         problem = checked_problem(sde, reward, np.linspace(sde.t0, sde.t1, count + 1))
         # While more dates add much, the value need not be known any better.
         least_tol = _POLICY.early_share * gain if gain < np.inf else 0.0
@@ -73,8 +74,7 @@ def at_any_time(search: Search, sde: SDE, reward: Function, key: Words) -> Exerc
             )
             verdict = Verdict(Status.MAX_LEVEL, message)
         if verdict := verdict if found.converged else Verdict(found.status, found.message):
-            break
-    return narrowest(answers).ended(verdict, search.spent)
+            return narrowest(answers).ended(verdict, search.spent)
 
 
 def _with(gain: float, found: Exercise, tol: float) -> Exercise:

@@ -134,7 +134,7 @@ class Bounds(Sampler):
     def _kernel(self) -> Kernel:
         problem = self.fit.problem
         dates = jax.tree.map(lambda table: jnp.asarray(padded(table)), self.fit.dates)
-        numbers = np.int32(problem.moves), np.int32(problem.halvings)
+        numbers = (np.array(n, np.int32) for n in (problem.moves, problem.halvings))
         return _Kernel(_SHAPE, problem.chain, problem.reward, dates, *numbers)
 
     @functools.cached_property

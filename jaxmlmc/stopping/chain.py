@@ -29,7 +29,7 @@ class Branches(NamedTuple):
     """
 
     key: Words
-    count: int = 1  # for each state, a power of two
+    each: int = 1  # how many each state has, a power of two
     lot: Index = 0  # Further lots go on with the same sequences.
     inflation: Scalar = 1.0  # a factor on the Brownian increments
 
@@ -63,11 +63,11 @@ class Chain(Node):
         """The states at date n + 1, with each one's branches together, after 2^halvings steps."""
         mesh = Listed(1, lax.dynamic_slice_in_dim(jnp.asarray(self.mesh.times, float), n, 2))
         paths = self.paths.replace(sde=self.paths.sde.replace(start=None), mesh=mesh)
-        key, count, lot, inflation = branches
-        size, halvings = states.shape[-1] * count, 0 if self.is_exact else jnp.asarray(halvings)
+        key, each, lot, inflation = branches
+        size, halvings = states.shape[-1] * each, 0 if self.is_exact else jnp.asarray(halvings)
         filler = Pseudorandom(fold(key, lot), paths.requests(), size)
-        points = Points(key, lot, count, states.shape[-1], 0)
+        points = Points(key, lot, each, states.shape[-1], 0)
         source = Inflated(Quasirandom.build(filler, points, SPLITS, halvings), inflation)
-        starting = _From(source, jnp.repeat(states, count, axis=-1))
+        starting = _From(source, jnp.repeat(states, each, axis=-1))
         batch = loop.Batch(size, 1 if self.is_exact else jnp.asarray(np.array(SPLITS))[halvings])
         return loop.walk(Path(paths), starting, batch).pair.fine[0].x

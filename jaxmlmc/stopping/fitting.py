@@ -88,14 +88,14 @@ def _targets(
 
 
 def _scaled(scaling: Scaling, raw: Array) -> Array:
-    return jax.vmap(scaling, -1)(raw)
+    return jax.vmap(scaling.__call__, -1)(raw)
 
 
 def _features(layers: Layers, inputs: Array) -> Array:
     return jnp.concatenate(jax.vmap(lambda x: network.features(layers, x))(inputs), axis=1)
 
 
-def _least_squares(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, float]:
+def _least_squares(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weights and the constant. A slight ridge keeps them small enough for float32.
 
     A target far beyond the usual ones has noise in proportion, so it counts for less.
@@ -113,7 +113,7 @@ def _least_squares(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarra
 
 def _is_better_logged(states: np.ndarray) -> np.ndarray:
     """For each component of (dates, components, paths): is it positive, with a less skewed log?"""
-    is_positive = (states > 0).all(axis=(0, 2))
+    is_positive = states.min(axis=(0, 2)) > 0
     last = np.where(is_positive[:, None], states[-1], 1.0).astype(float)
 
     def skewness(x: np.ndarray) -> np.ndarray:
@@ -188,7 +188,9 @@ def fitted(
         features = np.asarray(tuned_jit(_features)(layers, scaled), float)
         holding = Network(scaling, layers, *_least_squares(features, targets))
         floor = dates[0].floor if dates else targets.min()
-        dates.append(jax.tree.map(_as_array, Date(time, may_stop, not dates, floor, holding)))
+        dates.append(
+            jax.tree.map(_as_array, Date(time, may_stop, np.array(not dates), floor, holding))
+        )
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *reversed(dates))
     first = np.where(problem.may_stop[0], raw[-1], -np.inf)
     at_once = first[0] if problem.plain.paths.sde.start is None else -np.inf

@@ -39,7 +39,7 @@ class Scaling(NamedTuple):
     def __call__(self, raw: Array) -> Array:
         raw = jnp.minimum(jnp.maximum(raw, self.low), self.high)
         ratio = jnp.where(self.is_logged, raw / jnp.where(self.is_logged, self.centre, 1), 1)
-        return self.factor * jnp.where(self.is_logged, jnp.log(ratio), raw - self.centre)
+        return jnp.where(self.is_logged, jnp.log(ratio), raw - self.centre) * self.factor
 
 
 class Network(NamedTuple):
@@ -49,7 +49,7 @@ class Network(NamedTuple):
     constant: Numbers
 
     def __call__(self, raw: Array) -> Array:
-        return self.constant + combined(self.weights, features(self.layers, self.scaling(raw)))
+        return combined(self.weights, features(self.layers, self.scaling(raw))) + self.constant
 
 
 def features(layers: Layers, inputs: Array) -> list[Array]:

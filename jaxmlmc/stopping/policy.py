@@ -43,7 +43,7 @@ class Date(NamedTuple):
     def prospect(self, reward: Function, x: Array) -> Prospect:
         now = jnp.where(self.may_stop, reward(self.time, x), 0)
         holding = jnp.where(self.is_last, now, self.holding(jnp.append(x, now)))
-        return Prospect(now, holding, self.is_last | (self.may_stop & (now > self.floor)))
+        return Prospect(now, holding, ((now > self.floor) & self.may_stop) | self.is_last)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

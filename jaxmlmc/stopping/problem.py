@@ -101,7 +101,7 @@ def _chain(plain: Uniform, dates: np.ndarray) -> tuple[Chain, np.ndarray, np.nda
     places, points = np.rint(mesh.place(elapsed)).astype(int), mesh.points()
     times = sde.on_its_clock().t0 + points
     times[places] = dates
-    nothing = european(lambda x: 0.0).traced(sde)
+    nothing = traced_problem(sde, european(lambda x: 0.0))[1]
     paths = plain.paths.replace(payoff=nothing, mesh=None)
     chain = Chain(paths, Listed(1, padded(points)), plain.paths.is_exact())
     return chain, times, np.isin(np.arange(len(times)), places)

@@ -115,17 +115,17 @@ class Exercise(Displayed):
             if others:
                 axes.set(xlabel=name(first), ylabel=name(others[0]), title=f"t = {time:.3g}")
         panels[0].legend(fontsize="small", markerscale=3)
-        figure.suptitle(self._headline(), fontsize="medium")
+        figure.suptitle(self._headline().replace(", each", ",\neach"), fontsize="medium")
         return figure
 
     def _headline(self) -> str:
         bounds = between((self.lower, self.upper), self.std_error)
-        return f"value = {rounded(self.value, self.std_error)}, with bounds from {bounds}"
+        value, error = rounded(self.value, self.std_error), f"{self.std_error:.2g}"
+        return f"value = {value}, with bounds from {bounds}, each +- {error} (standard error)"
 
     def _blocks(self) -> list[Block]:
         return [
             f"{self._headline()}\n95% interval: {between(self.interval(), self.std_error)}",
             f"tol = {self.tol:.3g}: {outcome(self.converged, self.message, self.cost)}",
-            f"The policy has {len(self.policy.times)} dates. Each bound has a standard error of at "
-            f"most {self.std_error:.2g}.",
+            repr(self.policy),
         ]
