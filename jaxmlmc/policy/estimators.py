@@ -198,6 +198,8 @@ class Stopping(NamedTuple):
     knot_range: float = 3.2  # in spreads of the state, beyond which too few paths lie
     sharpness: float = 1.5  # of a ramp, over the knots' spacing: smooth, yet each tells
     outlying: float = 3.0  # times the usual range of the targets, at which one counts half
+    close_share: float = 0.125  # of the states, that count as close to a decision
+    emphasis: float = 8.0  # on those, so that they have about half of the weight
     ridge: float = 1e-8  # of a feature's mean square
     rows: int = 256  # in a step of training
     learning_rate: float = 0.01  # at first, for targets of unit size

@@ -44,37 +44,41 @@ def remaining_gain(values: np.ndarray, errors: np.ndarray) -> float:
     return float(max(at_least, (tails * (np.maximum(gains, 0) + doubts)).min()))
 
 
-def at_any_time(search: Search, sde: SDE, reward: Function, key: Words) -> Exercise:
+def at_any_time(search: Search, sde: SDE, reward: Function, key: Words) -> Exercise | Verdict:
     """The answer of the first level that has dates enough, or else the one with the least error."""
     checks.instance("sde", sde, SDE, "jaxmlmc.SDE or jaxmlmc.models")
     answers: list[Exercise] = []
-    values, errors, gain = [], [], np.inf
+    values, errors, gain, seconds = [], [], np.inf, 0.0
     while True:
         level, began = len(answers), time.monotonic()
         count = _POLICY.first_dates * 2**level
         problem = checked_problem(sde, reward, np.linspace(sde.t0, sde.t1, count + 1))
         # While more dates add much, the value need not be known any better.
         least_tol = _POLICY.early_share * gain if gain < np.inf else 0.0
-        found = search.best(problem, fold(key, level), least_tol)
+        found = search.best(problem, fold(key, level), least_tol, 2 * seconds)
+        if isinstance(found, Verdict):
+            verdict = found
+            break
+        seconds = time.monotonic() - began if level else 0.0  # the first is mostly compiling
         values.append(found._waiting)
         errors.append(np.hypot(found.std_error, found.bias))
         # If it is best to stop at once, waiting must first make up for that.
         shortfall = _POLICY.shortfall_share * (found.lower - found._waiting)
         gain = max(0, remaining_gain(np.array(values), np.array(errors)) - shortfall)
         answers.append(_with(gain, found, tol := search.allowed(found.value)))
-        is_enough = level >= _VIEWS and gain <= _POLICY.dates_share * tol and least_tol <= tol
-        if found.converged and is_enough:
+        if not found.converged:
+            verdict = Verdict(found.status, found.message)
+            break
+        if level >= _VIEWS and gain <= _POLICY.dates_share * tol and least_tol <= tol:
             return answers[-1]
-        # The first level's time is mostly that of compiling.
-        verdict = search.is_exhausted(seconds=2 * (time.monotonic() - began) * (level > 0))
         if problem.moves + count >= MAX_DATES:
             message = (
                 f"More than {count:,} dates may still add {gain:.2g} to the value, which is too "
                 f"much for {search.tolerance.asked()}. A reward that jumps converges so slowly."
             )
             verdict = Verdict(Status.MAX_LEVEL, message)
-        if verdict := verdict if found.converged else Verdict(found.status, found.message):
-            return narrowest(answers).ended(verdict, search.spent)
+            break
+    return narrowest(answers).ended(verdict, search.spent) if answers else verdict
 
 
 def _with(gain: float, found: Exercise, tol: float) -> Exercise:

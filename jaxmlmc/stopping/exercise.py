@@ -11,6 +11,7 @@ from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Opti
 from jaxmlmc.estimators.restarts import with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance
 from jaxmlmc.noise.keys import to_words
+from jaxmlmc.results.status import Verdict
 from jaxmlmc.stopping.any_time import at_any_time
 from jaxmlmc.stopping.problem import checked_problem
 from jaxmlmc.stopping.result import Exercise
@@ -53,7 +54,8 @@ def exercise(
         An `Exercise`, with the value, both bounds and the policy.
 
     Raises:
-        ValueError: if a date is outside [t0, t1], or the reward is not a number.
+        ValueError: if a date is outside [t0, t1], the reward is not a number, or even the first
+            fit is beyond `max_cost`.
         TypeError: under `jit`, `vmap` or `grad`, where `payoffs.exercised` serves.
         FloatingPointError: if the reward or the state is NaN or infinite.
 
@@ -72,7 +74,7 @@ def exercise(
     tolerance, words = Tolerance(*errors).checked(), to_words(key)
     options = options._replace(changeable=("x64",), asked=tolerance.asked())
 
-    def solve(options: Options) -> Exercise:
+    def solve(options: Options) -> Exercise | Verdict:
         search = Search(tolerance, options, bar)
         if times is None:
             return at_any_time(search, sde, reward, words)
@@ -80,6 +82,8 @@ def exercise(
 
     with Progress(progress, options.deadline.end) as bar:
         found = with_restarts(options, solve)
+    if isinstance(found, Verdict):
+        raise ValueError(f"Even the first fit is beyond the limits. {found.message}")
     if not found.converged:
         checks.warn(f"The value of exercise did not converge. {found.message}")
     return found

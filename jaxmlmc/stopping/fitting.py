@@ -35,7 +35,6 @@ class Fit(NamedTuple):
     states: np.ndarray  # (points, *state, paths): a few of those that it saw
     value: float  # at the start. It is no bound.
     at_once: float  # the reward at a certain start, if that may be taken, or else minus infinity
-    cost: float  # in steps
 
     def policy(self, waiting: float) -> ExercisePolicy:
         """A certain start counts as a date only if it beats `waiting`, the value of the others."""
@@ -95,20 +94,32 @@ def _features(layers: Layers, inputs: Array) -> Array:
     return jnp.concatenate(jax.vmap(lambda x: network.features(layers, x))(inputs), axis=1)
 
 
-def _least_squares(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights and the constant. A slight ridge keeps them small enough for float32.
-
-    A target far beyond the usual ones has noise in proportion, so it counts for less.
-    """
-    low, middle, high = np.quantile(targets, [0.1, 0.5, 0.9])
-    shares = 1 / (1 + ((targets - middle) / (_POLICY.outlying * (high - low) or np.inf)) ** 2)
-    shares /= shares.sum()
+def _least_squares(
+    features: np.ndarray, targets: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights and the constant. A slight ridge keeps them small enough for float32."""
+    shares = shares / shares.sum()
     means, mean = shares @ features, shares @ targets
     weighted = (centred := features - means) * shares[:, None]
     gram = weighted.T @ centred
     gram += np.diag(_POLICY.ridge * (gram.diagonal() + 1))
     weights = np.linalg.solve(gram, weighted.T @ (targets - mean))
     return weights, mean - means @ weights
+
+
+def _regression(
+    features: np.ndarray, targets: np.ndarray, rewards: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares, twice. The states that the first finds close to a decision then count more.
+
+    A target far beyond the usual ones has noise in proportion, so it counts for less.
+    """
+    low, middle, high = np.quantile(targets, [0.1, 0.5, 0.9])
+    shares = 1 / (1 + ((targets - middle) / (_POLICY.outlying * (high - low) or np.inf)) ** 2)
+    weights, constant = _least_squares(features, targets, shares)
+    margins = np.where(rewards > floor, np.abs(features @ weights + constant - rewards), np.inf)
+    is_close = margins < np.sort(margins)[int(_POLICY.close_share * len(margins))]
+    return _least_squares(features, targets, shares * np.where(is_close, _POLICY.emphasis, 1))
 
 
 def _is_better_logged(states: np.ndarray) -> np.ndarray:
@@ -139,6 +150,10 @@ def _size(problem: Problem, effort: Effort) -> int:
     wanted = effort.paths if problem.moves <= _POLICY.few_dates else effort.paths // 4
     fitting = _POLICY.stored_floats // (len(problem.times) * problem.plain.paths.sde.x0.size)
     return 1 << (max(_POLICY.shown_paths, min(wanted, fitting)).bit_length() - 1)
+
+
+def cost_of_a_fit(problem: Problem, effort: Effort) -> float:
+    return _size(problem, effort) * problem.steps(effort.halvings) * (1 + effort.branches)
 
 
 def has_one_random_component(problem: Problem, key: Words) -> bool:
@@ -186,17 +201,16 @@ def fitted(
             )
         layers = jax.tree.map(np.asarray, training[0])
         features = np.asarray(tuned_jit(_features)(layers, scaled), float)
-        holding = Network(scaling, layers, *_least_squares(features, targets))
         floor = dates[0].floor if dates else targets.min()
+        holding = Network(scaling, layers, *_regression(features, targets, raw[-1], floor))
         dates.append(
             jax.tree.map(_as_array, Date(time, may_stop, np.array(not dates), floor, holding))
         )
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *reversed(dates))
     first = np.where(problem.may_stop[0], raw[-1], -np.inf)
     at_once = first[0] if problem.plain.paths.sde.start is None else -np.inf
-    cost = size * problem.steps(effort.halvings) * (1 + effort.branches)
     shown = states[..., : _POLICY.shown_paths].copy()
-    return Fit(problem, stacked, shown, np.maximum(first, targets).mean(), float(at_once), cost)
+    return Fit(problem, stacked, shown, np.maximum(first, targets).mean(), float(at_once))
 
 
 def _as_array(leaf: float | np.ndarray) -> np.ndarray:

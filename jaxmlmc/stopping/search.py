@@ -1,5 +1,7 @@
 """Ever better fits of one problem, until the bounds of one are within the tolerance."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxmlmc._support.progress import Progress
@@ -13,7 +15,7 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result
 from jaxmlmc.results.status import Status, Verdict
 from jaxmlmc.stopping.bounds import Bounds
-from jaxmlmc.stopping.fitting import Fit, fitted, has_one_random_component
+from jaxmlmc.stopping.fitting import Fit, cost_of_a_fit, fitted, has_one_random_component
 from jaxmlmc.stopping.problem import Problem
 from jaxmlmc.stopping.result import Exercise
 
@@ -31,32 +33,37 @@ class Search:
     def allowed(self, value: float) -> float:
         return max(self.tolerance.absolute.item(), self.tolerance.relative.item() * abs(value))
 
-    def is_exhausted(self, seconds: float = 0.0) -> Verdict | None:
-        """The reason why no further fit may begin that takes so long, if there is one."""
+    def _obstacle(self, cost: float, seconds: float) -> Verdict | None:
+        """The limit that forbids further work of this cost and time, if any does."""
         deadline, asked, most = self.options.deadline, self.tolerance.asked(), self.options.max_cost
-        if deadline.left <= seconds:
+        if self.spent + cost > most:
+            return advice.too_costly(asked, self.spent + cost, most, self.spent)
+        if self.spent and deadline.left <= seconds:
             return advice.out_of_time(deadline.seconds, True, asked)
-        if 2 * self.spent > most:
-            return advice.too_costly(asked, 2 * self.spent, most, self.spent)
         return None
 
-    def best(self, problem: Problem, key: Words, least_tol: float = 0.0) -> Exercise:
-        """The first answer that meets the tolerance, or else the one with the least error."""
+    def best(
+        self, problem: Problem, key: Words, least_tol: float = 0.0, seconds: float = 0.0
+    ) -> Exercise | Verdict:
+        """The first answer that meets the tolerance, or else the one with the least error.
+
+        If it is expected to take so many `seconds` that it cannot begin, there is only a verdict.
+        """
         if self.effort is None:
             self.effort = 0 if has_one_random_component(problem, fold(key, 0)) else 1
         answers = []
-        for effort in range(self.effort, len(_POLICY.efforts)):
-            self.effort, own = effort, fold(key, 1 + effort)
-            fit = fitted(problem, _POLICY.efforts[effort], fold(own, 0), self._has_time)
-            self.spent += fit.cost
+        for number, effort in list(enumerate(_POLICY.efforts))[self.effort :]:
+            if obstacle := self._obstacle(cost := cost_of_a_fit(problem, effort), seconds):
+                verdict = obstacle
+                break
+            self.effort, self.spent, own = number, self.spent + cost, fold(key, 1 + number)
+            fit = fitted(problem, effort, fold(own, 0), self._has_time)
             answers.append(found := self._bounded(fit, fold(own, 1), least_tol))
             if found.converged:
                 return found
-            exhausted = found.status == Status.POLICY and self.is_exhausted()
-            verdict = exhausted or Verdict(found.status, found.message)
-            if verdict.status != Status.POLICY:
+            if (verdict := Verdict(found.status, found.message)).status != Status.POLICY:
                 break
-        return narrowest(answers).ended(verdict, self.spent)
+        return narrowest(answers).ended(verdict, self.spent) if answers else verdict
 
     def _has_time(self, done: int, dates: int) -> bool:
         self.bar.update(done, dates, "fitting the policy")
@@ -76,11 +83,14 @@ class Search:
             )
             each = np.multiply(slacks, _POLICY.bound_share * tol)
             result = Driver(sampler, key, Tolerance(each, 0 * each), stage).solve(self.bar)
-            (lower, upper), earlier = np.maximum(result.value, fit.at_once), result._run
+            earlier = dataclasses.replace(result._run, revisable=True)  # float64 may yet be needed
+            lower, upper = np.maximum(result.value, fit.at_once)
             tol = max(self.allowed((lower + upper) / 2), least_tol) or tol
             excess = upper - lower - _POLICY.gap_share * tol
             is_wide = excess > (slacks[1] > 1) * (result.bias[1] + result.std_error.sum())
             is_sharp = slacks[0] == 1 and result.std_error.max() <= _POLICY.bound_share * tol
+            if result.status == Status.ROUNDING:  # a stage with safeguards will go to float64
+                continue
             if is_wide or (is_sharp and excess <= 0) or not result.converged:
                 break
         self.spent += result.cost

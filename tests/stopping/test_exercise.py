@@ -101,6 +101,8 @@ def test_bad_input_is_named(found):
     ]:
         with pytest.raises(ValueError, match=message):
             jm.exercise(ASSET, reward, dates, key=KEY, tol=0.01)
+    with pytest.raises(ValueError, match=r"first fit.*max_cost"):
+        jm.exercise(ASSET, put(), DATES, key=KEY, tol=0.01, max_cost=1e4)
     with pytest.raises(TypeError, match="give tol, rtol or both"):
         jm.exercise(ASSET, put(), DATES, key=KEY)
     with pytest.raises(TypeError, match=r"payoffs\.exercised"):
