@@ -14,7 +14,7 @@ from timing import CORES
 
 import jaxmlmc as jm
 
-# Longstaff and Schwartz; Andersen and Broadie; Broadie and Cao; Ikonen and Toivanen.
+# The puts are Longstaff and Schwartz's finite differences, and the intervals Broadie and Cao's.
 PUTS = {(0.2, 1): (4.478, 2.314, 1.110), (0.4, 2): (8.508, 6.920, 5.647)}
 BEST_OF = {2: (8.075, 13.902, 21.345), 5: ((16.620, 16.653), (26.115, 26.164), (36.710, 36.798))}
 HESTON = 1.10763, 0.520038, 0.213681

@@ -1,10 +1,10 @@
 """Platen's explicit step, which takes secants of the diffusion where Milstein's takes its slope.
 
-It is equation (15.1.1) of Kloeden and Platen, *Numerical Solution of Stochastic Differential
-Equations*, with the time frozen at the middle of the step. If each component's diffusion sees that
-component alone, its strong order is 1, and its weak order 2 for smooth coefficients. Unlike
-Milstein's step it is continuous wherever they are, so it keeps pathwise derivatives right under an
-interpolated volatility.
+It is the explicit scheme of weak order 2 in Kloeden and Platen, *Numerical Solution of Stochastic
+Differential Equations*, with the time frozen at the middle of the step. That order, and a strong
+order of 1, need smooth coefficients and a diffusion in which each component sees only itself.
+Unlike Milstein's step it is continuous wherever the coefficients are, so it keeps pathwise
+derivatives right under an interpolated volatility.
 """
 
 import jax.numpy as jnp
