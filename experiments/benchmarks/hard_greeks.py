@@ -85,6 +85,6 @@ def barrier(keys: int = 6) -> list:
 
 
 def run(quick: bool) -> None:
-    parts = [partial(surface, 0.01), partial(basket, 0.01), cliquet, barrier]
+    parts = [partial(surface, 0.01), partial(basket, 0.02), cliquet, barrier]
     rows = (part() for part in ([partial(surface, 0.2)] if quick else parts))
     common.table("Rough Greeks, warm", ["task", "seconds", "steps", "remark"], rows)

@@ -40,15 +40,20 @@ def test_it_recovers_known_parameters_within_their_error_bars(either_precision):
 
 
 @slow
-def test_the_standard_errors_are_the_scatter_over_keys():
-    """The values' errors are strongly correlated, and the third target cannot be met."""
+def test_the_standard_errors_are_the_scatter_over_keys_and_no_less_under_a_misfit():
+    """The values' errors are strongly correlated. The minima are those of the exact moments."""
     powers = jm.payoffs.european(lambda x: x ** np.arange(1, 4))
     build = lambda p: jm.samplers.uniform(jm.models.abm(0, p[0], p[1], 1), powers, scheme="exact")
-    solve = lambda key: jm.calibrate(build, np.ones(2), [1, 2, 6], key=key, samples=[4096])
-    fits = list(map(solve, jax.random.split(KEY, 40)))
-    scatter = np.std([fit.params for fit in fits], axis=0)
+
+    def ratio(start, targets, minimum):
+        solve = lambda key: jm.calibrate(build, np.array(start), targets, key=key, samples=[4096])
+        fits = list(map(solve, jax.random.split(KEY, 40)))
+        error = np.mean([(fit.params - minimum) ** 2 for fit in fits], axis=0) ** 0.5
+        return np.mean([fit.std_error for fit in fits], axis=0) / error
+
     # A deviation from 40 samples is right to 11%.
-    np.testing.assert_allclose(np.mean([fit.std_error for fit in fits], 0) / scatter, 1, atol=0.45)
+    np.testing.assert_allclose(ratio([0.6, 1.4], [1, 2, 4], 1), 1, atol=0.45)
+    np.testing.assert_array_less(0.55, ratio([1.0, 1.0], [1, 2, 6], [1.09395, 1.17309]))
 
 
 def test_a_minimum_on_a_bound_and_a_start_on_another():
