@@ -166,9 +166,10 @@ class Effort(NamedTuple):
 class Stopping(NamedTuple):
     """Early exercise."""
 
-    # Each takes several times as long as the one before.
+    # Each takes several times as long as the one before. A spline's error is its targets' noise,
+    # which Sobol's branches cut faster than paths do. Vega and rho feel it long before the bounds.
     efforts: tuple[Effort, ...] = (
-        Effort(width=48, steps=0, paths=2**14, branches=32, halvings=1),
+        Effort(width=48, steps=0, paths=2**13, branches=128, halvings=1),
         Effort(width=32, steps=24_000, paths=2**15, branches=32, halvings=1),
         Effort(width=64, steps=120_000, paths=2**17, branches=32, halvings=2),
     )
