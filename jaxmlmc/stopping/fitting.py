@@ -201,7 +201,7 @@ def fitted(
             )
         layers = jax.tree.map(np.asarray, training[0])
         features = np.asarray(tuned_jit(_features)(layers, scaled), float)
-        floor = dates[0].floor if dates else targets.min()
+        floor = float(dates[0].floor if dates else targets.min())
         holding = Network(scaling, layers, *_regression(features, targets, raw[-1], floor))
         dates.append(
             jax.tree.map(_as_array, Date(time, may_stop, np.array(not dates), floor, holding))
