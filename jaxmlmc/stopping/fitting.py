@@ -108,7 +108,7 @@ def _least_squares(
 
 
 def _regression(
-    features: np.ndarray, targets: np.ndarray, rewards: np.ndarray, floor: float
+    features: np.ndarray, targets: np.ndarray, rewards: np.ndarray, floor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Least squares, twice. The states that the first finds close to a decision then count more.
 
@@ -201,7 +201,7 @@ def fitted(
             )
         layers = jax.tree.map(np.asarray, training[0])
         features = np.asarray(tuned_jit(_features)(layers, scaled), float)
-        floor = float(dates[0].floor if dates else targets.min())
+        floor = np.asarray(dates[0].floor if dates else targets.min())
         holding = Network(scaling, layers, *_regression(features, targets, raw[-1], floor))
         dates.append(
             jax.tree.map(_as_array, Date(time, may_stop, np.array(not dates), floor, holding))
