@@ -76,11 +76,11 @@ def test_other_numbers_compile_nothing_and_an_executor_changes_nothing(found, co
 
 
 def test_a_poor_policy_is_named_and_its_bounds_still_hold(found, monkeypatch):
-    crude = POLICY.stopping.efforts[0]._replace(width=2)
+    crude = POLICY.stopping.efforts[0]._replace(width=2, paths=512, branches=1)
     monkeypatch.setattr(search, "_POLICY", POLICY.stopping._replace(efforts=(crude,)))
     with pytest.warns(UserWarning, match="The policy is the cause"):
         result = jm.exercise(ASSET, put(), DATES, key=KEY, tol=0.01)
-    assert result.status == jm.Status.POLICY and result.upper - result.lower > result.tol
+    assert result.status == jm.Status.POLICY and result.upper - result.lower > 0.02
     assert result.interval(0.9999)[0] < truth() < result.interval(0.9999)[1]
 
 
