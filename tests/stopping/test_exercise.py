@@ -15,7 +15,8 @@ from experiments import closed_forms
 from jaxmlmc.policy import POLICY
 from jaxmlmc.stopping import search
 from jaxmlmc.stopping.any_time import remaining_gain
-from tests.helpers import KEY
+from jaxmlmc.stopping.bounds import Bounds
+from tests.helpers import KEY, assert_telescopes
 
 slow = pytest.mark.slow
 ASSET, DATES = jm.models.gbm(90, 0.06, 0.3, 1), np.array([0.1, 0.3, 0.35, 0.7, 1])
@@ -54,6 +55,10 @@ def test_the_policy_as_a_payoff_is_worth_the_lower_bound(found):
     value = jm.estimate(ASSET, jm.payoffs.book(legs), key=KEY, tol=0.01).value
     assert value["early"] == pytest.approx(found.lower, abs=0.04)
     assert value["late"] == pytest.approx(truth(dates=DATES[-1:]), abs=0.04)
+
+
+def test_the_bounds_telescope(found):
+    assert_telescopes(Bounds(found._fit), samples=16_384)
 
 
 def test_a_result_shows_itself(found):
@@ -162,6 +167,7 @@ def test_inexact_steps_of_a_pytree_on_a_late_clock(x64):
     reward = lambda t, x: put()(x["age"], x["root"] ** 2) + t - x["age"] - 22
     result = assert_brackets(sde, reward, 2 + DATES, truth() - 20, 0.02)
     assert result.policy(2.7, {"root": 8.0, "age": 0.7})
+    assert_telescopes(Bounds(result._fit), samples=4096)
 
 
 @slow
