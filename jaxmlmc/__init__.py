@@ -11,7 +11,9 @@ from jaxmlmc import report as report
 from jaxmlmc._support.version import __version__ as __version__
 from jaxmlmc.calibration.calibrate import calibrate
 from jaxmlmc.calibration.loss import squared_error
+from jaxmlmc.equations.events import Event
 from jaxmlmc.equations.jumps import Jumps
+from jaxmlmc.equations.reactions import Reactions
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.adaptive import adaptive_path, estimate_adaptive
 from jaxmlmc.estimators.diagnose import diagnose
@@ -19,6 +21,7 @@ from jaxmlmc.estimators.distributions.density import density
 from jaxmlmc.estimators.distributions.quantiles import quantile, shortfall
 from jaxmlmc.estimators.estimate import estimate
 from jaxmlmc.estimators.simulate import simulate
+from jaxmlmc.estimators.stationary import stationary
 from jaxmlmc.pure.evaluate import evaluate, expectation
 from jaxmlmc.pure.unbiased import unbiased
 from jaxmlmc.results.calibration import Calibration
@@ -36,9 +39,11 @@ __all__ = [
     "Calibration",
     "Diagnosis",
     "Evaluation",
+    "Event",
     "Exercise",
     "Greeks",
     "Jumps",
+    "Reactions",
     "Result",
     "Status",
     "adaptive_path",
@@ -61,6 +66,7 @@ __all__ = [
     "shortfall",
     "simulate",
     "squared_error",
+    "stationary",
     "unbiased",
 ]
 

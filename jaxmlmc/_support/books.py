@@ -1,6 +1,7 @@
 """The values of a book of payoffs: a dict for the user, and one vector inside."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 
 import jax
@@ -16,6 +17,25 @@ _COMPLEX = (".real",), (".imag",)  # the keys of a complex answer, which inside 
 
 def complex_contents(shape: tuple[int, ...]) -> Contents:
     return tuple((keys, shape) for keys in _COMPLEX)
+
+
+def in_real_parts(values: PyTree) -> PyTree:
+    """The same values, with a book of two in place of each complex array."""
+    if isinstance(values, Mapping):
+        return OrderedDict((key, in_real_parts(value)) for key, value in values.items())
+    if not np.iscomplexobj(values):
+        return values
+    return OrderedDict((key, part) for (key,), part in zip(_COMPLEX, (values.real, values.imag)))
+
+
+def _rejoined(values: PyTree, keys: set[tuple[str, ...]]) -> PyTree:
+    """The inverse of that, for a book whose parts have these keys."""
+    if keys == set(_COMPLEX):
+        return jax.tree.map(lambda real, imaginary: real + 1j * imaginary, *values.values())
+    if keys == {()}:
+        return values
+    within = lambda name: {each[1:] for each in keys if each[0] == name}
+    return {name: _rejoined(value, within(name)) for name, value in values.items()}
 
 
 def flattened(
@@ -40,9 +60,8 @@ def unpacked(contents: Contents, array: ArrayLike, each: Function = lambda part:
         for key in keys[:-1]:
             inner = inner.setdefault(key, {})
         inner[keys[-1]], start = each(array[start:end].reshape(shape + array.shape[1:])), end
-    if tuple(keys for keys, _ in contents) == _COMPLEX:
-        return jax.tree.map(lambda real, imaginary: real + 1j * imaginary, *found.values())
-    return found
+    has_complex_parts = any(keys[-1:] in _COMPLEX for keys, _ in contents)
+    return _rejoined(found, {keys for keys, _ in contents}) if has_complex_parts else found
 
 
 def packed(
@@ -72,9 +91,7 @@ def _check_keys(name: str, given: Mapping[str, PyTree], wanted: list[str]) -> No
 
 def joined(values: PyTree) -> np.ndarray:
     """The inverse of `unpacked`. An array stays as it is."""
-    if np.iscomplexobj(values):
-        return np.append(np.real(values), np.imag(values))
-    if not isinstance(values, Mapping):
+    if not isinstance(values := in_real_parts(values), Mapping):
         return np.asarray(values)
     return np.concatenate([np.ravel(value) for _, value in flattened(values)])
 
@@ -83,7 +100,7 @@ def labels(contents: Contents, shape: tuple[int, ...]) -> list[str]:
     """A label for every entry. That of a lone number is empty."""
     parts = contents or (((), shape),)
     return [
-        ".".join(keys) + (str(list(index)) if own else "")
+        ".".join(keys).replace("..", ".") + (str(list(index)) if own else "")
         for keys, own in parts
         for index in np.ndindex(own)
     ]

@@ -35,7 +35,9 @@ def is_under_jit() -> bool:
     return is_traced(jax.lax.iota(np.int32, 1))
 
 
-def floats(name: str, value: ArrayLike, max_ndim: int | None = None) -> Numbers:
+def floats(
+    name: str, value: ArrayLike, max_ndim: int | None = None, *, allow_infinite: bool = False
+) -> Numbers:
     """`value` as a finite float array; concrete values stay on the host, in float64."""
     array: ArrayLike
     if is_traced(value):
@@ -48,7 +50,7 @@ def floats(name: str, value: ArrayLike, max_ndim: int | None = None) -> Numbers:
         if not jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.kind not in "iu":
             raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}")
         array = array.astype(np.float64)
-        if not np.isfinite(array).all():
+        if not np.all(np.isfinite(array) | (np.isinf(array) & allow_infinite)):
             raise ValueError(f"{name} must be finite, got {value!r}")
     if max_ndim is not None and array.ndim > max_ndim:
         expected = ("a scalar", "a scalar or a vector", "a scalar or a matrix")[max_ndim]

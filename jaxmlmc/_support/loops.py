@@ -121,6 +121,15 @@ def repeat(count: Index, body: Body, carry: Carry) -> Carry:
     return lax.fori_loop(0, -(-count // inner), jax.checkpoint(block, prevent_cse=False), carry)
 
 
+def repeat_while(is_busy: Function, count: Index, body: Body, carry: Carry) -> Carry:
+    """`repeat`, until the carry is no longer busy. Where reverse mode may follow, it idles on."""
+    if isinstance(count, int) or _bound.get()[0]:
+        turn = lambda i, carry: lax.cond(is_busy(carry), body, lambda _, same: same, i, carry)
+        return repeat(count, turn, carry)
+    goes_on = lambda now: (now[0] < count) & is_busy(now[1])
+    return lax.while_loop(goes_on, lambda now: (now[0] + 1, body(*now)), (0 * count, carry))[1]
+
+
 def either(condition: ArrayLike, yes: Function, no: Function, *operands: PyTree) -> PyTree:
     """`lax.cond` inside a step. An accelerator computes both sides, rather than ask the host."""
     if is_for_an_accelerator():

@@ -54,11 +54,12 @@ _ROWS = {
     "cumsum dynamic_slice dynamic_update_slice gather pad rev scatter scatter-add split": (
         Is.SMOOTH | Is.LINEAR
     ),
+    "complex conj imag real": Is.SMOOTH | Is.LINEAR | Is.TOTAL | Is.CHEAP,  # over the reals
     "dot_general": Is.SMOOTH | Is.TOTAL,
-    """acos acosh asin asinh atanh bessel_i0e bessel_i1e call cholesky complex cond conj
+    """acos acosh asin asinh atanh bessel_i0e bessel_i1e call cholesky cond
     conv_general_dilated cumlogsumexp cumprod custom_jvp custom_linear_solve custom_vjp device_put
-    digamma fft igamma igammac imag iota lgamma name optimization_barrier polygamma random_bits
-    random_fold_in random_split random_unwrap random_wrap real reduce_and reduce_or reduce_prod scan
+    digamma fft igamma igammac iota lgamma name optimization_barrier polygamma random_bits
+    random_fold_in random_split random_unwrap random_wrap reduce_and reduce_or reduce_prod scan
     stop_gradient tile triangular_solve while""": Is.SMOOTH,
 }
 _TABLE = {name: found for names, found in _ROWS.items() for name in names.split()}

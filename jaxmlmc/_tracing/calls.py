@@ -65,7 +65,9 @@ def _as_given(kind: Any, argument: PyTree) -> PyTree:
 def check_result(name: str, traced: Traced, *, may_be_complex: bool = False) -> None:
     result = traced.structure.results[0]
     if jnp.issubdtype(result.dtype, jnp.complexfloating) and not may_be_complex:
-        raise TypeError(f"{name} is complex; stack its real and imaginary parts")
+        moves_the_state = name in ("drift", "diffusion", "size", "change")
+        remedy = "so x0 must be too: add 0j to it" if moves_the_state else "and must be real"
+        raise TypeError(f"{name} is complex, {remedy}")
     if 0 in result.shape:
         raise ValueError(f"{name} returned an empty array")
 
@@ -89,14 +91,21 @@ class Call(NamedTuple):
 
         return Partial(adapted, _bound(self.function))
 
-    def traced(self) -> Traced:
+    def traced(self, *, may_be_complex: bool = False) -> Traced:
         if isinstance(self.function, Traced):
             return self.function
         on = f" on arguments of shape {', '.join(map(str, self.shapes))}" if self.shapes else ""
         usage = f" Write it as {self.usage}." if self.usage else ""
         with explained(self.name, on, f"{usage} It must return a number or an array."):
             traced = of_floats(self._on_arrays(), *self.shapes)
-        check_result(self.name, traced)
+        check_result(self.name, traced, may_be_complex=may_be_complex)
+        return traced
+
+    def traced_scalar(self) -> Traced:
+        """The same for a function of one argument, which must return a scalar."""
+        traced = self._replace(usage=self.usage or f"{self.name}(x)").traced()
+        if traced.shape:
+            raise ValueError(f"{self.name} must return a scalar, got shape {traced.shape}")
         return traced
 
 

@@ -47,7 +47,7 @@ def entry_by_entry(operation: Operation, marks: list[Dependence]) -> Dependence:
     if name in ("add", "add_any", "sub"):
         return worst if all(marks) else max(worst, Dependence.LINEAR)
     scales = name in ("mul", "neg", "copy") or (name == "div" and marks[0])
-    floats = np.float32, np.float64
+    floats = np.float32, np.float64, np.complex64, np.complex128
     casts = name == "convert_element_type" and operation.param("new_dtype") in floats
     return worst if (scales and moving == 1) or casts else max(worst, Dependence.OWN)
 

@@ -1,4 +1,4 @@
-"""A state that the user sees as a pytree, and the core as one vector."""
+"""A state that the user sees as a pytree, a matrix or complex, and the core as one real vector."""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.types import ArrayLike, Numbers, PyTree
@@ -31,50 +32,107 @@ def _named(tree: PyTree) -> dict[str, PyTree]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in found}
 
 
+def is_a_vector(state: PyTree) -> bool:
+    """Whether a checked state is already in the core's form: a real scalar or vector."""
+    return not is_tree(state) and state.ndim < 2 and not jnp.iscomplexobj(state)
+
+
 def checked_state(name: str, state: PyTree) -> PyTree:
-    """The user's state, once checked, with float arrays for leaves."""
+    """The user's state, once checked, with real or complex arrays for leaves."""
     if not is_tree(state):
-        return checks.floats(name, state, 1)
-    if not (leaves := [checks.floats(name + key, x) for key, x in _named(state).items()]):
+        return _checked_leaf(name, state)
+    if not (leaves := [_checked_leaf(name + key, x) for key, x in _named(state).items()]):
         raise ValueError(f"{name} must not be empty")
     return jax.tree.unflatten(jax.tree.structure(state, is_leaf=is_array), leaves)
 
 
+def _checked_leaf(name: str, leaf: ArrayLike) -> Numbers:
+    if not any(map(np.iscomplexobj, jax.tree.leaves(leaf))):
+        return checks.floats(name, leaf)
+    xp = checks.namespace(leaf)
+    array = xp.asarray(leaf)
+    return xp.asarray(checks.floats(name, array.real) + 1j * checks.floats(name, array.imag))
+
+
 @dataclass(frozen=True)
 class StateTree:
-    """The vector holds the leaves end to end, in JAX's order."""
+    """The vector holds the leaves end to end, in JAX's order. A matrix is a tree of one leaf.
+
+    A complex leaf has all its real parts there, and then its imaginary ones.
+    """
 
     structure: PyTree
     shapes: dict[str, Shape]  # by the leaves' paths
+    complex_leaves: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, state: PyTree) -> "StateTree":
-        return cls(jax.tree.structure(state), {k: x.shape for k, x in _named(state).items()})
+        leaves = _named(state)
+        shapes = {key: x.shape for key, x in leaves.items()}
+        complex_leaves = frozenset(key for key, x in leaves.items() if jnp.iscomplexobj(x))
+        return cls(jax.tree.structure(state), shapes, complex_leaves)
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes.values()))
+        return len(self.entries())
+
+    def entries(self) -> np.ndarray:
+        """For each place in the vector, the number of the entry that it is a part of."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes.values())])
+        return np.concatenate(
+            [
+                np.tile(np.arange(start, end), 1 + (key in self.complex_leaves))
+                for key, start, end in zip(self.shapes, ends, ends[1:])
+            ]
+        )
 
     def unflatten(self, x: Numbers) -> PyTree:
         """Any axes before the last go in front of each leaf's own."""
-        ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
-        return self.structure.unflatten(
-            x[..., start:end].reshape(x.shape[:-1] + shape)
-            for start, end, shape in zip(ends, ends[1:], self.shapes.values())
-        )
+        leaves, start = [], 0
+        for key, shape in self.shapes.items():
+            parts = []
+            for _ in range(1 + (key in self.complex_leaves)):
+                end = start + math.prod(shape)
+                parts.append(x[..., start:end].reshape(x.shape[:-1] + shape))
+                start = end
+            leaves.append(lax.complex(*parts) if len(parts) > 1 else parts[0])
+        return self.structure.unflatten(leaves)
+
+    def _real_parts(self, leaves: list[Numbers]) -> list[Numbers]:
+        return [
+            part
+            for key, x in zip(self.shapes, leaves)
+            for part in ((x.real, x.imag) if key in self.complex_leaves else (x,))
+        ]
+
+    def joined(self, leaves: list[Numbers]) -> Numbers:
+        """The vector of leaves that have their shapes in the state. NumPy's stay on the host."""
+        xp = checks.namespace(leaves)
+        return xp.concatenate([xp.ravel(part) for part in self._real_parts(leaves)])
+
+    def some_leaves_of(self, name: str, value: PyTree) -> dict[str, ArrayLike]:
+        """The leaves, by their paths, of a tree that may leave some of the state's out."""
+        if strangers := [key or "one array" for key in _named(value) if key not in self.shapes]:
+            raise ValueError(
+                f"{name} must have the structure of x0, but it has {' and '.join(strangers[:6])}"
+            )
+        return _named(value)
 
     def leaves_of(self, name: str, value: PyTree) -> list[ArrayLike]:
         """The leaves of what the user's `name` returned: a tree like the state, or one number."""
-        if is_array(value) and not jnp.asarray(value).shape:
-            return [jnp.asarray(value, float)] * len(self.shapes)
-        found = _named(value)
+        is_a_number = is_array(value) and not jnp.asarray(value).shape
+        found = dict.fromkeys(self.shapes, value) if is_a_number else _named(value)
         faults = [f"lacks {key}" for key in self.shapes if key not in found]
         faults += [f"has {key or 'one array'}" for key in found if key not in self.shapes]
         if faults:
             raise Mismatch(
                 f"{name} must return the structure of x0, but it {' and '.join(faults[:6])}"
             )
-        return [jnp.asarray(found[key], float) for key in self.shapes]
+        leaves = {key: as_inexact(found[key]) for key in self.shapes}
+        for key, leaf in leaves.items():
+            if jnp.iscomplexobj(leaf) and key not in self.complex_leaves:
+                raise Mismatch(f"{name}{key} is complex, so x0{key} must be too: add 0j to it")
+        return list(leaves.values())
 
     def flatten(self, name: str, leaves: list[PyTree], *, columns: bool = False) -> ArrayLike:
         """Join leaves into a vector. Each has its shape in the state, or is a scalar.
@@ -86,10 +144,20 @@ class StateTree:
         for key, (x, shape) in zip(self.shapes, pairs):
             if x.shape not in ((), shape + extra):
                 raise Mismatch(f"{name}{key} must have shape {shape + extra}, got {x.shape}")
-        rows = [jnp.broadcast_to(x, shape + extra) for x, shape in pairs]
+        rows = self._real_parts([jnp.broadcast_to(x, shape + extra) for x, shape in pairs])
         if not any(self.shapes.values()):  # `map_over_paths` keeps a short stack's entries apart
             return jnp.stack(rows)
         return jnp.concatenate([row.reshape(-1, *extra) for row in rows])
+
+    def flat(self, name: str, value: PyTree) -> ArrayLike:
+        """The vector of what the user's `name` returned."""
+        return self.flatten(name, self.leaves_of(name, value))
+
+
+def as_inexact(value: ArrayLike) -> Array:
+    """A JAX array of floats, unless it is complex."""
+    array = jnp.asarray(value)
+    return array if jnp.iscomplexobj(array) else jnp.asarray(value, float)
 
 
 class Mismatch(ValueError):

@@ -20,6 +20,7 @@ class Clock(Node):
         t = self.t0 + jnp.asarray(elapsed, float)
         end = lax.stop_gradient(jnp.asarray(self.t1, float))
         short = end - jnp.finfo(t.dtype).eps * (jnp.abs(end) + self.span)
+        short = jnp.where(jnp.isinf(end), end, short)
         exact = jnp.where(elapsed >= self.span, end, jnp.minimum(t, short))
         return lax.stop_gradient(exact) + (t - lax.stop_gradient(t))
 

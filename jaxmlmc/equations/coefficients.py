@@ -5,14 +5,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc._backend.compiling import cached_jit
 from jaxmlmc._support.checks import is_traced
 from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree
 from jaxmlmc._tracing.calls import KEY, Call
-from jaxmlmc._tracing.states import Mismatch, Shape, States, StateTree, checked_state, is_tree
+from jaxmlmc._tracing.states import (
+    Mismatch,
+    Shape,
+    States,
+    StateTree,
+    as_inexact,
+    checked_state,
+    is_a_vector,
+)
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc._tracing.zeros import may_be_nonzero
 
@@ -43,7 +50,18 @@ def flat_start(x0: ArrayLike) -> Start:
 
 
 def _on_device(state: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jnp.asarray(x, float), state)
+    return jax.tree.map(as_inexact, state)
+
+
+def some_starts(draw: Traced) -> ArrayLike:
+    """A thousand draws of a random start, along the first axis."""
+    return cached_jit(_draws)(
+        draw, np.random.default_rng(0).integers(2**32, size=(1000, 2), dtype=np.uint32)
+    )
+
+
+def _draws(draw: Traced, words: Numbers) -> ArrayLike:
+    return jax.vmap(draw)(words)
 
 
 def _first_draw(draw: Traced) -> ArrayLike:
@@ -51,10 +69,10 @@ def _first_draw(draw: Traced) -> ArrayLike:
 
 
 def _flat(x0: ArrayLike) -> tuple[Numbers, StateTree | None]:
-    if not is_tree(x0):
+    if is_a_vector(x0):
         return x0, None
-    xp = jnp if is_traced(x0) else np
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(x0)]), StateTree.of(x0)
+    tree = StateTree.of(x0)
+    return tree.joined(jax.tree.leaves(x0)), tree
 
 
 def coefficient(name: str, function: Function, state: Shape | States) -> Traced:
@@ -73,6 +91,9 @@ def _flattened(name: str, tree: StateTree, value: PyTree) -> ArrayLike:
                 f"diffusion{key} is a scalar, but other leaves have a last axis of "
                 f"{flat.shape[1]} Brownian motions. Give it that axis too, or make it 0."
             )
+    if name == "diffusion" and flat.ndim == 1 and tree.complex_leaves:
+        entries = tree.entries()  # the two parts of an entry share its Brownian motion
+        return flat[:, None] * (entries[:, None] == np.unique(entries))
     return flat
 
 

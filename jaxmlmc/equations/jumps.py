@@ -8,7 +8,7 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.tree import Node, Spec
-from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree, Scalar
+from jaxmlmc._support.types import ArrayLike, Function, Numbers, Scalar
 from jaxmlmc._tracing.calls import KEY, Call
 from jaxmlmc._tracing.states import States
 
@@ -26,7 +26,7 @@ class Jumps(Node):
         size: `size(key, t, x)` is the change of the state, shaped like it or a scalar. Each jump
             has its own key. For several kinds of jump, add their rates and let `size` pick one.
         max_rate: a bound on `rate(t, x)`, which the cost grows with. A rate that a path meets
-            above it, or below zero, is an error.
+            above it, or below zero, is an error. `Reactions` needs no bound.
 
     Raises:
         ValueError: if a rate is negative, or if `rate` is a function and has no `max_rate`.
@@ -51,7 +51,10 @@ class Jumps(Node):
                 raise ValueError(f"rate is {rate}, above max_rate = {max_rate}")
             return
         if bound is None:
-            raise ValueError("rate is a function, so give max_rate: a bound on rate(t, x)")
+            raise ValueError(
+                "rate is a function, so give max_rate: a bound on rate(t, x). If there is none and "
+                "each kind of jump has a fixed size, use jaxmlmc.Reactions."
+            )
         if not checks.is_traced(bound):
             checks.positive("max_rate", max_rate)
         self.rate, self.max_rate = checks.function("rate", rate), bound
@@ -71,7 +74,7 @@ class Jumps(Node):
         return _HEADROOM * self.max_rate if self.is_thinned else self.rate
 
     def traced(self, state: tuple[int, ...] | States) -> "Jumps":
-        returns = partial(_like, state) if isinstance(state, States) else None
+        returns = partial(state.tree.flat, "size") if isinstance(state, States) else None
         size = Call("size", self.size, (KEY, (), state), "size(key, t, x)", returns).traced()
         if size.shape not in ((), getattr(state, "shape", state)):
             raise ValueError(f"size must return the shape of x0, {state}; got shape {size.shape}")
@@ -101,10 +104,6 @@ class Jumps(Node):
             )
         if not fails(self.replace(allowed=np.array([-np.inf, np.inf]))):
             raise ValueError("rate(t, x) was negative on a path. Guard it with jnp.maximum.")
-
-
-def _like(state: States, value: PyTree) -> ArrayLike:
-    return state.tree.flatten("size", state.tree.leaves_of("size", value))
 
 
 def _checked_rate(name: str, rate: ArrayLike) -> Numbers:

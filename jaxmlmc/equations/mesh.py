@@ -46,6 +46,10 @@ class Mesh(Node):
         """Level 0's times, on the host."""
         raise NotImplementedError
 
+    def continued(self, steps: int) -> "Mesh":
+        """The same mesh, which beyond its end goes on with steps of 1 / `steps` of its length."""
+        raise NotImplementedError
+
     def around(self, t: np.ndarray, split: int) -> tuple[np.ndarray, np.ndarray]:
         """On the host, the ends of the step that holds each t, as the paths' own floats."""
         n = np.minimum(np.floor(self.place(t) * split).astype(int), self.steps * split - 1)
@@ -80,6 +84,10 @@ class Even(Mesh):
     def points(self) -> np.ndarray:
         return np.linspace(0, float(self.t1), self.steps + 1)
 
+    def continued(self, steps: int) -> "Even":
+        assert steps == self.steps
+        return self
+
 
 class Listed(Mesh):
     """Steps between given times."""
@@ -107,6 +115,24 @@ class Listed(Mesh):
 
     def points(self) -> np.ndarray:
         return np.asarray(self.times, float)
+
+    def continued(self, steps: int) -> "Mesh":
+        return _Continued(self.steps, self, Even(steps, self.times[-1]))
+
+
+class _Continued(Mesh):
+    """One mesh, and then the later times of an even one that has the same end."""
+
+    first: Listed
+    later: Even
+
+    def time(self, n: Index, split: Index) -> Scalar:
+        later = self.later.time(n + (self.later.steps - self.steps) * split, split)
+        return jnp.where(n <= self.steps * split, self.first.time(n, split), later)
+
+    def lengths(self, split: Index) -> Callable[[Index], Scalar]:
+        first, later = self.first.lengths(split), self.later.lengths(split)
+        return lambda n: jnp.where(n < self.steps * split, first(n), later(n))
 
 
 def checked_times(name: str, times: Numbers, t0: ArrayLike, t1: ArrayLike) -> Numbers:

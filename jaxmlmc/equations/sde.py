@@ -1,26 +1,31 @@
 """The stochastic differential equation, and the products of its coefficients that schemes need."""
 
 import math
+from collections.abc import Sequence
 from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.tree import Node, Spec
+from jaxmlmc._support.tree import Node, Spec, fields_of
 from jaxmlmc._support.types import ArrayLike, Function, Numbers, PyTree, Scalar
-from jaxmlmc._tracing.calls import call_safely, structure_of
+from jaxmlmc._tracing.calls import call_safely, of_floats, structure_of
 from jaxmlmc._tracing.program import true_derivatives
 from jaxmlmc._tracing.states import Shape, States, StateTree, checked_state
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations import clock, coefficients
 from jaxmlmc.equations.clock import Clock
 from jaxmlmc.equations.correlation import Correlation, correlation_of, product
+from jaxmlmc.equations.events import Event, checked_events
 from jaxmlmc.equations.jumps import MAX_JUMPS, Jumps
 from jaxmlmc.equations.mesh import checked_times
+from jaxmlmc.equations.reactions import Reactions
+from jaxmlmc.equations.walls import Walls
 from jaxmlmc.noise.sources import Request, Requests
 
 _ROUNDING = 4  # units in the last place, by which a user's test of t may differ from a break
@@ -32,23 +37,27 @@ class SDE(Node):
     Args:
         drift: returns an array shaped like `x0`, or a scalar for every component.
         diffusion: returns a (d,) vector, for which Brownian motion i drives component i; a
-            scalar, which stands for d equal entries; or a (d, k) matrix. For a pytree, each leaf
-            has its shape in the state, or they all have a last axis of k more.
-        x0: a scalar or a (d,) vector; a dict, NamedTuple or module of arrays; or a function of a
-            key that returns one of those. Every function then sees that structure.
-        t1: the final time.
+            scalar, which stands for d equal entries; or a (d, k) matrix. For any other state, each
+            leaf has its shape in the state, or they all have a last axis of k more. The Brownian
+            motions are real, so both parts of a complex entry share one.
+        x0: a real or complex array of any shape; a dict, NamedTuple or module of arrays; or a
+            function of a key that returns one of those. Every function then sees that structure.
+        t1: the final time. It may be infinite for `payoffs.stopped`, `stationary` and `simulate`.
         correlation: of the Brownian motions; one number for all pairs, or a matrix.
         t0: the first time.
         breaks: times at which a coefficient jumps. Every mesh holds them, and a step that starts
             at one uses the coefficients from just after it.
         calculus: "ito" or "stratonovich".
-        jumps: a `Jumps`.
+        jumps: a `Jumps`, or the `Reactions` of a network.
+        reflect: walls `(lower, upper)` that push each component back, just enough to keep it
+            between them. Each is a number or is like the state, and is infinite for no wall.
+        events: a list of `Event`s.
         scheme: the scheme that suits this equation best, which `auto` and `simulate` then take. It
             is whatever `samplers.uniform` accepts.
 
     Raises:
         ValueError: if a function cannot be traced on the state or returns the wrong shape, or if
-            the times or the correlation are impossible.
+            the times, the correlation or the walls are impossible.
 
     Example:
         `jm.SDE(lambda t, x: x - x**3, lambda t, x: 0.5, x0=1.0, t1=10.0)` is a double well.
@@ -69,6 +78,9 @@ class SDE(Node):
     t0: ArrayLike = 0.0
     calculus: str = "ito"
     jumps: Jumps | None = None
+    reactions: Reactions | None = None
+    walls: Walls | None = None
+    events: tuple[Event, ...] = ()
     driven: coefficients.Runs | None = None  # the components that have a Brownian motion
     scheme: PyTree = None  # the one that it prefers. A sampler makes a `Scheme` of it.
     # What `traced` has taken out of the fields above.
@@ -90,21 +102,32 @@ class SDE(Node):
         t0: ArrayLike = 0.0,
         breaks: ArrayLike = (),
         calculus: str = "ito",
-        jumps: Jumps | None = None,
+        jumps: Jumps | Reactions | None = None,
+        reflect: PyTree = None,
+        events: Sequence[Event] = (),
         scheme: PyTree = None,
     ) -> None:
         self.scheme = scheme
         self.drift = checks.function("drift", drift)
         self.diffusion = checks.function("diffusion", diffusion)
         self.x0 = checks.function("x0", x0) if callable(x0) else checked_state("x0", x0)
-        self._set_times(checks.floats("t0", t0, 0), checks.floats("t1", t1, 0), breaks)
+        if listed := checked_events(events):
+            self.events = listed
+        t1 = checks.floats("t1", t1, 0, allow_infinite=True)
+        self._set_times(checks.floats("t0", t0, 0), t1, breaks)
         if checks.choice("calculus", calculus, ("ito", "stratonovich")) != "ito":
             self.calculus = calculus
-        if jumps is not None:
-            checks.instance("jumps", jumps, Jumps, "jaxmlmc.Jumps")
+        if isinstance(jumps, Reactions):
+            self.reactions = jumps
+        elif jumps is not None:
+            checks.instance("jumps", jumps, Jumps, "jaxmlmc.Jumps or jaxmlmc.Reactions")
             self.jumps = jumps
             self._check_jumps()
-        self._set_noise(correlation)
+        flat, driven = self._flat()
+        self._set_noise(flat, driven, correlation)
+        if reflect is not None:
+            self.walls = Walls.of(reflect, flat.state())
+            self.walls.check_starts(coefficients.some_starts(flat.start) if flat.start else flat.x0)
 
     def _set_times(self, t0: ArrayLike, t1: ArrayLike, breaks: ArrayLike) -> None:
         self.t1 = t1
@@ -114,17 +137,20 @@ class SDE(Node):
             wanted = "later than" if t0 else "positive, so as to be later than"
             raise ValueError(f"t1 must be {wanted} t0 = {t0:g}, got {t1:g}")
         empty = breaks is None or not sum(map(np.size, jax.tree.leaves(breaks)))
-        self.breaks = None if empty else checked_times("breaks", breaks, self.t0, t1)
+        # To a mesh, the date of an event is one more break.
+        given = [("breaks", breaks)] * (not empty)
+        given += [("the times of an Event", event.times) for event in self.events_on_dates]
+        times = [checked_times(name, times, self.t0, t1) for name, times in given]
+        self.breaks = checks.namespace(times).concatenate(times) if times else None
 
     def _check_jumps(self) -> None:
         if (count := self.candidates()) > MAX_JUMPS:
             raise ValueError(
                 f"rate or max_rate gives each path about {count:.3g} jumps, and the most is "
-                f"{MAX_JUMPS:,}"
+                f"{MAX_JUMPS:,}. For jumps of fixed sizes, jaxmlmc.Reactions has no such limit."
             )
 
-    def _set_noise(self, correlation: ArrayLike) -> None:
-        flat, driven = self._flat()
+    def _set_noise(self, flat: "SDE", driven: np.ndarray | None, correlation: ArrayLike) -> None:
         self.noise_shape, self.structure = flat.noise_shape, flat.structure
         self.correlation = correlation_of(correlation, flat.noise_shape, driven)
         if driven is not None:
@@ -139,6 +165,10 @@ class SDE(Node):
         sde = self.replace(x0=start.x0, tree=start.tree)
         sde = sde if start.draw is None else sde.replace(start=start.draw)
         sde = sde if self.jumps is None else sde.replace(jumps=self.jumps.traced(sde.state()))
+        if self.reactions is not None:
+            sde = sde.replace(reactions=self.reactions.traced(sde.state()))
+        if self.events:
+            sde = sde.replace(events=tuple(event.traced(sde) for event in self.events))
         drift = coefficients.coefficient("drift", self.drift, sde.state())
         diffusion = coefficients.coefficient("diffusion", self.diffusion, sde.state())
         shape, structure = coefficients.noise_of(sde.x0.shape, drift, diffusion)
@@ -171,7 +201,8 @@ class SDE(Node):
             sde = sde.replace(
                 drift=coefficients.coefficient("drift", drift, sde.x0.shape), calculus="ito"
             )
-        return sde._from_zero() if "t0" in vars(self) else sde
+        sde = sde._from_zero() if "t0" in vars(self) else sde
+        return sde.replace(reactions=sde.reactions.with_a_floor(sde)) if sde.reactions else sde
 
     def _from_zero(self) -> "SDE":
         span = self.t1 - self.t0
@@ -199,7 +230,56 @@ class SDE(Node):
 
     def spec(self) -> Spec:
         names = "x0", "start", "t1", "drift", "diffusion", "correlation", "breaks", "jumps"
-        return {name: getattr(self, name) for name in names} | {"t0": self.clock and self.clock.t0}
+        found = {name: getattr(self, name) for name in (*names, "reactions", "walls")}
+        return found | {"t0": self.clock and self.clock.t0, "events": list(self.events)}
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether t1 is infinite."""
+        return not checks.is_traced(self.t1) and bool(self.t1 == math.inf)
+
+    @property
+    def events_on_dates(self) -> list[Event]:
+        return [event for event in self.events if event.level is None]
+
+    @property
+    def events_at_levels(self) -> list[Event]:
+        return [event for event in self.events if event.level is not None]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether a path may be discontinuous, for any reason."""
+        return bool(self.jumps or self.reactions or self.events)
+
+    @property
+    def extremes(self) -> int:
+        """How many scalars a step watches, to see whether they touch a wall or a level."""
+        return (0 if self.walls is None else np.size(self.walls.lower)) + len(self.events_at_levels)
+
+    @property
+    def has_free_steps(self) -> bool:
+        """Whether nothing that a scheme does not know of can happen inside a step."""
+        return not (self.extremes or self.reactions)
+
+    def confined(self, x: Array) -> Array:
+        """The state, or the nearest one between the walls."""
+        return x if self.walls is None else self.walls.clip(x)
+
+    def functions(self) -> dict[str, Function | None]:
+        """The user's functions, by the name of their argument."""
+        found = {"drift": self.drift, "diffusion": self.diffusion, "x0": self.start}
+        for part in filter(None, (self.jumps, self.reactions)):
+            found |= fields_of(part)
+        for n, event in enumerate(self.events):
+            found |= {f"change of event {n}": event.change, f"level of event {n}": event.underlying}
+        return found
+
+    def in_the_mean(self) -> "SDE":
+        """A traced SDE whose drift holds the mean effect of its reactions, in their place."""
+        if self.reactions is None:
+            return self
+        drift = of_floats(Partial(_with_reactions, self.drift, self.reactions), (), self.x0.shape)
+        return self.replace(drift=drift, reactions=None)
 
     @property
     def motions(self) -> int:
@@ -225,17 +305,27 @@ class SDE(Node):
         return jnp.asarray(self.x0) if self.start is None else self.start(jax.random.key_data(key))
 
     def candidates(self) -> float:
-        """The mean number of times at which a path may jump, or 0 if tracers hide it."""
-        count = 0.0 if self.jumps is None else self.jumps.candidates * (self.t1 - self.t0)
+        """The mean number of times at which a path may jump, or 0 if that is not yet known."""
+        if self.jumps is None or self.is_endless:
+            return 0.0
+        count = self.jumps.candidates * (self.t1 - self.t0)
         return 0.0 if checks.is_traced(count) else float(count)
 
     def requests(self) -> Requests:
         """The random numbers that a path needs. The fine and the coarse path share the keys."""
         keys = {"start": self.start, "jumps": self.jumps}
         key = Request((2,), once=True, bits=True)
-        return {"brownian": Request(self.noise_shape)} | {
-            f"{name} key": key for name, user in keys.items() if user is not None
-        }
+        found = {"brownian": Request(self.noise_shape)}
+        found |= {f"{name} key": key for name, user in keys.items() if user is not None}
+        if self.extremes:
+            found["extremes"] = Request((self.extremes,), uniform=True)
+        if self.reactions is not None:
+            kinds = len(self.reactions.changes)
+            found |= {
+                "reactions": Request((2, kinds)),
+                "midpoints": Request((kinds,), uniform=True),
+            }
+        return found
 
     def nudged(self, t: Scalar, times: int = 1) -> ArrayLike:
         """A slightly later time. Then `t < break` and `t <= break` give the same step after it."""
@@ -303,3 +393,13 @@ class SDE(Node):
     def covary(self, b: Array, vector: Array) -> Array:
         """b C b^T vector: the covariance of the state per unit time, applied to a vector."""
         return self.apply(b, self.correlation.times(self.exposure(b, vector)))
+
+    def variances(self, b: Array) -> Array:
+        """The diagonal of that covariance, shaped like the state."""
+        if self.structure != "matrix":
+            return b * b
+        return jnp.maximum(jnp.sum(b * jax.vmap(self.correlation.times)(b), axis=-1), 0)
+
+
+def _with_reactions(drift: Function, reactions: Reactions, t: Array, x: Array) -> Array:
+    return drift(t, x) + reactions.move(reactions.at(t, x))

@@ -11,7 +11,8 @@ from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.stability import is_unstable
 
-_NOT_THE_PAYOFF = {"drift", "diffusion", "scheme", "lower", "upper", "x0", "rate", "size"}
+_OF_THE_SDE = {"drift", "diffusion", "x0", "rate", "size", "rates", "change", "level"}
+_NOT_THE_PAYOFF = _OF_THE_SDE | {"scheme", "lower", "upper"}
 
 
 def jumps(table: Table, sampler: Sampler) -> str:
@@ -23,6 +24,9 @@ def jumps(table: Table, sampler: Sampler) -> str:
     jumping = (is_rare & (event > typical / 2))[last]
     if (remedy := sampler.jump_remedy()) is None or not jumping.any():
         return ""
+    plain = sampler.uniform()
+    if plain and (plain.paths.sde.reactions or plain.paths.sde.events_at_levels):
+        return ""  # paths part when just one of them fires, and the error bar allows for that
     opening = f"The corrections have kurtosis {table.kurtosis[last].max():.0f}"
     broken = {
         name.split()[0] for name, function in sampler.functions().items() if function.can_jump
@@ -35,7 +39,6 @@ def jumps(table: Table, sampler: Sampler) -> str:
     # A jump in time or a heavy tail explains them too, and the error bar allows for those.
     parted = np.any(table.variance[1] > table.policy.instability.parted * table.fine_variance[1])
     is_heavy = np.any(table.fine_kurtosis[last] > table.policy.instability.high_kurtosis)
-    plain = sampler.uniform()
     is_stable = sampler.traits().is_automatic or (
         plain and plain.paths.scheme.traits(plain.paths.sde).is_stable
     )
@@ -68,6 +71,14 @@ def rarity(table: Table, sampler: Sampler) -> str:
         np.any(table.fine_kurtosis[0] > table.policy.instability.rare_kurtosis)
     )
     return "Few samples carry the payoff, so samplers.tilted may be much cheaper." * is_rare
+
+
+def lingering(sampler: Sampler) -> str:
+    """What may be behind a run with no t1 that has not converged."""
+    return (
+        "Some paths leave very late or never, so the mean may be infinite, or may depend on paths "
+        "that are trapped."
+    ) * bool(dict(sampler.traits().choices).get("lingers"))
 
 
 def remark(table: Table, sampler: Sampler) -> str:

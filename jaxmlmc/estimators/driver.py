@@ -23,7 +23,7 @@ from jaxmlmc.estimators.restarts import StartAgain
 from jaxmlmc.estimators.tolerances import Tolerance
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result
-from jaxmlmc.results.status import CONVERGED, INTERRUPTED, Status, Verdict
+from jaxmlmc.results.status import INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime import checkpoint as checkpoints
 from jaxmlmc.runtime import compat, hosts
 from jaxmlmc.runtime.compat import generator
@@ -187,8 +187,10 @@ class Driver:
 
     def _explained(self, verdict: Verdict, table: Table) -> Verdict:
         """The verdict, with the cause behind it if the table shows one."""
-        if verdict == CONVERGED:
+        if verdict.status in (Status.CONVERGED, Status.HORIZON):
             return verdict
+        if cause := advice.lingering(self.sampler):
+            return verdict.adding(cause)
         if cause := advice.instability(table, self.sampler):
             status = verdict.status if verdict.status == Status.MAX_TIME else Status.UNSTABLE
             return Verdict(status, verdict.message).adding(cause)

@@ -16,6 +16,7 @@ from jaxmlmc._support.types import (
     ArrayLike,
     Function,
     Key,
+    Numbers,
     PyTree,
     Words,
 )
@@ -53,7 +54,7 @@ def simulate(
     """Simulate paths of an SDE.
 
     It is pure, so `jit`, `vmap` and `grad` apply. It has no error bar. Derivatives are pathwise, so
-    those in anything that changes the rate of jumps are refused.
+    those in anything that changes the rate of jumps, reactions or events are refused.
 
     With one key, `times` and `paths`, every scheme follows the same Brownian paths, and doubling
     `steps` refines them. So the gap between two simulations is a strong error. The Brownian motion
@@ -87,6 +88,7 @@ def simulate(
     words, count, sde = to_words(key), checks.integer("paths", paths, 1), traced_equation(sde)
     states: PyTree = observed(lambda xs: 0.0, times)
     states = states.on_mesh_points()
+    sde = _until_the_last(sde, states.times) if sde.is_endless else sde
     if (floats := count * len(states.times) * sde.x0.size) > _MAX_FLOATS:
         raise ValueError(f"paths x times x components may be at most 2^31, got {floats:,}")
     exact = has_one_level(sde, states)
@@ -109,6 +111,13 @@ def simulate(
     return found if sde.tree is None else sde.tree.unflatten(found)
 
 
+def _until_the_last(sde: SDE, times: Numbers) -> SDE:
+    """An endless SDE, up to the last of these times and of its own."""
+    known = [x for x in (sde.elapsed("times", times), sde.breaks) if x is not None]
+    last = checks.namespace(known).concatenate(known).max()
+    return sde.replace(t1=last + (last == 0))
+
+
 @jax.jit
 def _total(states: Array) -> Array:
     return jnp.sum(0 * states)
@@ -126,14 +135,14 @@ def _on_a_nested_mesh(paths: Paths, steps: int) -> tuple[Paths, Pieces]:
         fits = np.isclose(np.diff(times) / sde.t1 * steps, pieces, rtol=0, atol=SAME * steps)
         powers = 2 ** np.ceil(np.log2(pieces)).astype(int)
         pieces = np.where(fits & (steps.bit_count() > 1), pieces, powers)
-    return paths.replace(mesh=mesh_of(times, pieces)), tuple(pieces.tolist())
+    return paths.on(mesh_of(times, pieces)), tuple(pieces.tolist())
 
 
 def _with_checked_steps(
     paths: Paths, pieces: Pieces, key: Words, count: int, scheme: SchemeLike
 ) -> Array:
     # The check compiles while the usual steps, which nearly always do, are taken.
-    pilot = paths.replace(scheme=scheme_of(scheme, paths.sde, POLICY.simulate.finer))
+    pilot = paths.replace(scheme=scheme_of(scheme, paths.sde, POLICY.simulate.finer)).on(paths.mesh)
     check = in_background(needed_split, pilot, Progress.current())
     found = _simulated(paths, pieces, key, count)
     split, is_enough = check.result()
@@ -161,7 +170,7 @@ def _simulated(paths: Paths, pieces: Pieces, key: Words, count: int, split: int 
             f"{count:,} paths at {dates:,} times take {size / 1e9:.2g} GB, and there is not enough "
             "memory for that. Simulate fewer paths at a time, each lot with its own key."
         ) from None
-    return found if paths.sde.jumps is None else _guarded(found, paths, run)
+    return _guarded(found, paths, run) if paths.sde.may_jump else found
 
 
 def _states(paths: Paths, key: Words, pieces: Pieces, count: int, size: int, split: int) -> Array:
@@ -183,19 +192,22 @@ def _held(value: PyTree) -> PyTree:
 @_held.defjvp
 def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
     raise TypeError(
-        "the rate of jumps depends on what is being differentiated, and paths cannot show the "
-        "effect of that. Use jaxmlmc.expectation or greeks, or hold it with lax.stop_gradient."
+        "the rate of jumps, reactions or events depends on what is being differentiated, and paths "
+        "cannot show the effect of that. Use jaxmlmc.greeks, or hold it with lax.stop_gradient."
     )
 
 
 def _guarded(states: Array, paths: Paths, run: Function) -> Array:
-    """Raise for a forbidden rate of jumps, or for a derivative that would miss the rate."""
+    """Raise for a jump that is forbidden, or for a derivative that would miss their rate."""
     sde = paths.sde
-    assert sde.jumps is not None
     if not checks.is_traced(states):
         fails = lambda states: bool(np.isnan(states).any())
         if fails(states):
             paths.blame(lambda paths: fails(run(paths)))
+        return states
+    if sde.reactions or sde.events_at_levels:
+        return _held((jax.tree.leaves(sde), states))[-1]
+    if sde.jumps is None:
         return states
     states = _held((jax.tree.leaves(sde.jumps.rate), sde.t1, 0.0))[-1] + states
     reads_the_state = sde.jumps.is_thinned and structure_of(sde.jumps.rate).reads(1)

@@ -87,6 +87,17 @@ class Wrapper(Source):
 
 
 @dataclass(frozen=True)
+class StartingFrom(Wrapper):
+    """A source that also gives each path its start."""
+
+    states: Array
+
+    def start(self) -> tuple[PyTree, Draws]:
+        state, once = self.source.start()
+        return state, once | {"x0": self.states}
+
+
+@dataclass(frozen=True)
 class Inflated(Wrapper):
     """Another source, with its Brownian increments multiplied by a factor."""
 

@@ -140,7 +140,8 @@ def suits(sde: SDE, payoff: TracedPayoff) -> bool:
     """Whether this is Heston's model, and the payoff a function of its states at some dates."""
     is_final = lambda part: part.final_function() is not None or part.traits().reads == "last step"
     is_dated = lambda part: is_final(part) or isinstance(part, Observed)
-    return isinstance(sde.scheme, Heston) and all(map(is_dated, payoff.parts()))
+    is_plain = isinstance(sde.scheme, Heston) and sde.has_free_steps and not sde.events
+    return is_plain and all(map(is_dated, payoff.parts()))
 
 
 def is_conditioned(sde: SDE) -> bool:

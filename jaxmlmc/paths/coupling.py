@@ -13,7 +13,8 @@ from jaxmlmc._support.loops import choose, unrolled
 from jaxmlmc._support.types import PyTree, Scalar
 from jaxmlmc.equations.mesh import Times
 from jaxmlmc.noise.sources import Draws
-from jaxmlmc.paths.steps import Path, PathState, Span
+from jaxmlmc.paths.span import Span
+from jaxmlmc.paths.steps import Path, PathState
 
 
 class Pair(NamedTuple):
@@ -61,7 +62,10 @@ class Coupling:
 
     def stride(self, state: PyTree, times: Times, h: Scalar, draws: Draws) -> PyTree:
         """The state after one coarse step. `times(j)` is the start of its fine step number j."""
-        move = lambda pair, draws: self.arrived(self.advanced(pair, times, h, draws), times)
+
+        def move(pair: Pair, draws: Draws) -> Pair:
+            return self.arrived(self.advanced(pair, times, h, draws), times, len(draws["brownian"]))
+
         return map_over_paths(self.batch_size, move, state, draws)
 
     def end(self, state: PyTree) -> tuple[Pair, tuple[Array, ...]]:
@@ -85,15 +89,9 @@ class Coupling:
 
         return Pair(tuple(map(fine, pair.fine, orders)), tuple(map(coarse, pair.coarse, orders)))
 
-    def arrived(self, pair: Pair, times: Times) -> Pair:
-        """Tell the payoff that the paths have reached the end of a coarse step."""
-        parts, t = self.path.paths.payoff.parts(), (times(0) + times(1)) / 2
-
-        def arrive(state: PathState) -> PathState:
-            folds = (part.at_mesh_point(fold, t, state.x) for part, fold in zip(parts, state.folds))
-            return state._replace(folds=tuple(folds))
-
-        return pair.mapped(arrive)
+    def arrived(self, pair: Pair, times: Times, pieces: int) -> Pair:
+        """The paths have reached the end of a coarse step, which had so many fine ones."""
+        return pair.mapped(lambda state: self.path.arrived(state, times, pieces))
 
 
 def _twin(draws: Draws) -> Draws:

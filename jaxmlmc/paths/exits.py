@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmlmc._backend import map_over_paths, on_some_paths
-from jaxmlmc._support.loops import anywhere, repeat
+from jaxmlmc._support.loops import anywhere, repeat_while
 from jaxmlmc._support.types import Function, Index, PyTree
 from jaxmlmc.paths.coupling import Pair
 from jaxmlmc.paths.steps import Path
@@ -24,19 +24,18 @@ def _running(path: Path, size: int, state: Pair) -> Array:
     return map_over_paths(size, of_a_pair, state)
 
 
-def until_all_exit(path: Path, size: int, count: Index, step: Function, carry: Carry) -> Carry:
+def until_all_exit(
+    path: Path, pair_in: Function, size: int, count: Index, step: Function, carry: Carry
+) -> Carry:
     """`repeat(count, step, carry)`, without the steps that no path needs.
 
-    `step(i, carry, size, places)` must take only the paths at those places in the batch.
+    `pair_in` finds the `Pair` in a state of the coupling, and `step(i, carry, size, places)` must
+    take only the paths at those places in the batch.
     """
-    if path.paths.gathers:
+    if path.paths.gathers and path.paths.sde.jumps is None:
         return _with_stragglers_apart(path, size, count, step, carry)
-
-    def unless_ended(i: Index, carry: Carry) -> Carry:
-        is_busy = anywhere(_running(path, size, carry[1]))
-        return lax.cond(is_busy, step, lambda _, same: same, i, carry)
-
-    return repeat(count, unless_ended, carry)
+    is_busy = lambda carry: anywhere(_running(path, size, pair_in(carry[1])))
+    return repeat_while(is_busy, count, step, carry)
 
 
 def _with_stragglers_apart(

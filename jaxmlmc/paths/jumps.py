@@ -9,6 +9,7 @@ by one half, so the ratios are 1 + O(h). The same ratios carry the derivatives i
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,14 +26,15 @@ from jaxmlmc.equations.mesh import Times
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise import bridge
 from jaxmlmc.noise.draws import by_path
-from jaxmlmc.noise.sources import Draws
+from jaxmlmc.noise.sources import Draws, Request
 from jaxmlmc.paths.coupling import Coupling, Pair
 from jaxmlmc.paths.steps import PathState
 from jaxmlmc.policy import POLICY
 
 _SLIVER = 2.0**-40  # of a fine step. A piece of no length would have no derivative.
 _STRAYED = 1.5  # a ratio, beyond which paths decide each for itself
-_OF_SEGMENTS = ("normal", "uniform")
+# The draws that each piece of a cut step has afresh.
+_OF_SEGMENTS = ("normal", "uniform", "spare", "extremes")
 
 
 class Candidate(NamedTuple):
@@ -102,8 +104,12 @@ class JumpAdapted:
 
     def stride(self, state: State, times: Times, h: Scalar, draws: Draws) -> State:
         state = self.advanced(state, times, h, draws)
-        arrived = lambda pair: self.inner.arrived(pair, times)
-        return state._replace(pair=map_over_paths(self.inner.batch_size, arrived, state.pair))
+        arrived = lambda pair: self.inner.arrived(pair, times, len(draws["brownian"]))
+        # The chance of having no further candidate in this time depends on the rate too.
+        mean = self._rate() * h * len(draws["brownian"])
+        ratios = tuple(ratio * jnp.exp(lax.stop_gradient(mean) - mean) for ratio in state.ratios)
+        pair = map_over_paths(self.inner.batch_size, arrived, state.pair)
+        return state._replace(pair=pair, ratios=ratios)
 
     def advanced(self, state: State, times: Times, h: Scalar, draws: Draws) -> State:
         """In each turn, every path steps to its next candidate or to the end of the coarse step."""
@@ -135,10 +141,7 @@ class JumpAdapted:
         return state._replace(ratios=ratios)
 
     def end(self, state: State) -> tuple[Pair, tuple[Array, ...]]:
-        """The chance of having no further candidate depends on the rate too."""
-        mean = self._rate() * self.sde.t1
-        no_more = jnp.exp(lax.stop_gradient(mean) - mean)
-        return state.pair, tuple(ratio * no_more for ratio in state.ratios)
+        return state.pair, state.ratios
 
     def _rate(self) -> Array:
         """The rate of the candidates. A traced one is unchecked, and must not stall the loop."""
@@ -151,16 +154,22 @@ class JumpAdapted:
         Those of segments are for the step that ends there.
         """
         wanted = self.inner.path.paths.requests()
-        normal, uniform = (pieces * (name in wanted) for name in _OF_SEGMENTS)
-        words, normals, uniforms = by_path(key, number, normal + self.sde.motions, uniform + 2)
-        found = {
-            "key": words,
-            "bridge": normals[normal:].reshape(*self.sde.noise_shape, -1),
-            "wait": uniforms[-1],
-            "choice": uniforms[-2],
-        }
-        own = zip(_OF_SEGMENTS, (normals[:normal], uniforms[:uniform]))
-        return found | {name: rows for name, rows in own if name in wanted}
+        own = {name: wanted[name] for name in _OF_SEGMENTS if name in wanted}
+        own = {name: x._replace(shape=(pieces, *x.shape)) for name, x in own.items()}
+        own["bridge"] = Request(self.sde.noise_shape)
+        own["choice"] = own["wait"] = Request(uniform=True)
+        count = lambda uniform: sum(
+            math.prod(x.shape) for x in own.values() if x.uniform == uniform
+        )
+        words, *left = by_path(key, number, count(False), count(True))
+        found = {"key": words}
+        for name, (shape, uniform, _, _) in own.items():
+            rows, left[uniform] = (
+                left[uniform][: math.prod(shape)],
+                left[uniform][math.prod(shape) :],
+            )
+            found[name] = rows.reshape(*shape, -1)
+        return found
 
     def _with_draws(self, state: State, pending: Array, pieces: int) -> State:
         """Draw for the candidates. That is most of the cost, so it waits until a path needs it."""
@@ -219,9 +228,7 @@ class JumpAdapted:
 
         def landed(path: PathState, size: Array, jumps: Array, valid: Array) -> PathState:
             x = jnp.where(valid, path.x + jnp.where(jumps, size, 0), jnp.nan)
-            parts = zip(self.inner.path.paths.payoff.parts(), path.folds)
-            folds = tuple(part.at_jump(fold, self.sde, t, x) for part, fold in parts)
-            return path._replace(x=x, folds=folds)
+            return self.inner.path.jumped(path, t, x)
 
         jumps, ratios, valid = zip(*self._decide(self.sde.time(t), pair, ratios, choice))
         return pair.mapped(landed, sizes, jumps, valid), ratios

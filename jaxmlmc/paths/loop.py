@@ -14,6 +14,7 @@ from jaxmlmc.noise.sources import Source
 from jaxmlmc.paths.coupling import Coupling, Pair
 from jaxmlmc.paths.exits import Carry, until_all_exit
 from jaxmlmc.paths.jumps import JumpAdapted, SeldomJumping, reweighted
+from jaxmlmc.paths.leaps import TauLeaping
 from jaxmlmc.paths.steps import Path
 
 
@@ -23,6 +24,9 @@ class Batch(NamedTuple):
     size: int
     split: Index = 1  # coarse steps in each step of the mesh
     refinement: int = 1  # fine steps in each of those. At 1 there is no coarse path.
+    steps: Index | None = (
+        None  # of the mesh to take, if the SDE has no t1 and they may go beyond it
+    )
 
 
 class Ends(NamedTuple):
@@ -35,7 +39,7 @@ class Ends(NamedTuple):
 
 def coupling_of(path: Path, batch_size: int) -> Coupling | JumpAdapted:
     """The coupling that suits the SDE."""
-    plain = Coupling(path, batch_size)
+    plain = (TauLeaping if path.paths.sde.reactions else Coupling)(path, batch_size)
     if path.paths.sde.jumps is None:
         return plain
     return SeldomJumping(plain) if path.paths.gathers else JumpAdapted(plain)
@@ -58,10 +62,15 @@ def walk(path: Path, source: Source, batch: Batch) -> Ends:
         return drawn, stride(carry[1], times, length(i * refinement), draws)
 
     drawn, once = source.start()
-    first, count = (drawn, coupling.begin(once, refinement)), mesh.steps * batch.split
-    # A tilt's likelihood ratio needs the noise up to t1, and an accelerator must not wait.
-    if path.paths.may_end_early() and not (source.is_shifted or is_for_an_accelerator()):
-        drawn, state = until_all_exit(path, batch.size, count, coarse_step, first)
+    first = drawn, coupling.begin(once, refinement)
+    count = (mesh.steps if batch.steps is None else batch.steps) * batch.split
+    # A tilt's likelihood ratio needs the noise up to t1, and an accelerator had better not wait.
+    may_end_early = path.paths.may_end_early() and not (
+        source.is_shifted or is_for_an_accelerator()
+    )
+    if may_end_early or (batch.steps is not None and path.paths.payoff.reads_only("exit")):
+        pair_in = lambda state: coupling.end(state)[0]
+        drawn, state = until_all_exit(path, pair_in, batch.size, count, coarse_step, first)
     else:
         drawn, state = repeat(count, coarse_step, first)
     return Ends(*coupling.end(state), drawn)

@@ -26,7 +26,8 @@ from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise.sources import Draws, Source, Wrapper
 from jaxmlmc.paths import loop
 from jaxmlmc.paths.problem import Paths
-from jaxmlmc.paths.steps import Path, PathState, Span
+from jaxmlmc.paths.span import Span
+from jaxmlmc.paths.steps import Path, PathState
 from jaxmlmc.schemes.protocol import Noise, Scheme
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._support import checks
-from jaxmlmc._support.tree import Node, Spec, fields_of
+from jaxmlmc._support.tree import Node, Spec
 from jaxmlmc._support.types import ArrayLike
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.structure import Structure
@@ -23,6 +23,7 @@ from jaxmlmc.payoffs.user import traced
 from jaxmlmc.policy import POLICY
 from jaxmlmc.schemes.choice import SchemeLike, scheme_of
 from jaxmlmc.schemes.exact import in_standard_form
+from jaxmlmc.schemes.exponential import Exponential, with_enough_motions
 from jaxmlmc.schemes.protocol import Scheme
 
 Holding = Literal["final state", "every state", "gaussian steps", "price"]
@@ -71,6 +72,8 @@ class Paths(Node):
         found, noise = dict(self.sde.requests()), self.scheme.noise(self.sde)
         if noise is not None and (shape := noise.normals(self.sde)) is not None:
             found["scheme"] = Request(shape)
+        if self.sde.extremes and self.payoff.reads_bridges():
+            found["spare"] = Request(self.sde.noise_shape)
         for n, part in enumerate(self.payoff.parts()):
             for name, request in part.requests(self.sde).items():
                 found[name_for_part(n, name) if request.once else name] = request
@@ -78,13 +81,35 @@ class Paths(Node):
 
     def weak_order(self) -> float:
         """The power of h like which the bias falls. It is infinite if no level has any."""
-        order = self.scheme.weak_order(self.sde)
+        order = min(self.scheme.weak_order(self.sde), self._order_of_contacts())
         is_exact = self.payoff.is_exact(self.scheme.traits(self.sde).exact_bridges)
         return order if is_exact else min(order, self.payoff.traits().weak_order)
+
+    def _order_of_contacts(self) -> float:
+        """The order that walls, events at levels and reactions allow."""
+        if self.sde.has_free_steps:
+            return math.inf
+        # A bridge overshoots a wall or a level by the root of h, and knows of no reaction.
+        parts = self.payoff.parts()
+        samples_extremes = any(part.needs(self.sde).uniform for part in parts)
+        misses_exits = self.sde.reactions is not None and any(part.barriers() for part in parts)
+        return 0.5 if samples_extremes or misses_exits else 1.0
 
     def is_exact(self) -> bool:
         """Whether level 0 has no bias."""
         return self.weak_order() == math.inf
+
+    def finest_split(self) -> int:
+        """The most steps that a level may take in each step of the mesh."""
+        most = MAX_STEPS // self.mesh.steps
+        is_tabulated = isinstance(self.scheme, Exponential)
+        return min(most, 2 ** (self.scheme.depth - 1)) if is_tabulated else most  # type: ignore[attr-defined]
+
+    def on(self, mesh: Mesh) -> "Paths":
+        """The same paths on another mesh."""
+        if isinstance(self.scheme, Exponential):
+            return self.replace(mesh=mesh, scheme=self.scheme.over(self.sde, mesh))
+        return self.replace(mesh=mesh)
 
     def may_end_early(self) -> bool:
         """Whether nothing after its exit matters to a path. Weights need the noise up to t1."""
@@ -93,14 +118,11 @@ class Paths(Node):
     def is_settled(self) -> bool:
         """Whether the start alone decides the value."""
         sde, payoff = fresh_views((self.sde, self.payoff))
-        return payoff.settled(sde)
+        return not sde.events and payoff.settled(sde)
 
     def functions(self) -> dict[str, Structure]:
         """The traces of the user's functions, by the name of their argument."""
-        sde = self.sde
-        given: dict[str, object] = {"drift": sde.drift, "diffusion": sde.diffusion, "x0": sde.start}
-        given |= fields_of(sde.jumps) if sde.jumps else {}
-        given["scheme"] = self.scheme.spec().get("step")
+        given = self.sde.functions() | {"scheme": self.scheme.spec().get("step")}
         own = {name: f.structure for name, f in given.items() if isinstance(f, Traced)}
         return own | self.payoff.functions()
 
@@ -108,7 +130,10 @@ class Paths(Node):
         """Roughly how many arithmetic operations one step takes, with the payoff's share."""
         parts = self.payoff.parts()
         walls = sum(len(part.barriers()) or part.needs(self.sde).uniform for part in parts)
-        return self._operations_of_the_scheme() + POLICY.batches.operations_per_wall * walls
+        of_walls = POLICY.batches.operations_per_wall * (walls + self.sde.extremes)
+        reactions = len(self.sde.reactions.changes) if self.sde.reactions else 0
+        of_reactions = POLICY.batches.operations_per_reaction * reactions
+        return self._operations_of_the_scheme() + of_walls + of_reactions
 
     def _operations_of_the_scheme(self) -> float:
         if own := self.functions().get("scheme"):
@@ -120,9 +145,21 @@ class Paths(Node):
 
     def blame(self, fails: Callable[["Paths"], bool]) -> None:
         """Raise if the cause of NaN samples can be found. `fails` repeats them on other paths."""
-        if self.sde.jumps is not None:
-            self.sde.jumps.blame(
-                lambda jumps: fails(self.replace(sde=self.sde.replace(jumps=jumps)))
+        sde = self.sde
+        fails_with = lambda **changes: fails(self.replace(sde=sde.replace(**changes)))
+        if sde.jumps is not None:
+            sde.jumps.blame(lambda jumps: fails_with(jumps=jumps))
+        unchecked = lambda part: part.replace(checked=0 * part.checked)
+        if sde.events_at_levels and not fails_with(events=tuple(map(unchecked, sde.events))):
+            raise ValueError(
+                "an Event would fire for ever: its change leaves the monitored scalar on the "
+                "level, where the noise takes it across again at once. Make change move it away, "
+                "or use reflect= for a wall."
+            )
+        if sde.reactions is not None and not fails_with(reactions=unchecked(sde.reactions)):
+            raise ValueError(
+                "a reaction has a positive rate where it would take a count below zero. One that "
+                "consumes two of x, for instance, needs a rate like x * (x - 1)."
             )
 
 
@@ -143,6 +180,11 @@ def traced_equation(sde: SDE) -> SDE:
 def traced_problem(sde: SDE, payoff: Payoff) -> tuple[SDE, TracedPayoff]:
     """The user's SDE and payoff as samplers hold them."""
     sde = traced_equation(sde)
+    if sde.is_endless:
+        raise ValueError(
+            "t1 is infinite, and this needs a finite one. With no t1, give payoffs.stopped to "
+            "estimate, samplers.auto or samplers.uniform, or use stationary."
+        )
     checks.instance("payoff", payoff, Payoff, "jaxmlmc.payoffs, such as european(f)")
     return sde, traced(payoff, sde)
 
@@ -162,8 +204,13 @@ def checked_paths(
     sde = in_standard_form(sde) if scheme == "exact" else sde
     steps = checks.integer("steps", steps, 1, MAX_STEPS)
     times = None if mesh is None else sde.elapsed("mesh", mesh)
-    if sde.jumps is not None:  # no bridge spans a jump
-        payoff = payoff.on_mesh_points()
+    payoff, stepper = suited_to(sde, payoff), scheme_of(scheme, sde, refinement)
+    if isinstance(stepper, Exponential):
+        if refinement.bit_count() > 1:
+            raise ValueError(
+                f"these steps need a refinement that is a power of 2, not {refinement}"
+            )
+        sde, payoff = with_enough_motions(sde), payoff.on_mesh_points()
     sde = _ending_with_the_last_date(sde, payoff)
     first = mesh_through(sde.t1, steps, sde.breaks, payoff.mesh_points(), times)
     dates = payoff.traits().dates
@@ -174,13 +221,23 @@ def checked_paths(
     ):
         payoff = payoff.on_mesh_points()
     twins = checks.choice("antithetic", antithetic, (False, True))
-    paths = Paths(sde, payoff, scheme_of(scheme, sde, refinement), first, twins)
-    if paths.scheme.traits(sde).shapes_bridges and not payoff.reads_only("final"):
+    if twins and sde.reactions is not None:
+        raise ValueError("a network of reactions has no antithetic twin")
+    paths = Paths(sde, payoff, stepper, first, twins).on(first)
+    if paths.scheme.traits(sde).shapes_bridges and (payoff.reads_bridges() or sde.extremes):
         raise ValueError(
             "this scheme's coarsen reads the Brownian increments, so the path inside a step is no "
-            "plain bridge and the levels would not add up. Use it with payoffs.european."
+            "plain bridge and the levels would not add up. Use it with payoffs.european or "
+            "observed, and with no walls or events at levels."
         )
     return paths
+
+
+def suited_to(sde: SDE, payoff: TracedPayoff) -> TracedPayoff:
+    """The same contract, in a form that allows for the SDE's jumps and walls."""
+    if sde.reactions or sde.events_on_dates:  # smoothing the last step would skip those at its end
+        payoff = payoff.unsmoothed(sde)
+    return payoff.on_mesh_points() if sde.may_jump or sde.walls else payoff
 
 
 def _ending_with_the_last_date(sde: SDE, payoff: TracedPayoff) -> SDE:

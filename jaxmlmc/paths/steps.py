@@ -12,17 +12,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._support import books
-from jaxmlmc._support.loops import unrolled
-from jaxmlmc._support.types import ArrayLike, Index, PyTree, Scalar, Shape
-from jaxmlmc.equations.sde import SDE
+from jaxmlmc._support.loops import choose, unrolled
+from jaxmlmc._support.types import Index, PyTree, Scalar, Shape
+from jaxmlmc._tracing.states import as_inexact
+from jaxmlmc.equations.mesh import Times
 from jaxmlmc.noise import bridge
 from jaxmlmc.noise.sources import Draws
+from jaxmlmc.paths import contacts, extremes
 from jaxmlmc.paths.problem import Paths, name_for_part
+from jaxmlmc.paths.span import Span
 from jaxmlmc.payoffs.protocol import Point, Segment, Step
 from jaxmlmc.payoffs.traced import TracedPayoff
 
@@ -35,44 +37,8 @@ class PathState(NamedTuple):
     x: Array
     folds: tuple[PyTree, ...]  # the state of each part of the payoff
     extra: PyTree = ()  # whatever a wrapper of the path carries
-
-
-class Span(NamedTuple):
-    """The time and the noise of one step, which covers one or more fine steps."""
-
-    t: Scalar  # its start
-    h: Scalar  # the length of a fine step
-    draws: Draws  # of each fine step. If a jump cuts one short, "share" says how much is left.
-    until: Scalar | None = None  # its end as the mesh gives it, if rounding could matter
-    drift: Array | None = None  # per unit time, that is added to the Brownian motions
-
-    @property
-    def pieces(self) -> int:
-        return len(self.draws["brownian"])
-
-    def length(self, j: Index) -> Scalar:
-        """The length of piece j."""
-        return self.h * self.draws["share"][j] if "share" in self.draws else self.h
-
-    def before(self, j: Index) -> ArrayLike:
-        """The time before piece j, in fine steps."""
-        if "share" not in self.draws:
-            return j
-        return jnp.sum(self.draws["share"] * (np.arange(self.pieces) < j))
-
-    @property
-    def duration(self) -> Scalar:
-        return self.before(self.pieces) * self.h
-
-    def increment(self, sde: SDE, j: Index) -> Array:
-        """The increment of the correlated Brownian motions over piece j."""
-        dw = jnp.sqrt(self.length(j)) * sde.correlation.mix(self.draws["brownian"][j])
-        return dw if self.drift is None else dw + self.length(j) * self.drift
-
-    def dw(self, sde: SDE) -> Array:
-        """Their increment over the whole step. A coarse step's is the sum of its fine ones'."""
-        add = lambda j, total: total + self.increment(sde, j)
-        return unrolled(self.pieces, add, jnp.zeros(sde.noise_shape))
+    sides: contacts.Sides = ()
+    owed: PyTree = ()  # what leaps have taken from each count, beyond what it had
 
 
 @dataclass(frozen=True)
@@ -84,20 +50,56 @@ class Path:
     def start(self, once: Draws, is_coarse: bool = False) -> PathState:
         """The state at time 0, from what the path draws once."""
         sde = self.paths.sde.replace(x0=once.get("x0", self.paths.sde.x0))
+        t, x = 0.0 if not sde.events else self.paths.mesh.time(0, 1), jnp.asarray(sde.x0)
+        sides = tuple(contacts.side_of(sde, event, t, x) for event in sde.events_at_levels)
+        if sde.events_on_dates:  # a path that starts later has had the events of that date
+            x = contacts.on_its_dates(sde, jnp.where(t > 0, t, -jnp.inf), t, x)[0]
+            sde = sde.replace(x0=x)
         parts = enumerate(self.paths.payoff.parts())
         folds = (part.init(sde, once.get(name_for_part(n, "payoff"))) for n, part in parts)
-        return PathState(jnp.asarray(sde.x0), tuple(folds))
+        return PathState(x, tuple(folds), (), sides, jnp.zeros(x.shape) if sde.reactions else ())
 
     def advance(self, state: PathState, span: Span) -> PathState:
-        """Take one step of the scheme, and give the payoff each of its segments."""
+        """Take one step of the scheme, with its walls and events, and show it to the payoff."""
         sde, dw = self.paths.sde, span.dw(self.paths.sde)
-        steps = self.steps(span.t, state.x, span.duration, dw, self._noise(span), span.until)
+        end = self.paths.scheme.step(sde, span.t, state.x, span.duration, dw, self._noise(span))
+        if not sde.extremes:
+            return self._folded(state, span, dw, end)
+        uniforms, seen = extremes.uniforms_of(sde, span, state.x, end, state.sides)
+        free = contacts.FreeStep(span.t, span.duration, dw, state.x, end)
+        end, sides, has_fired = contacts.in_contact(sde, free, state.sides, uniforms)
+        if not sides:
+            return self._folded(state, seen, dw, end)
+        # To the payoff, an event is a jump at the end of its step.
+        shown = jnp.where(has_fired, sde.confined(free.end), end)
+        state = self._folded(state._replace(sides=sides), seen, dw, shown)
+        return choose(has_fired, self.jumped(state, span.end, end), state)
+
+    def jumped(self, state: PathState, t: Scalar, x: Array) -> PathState:
+        """The path once it has jumped to x."""
+        sde, parts = self.paths.sde, zip(self.paths.payoff.parts(), state.folds)
+        t, x = jnp.asarray(t), sde.confined(x)
+        return state._replace(x=x, folds=tuple(p.at_jump(fold, sde, t, x) for p, fold in parts))
+
+    def arrived(self, state: PathState, times: Times, pieces: int) -> PathState:
+        """The path at the end of a coarse step, after any events on that date."""
+        if self.paths.sde.events_on_dates:
+            x, has_fired = contacts.on_its_dates(self.paths.sde, times(0), times(pieces), state.x)
+            jumped = self.jumped(state, times(pieces), x)
+            state = jumped._replace(folds=choose(has_fired, jumped.folds, state.folds))
+        parts, t = zip(self.paths.payoff.parts(), state.folds), (times(0) + times(1)) / 2
+        return state._replace(folds=tuple(p.at_mesh_point(fold, t, state.x) for p, fold in parts))
+
+    def _folded(self, state: PathState, span: Span, dw: Array, end: Array) -> PathState:
+        """Move to the end of a step, and give the payoff each of its segments."""
+        sde = self.paths.sde
+        steps = self.steps((span.t, span.end), state.x, end)
 
         def point(step: Step, j: Index, walked: Array) -> Point:
             """The start of piece j, where W has moved by `walked`. It is equation (12)."""
             if isinstance(j, int) and j in (0, span.pieces):
                 return step.end if j else step.start
-            fraction = span.before(j) / span.before(span.pieces)
+            fraction = span.fraction(j)
             gap = walked - fraction * dw
             deviations = 0.0, sde.apply(step.b, gap), jnp.sum(step.exposure * gap)
             ends = zip(step.start, step.end, deviations)
@@ -106,7 +108,7 @@ class Path:
         def visit(j: Index, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             folds, walked = carry
             further = walked + span.increment(sde, j)
-            share = lambda i: jnp.asarray(span.before(i) / span.before(span.pieces), float)
+            share = lambda i: jnp.asarray(span.fraction(i), float)
             fractions, length = (share(j), share(j + 1)), span.length(j)
             own = [span.draws[x][j] if x in span.draws else None for x in ("normal", "uniform")]
 
@@ -133,19 +135,10 @@ class Path:
         fine = jax.vmap(noise.sample)(brownian, span.draws.get("scheme"))
         return noise.coarsen(brownian, fine) if span.pieces > 1 else fine[0]
 
-    def steps(
-        self,
-        t: Scalar,
-        x: Array,
-        h: Scalar,
-        dw: Array,
-        noise: Array | None = None,
-        until: Scalar | None = None,
-    ) -> list[Step]:
-        """A step of the scheme, as each part of the payoff sees it."""
+    def steps(self, times: tuple[Scalar, Scalar], x: Array, after: Array) -> list[Step]:
+        """A step between two times and two states, as each part of the payoff sees it."""
         sde = self.paths.sde
-        after, b = self.paths.scheme.step(sde, t, x, h, dw, noise), sde.b(t, x)
-        times: PyTree = t, t + h if until is None else until
+        b = sde.b(times[0], x)
 
         def seen_by(part: TracedPayoff) -> Step:
             exposure = sde.exposure(b, part.monitor_gradient(x))
@@ -165,15 +158,16 @@ class Path:
         return jnp.any(jnp.array([part.running(fold) for part, fold in parts]))
 
     def values(self, state: PathState) -> PyTree:
-        """The payoff of a finished path: an array, or a book's dict of them."""
+        """The payoff of a finished path: a real array, or a book's dict of them."""
 
         def finish(part: TracedPayoff, fold: PyTree) -> Array:
             # An indicator would hide a path that has become NaN.
             broken = ~jnp.isfinite(jnp.sum(state.x)) & part.running(fold)
-            value = jnp.asarray(part.finish(self.paths.sde, fold, state.x), float)
+            value = as_inexact(part.finish(self.paths.sde, fold, state.x))
             return jnp.where(broken, jnp.nan, value)
 
-        return self.paths.payoff.combine(map(finish, *self.paths.payoff.finished(state.folds)))
+        values = self.paths.payoff.combine(map(finish, *self.paths.payoff.finished(state.folds)))
+        return books.in_real_parts(values)
 
     def value(self, state: PathState) -> Array:
         """The same as one array, with the parts of a book end to end."""

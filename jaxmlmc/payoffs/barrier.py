@@ -35,6 +35,9 @@ class Barrier(Bounded):
     def update(self, alive: Array, segment: Segment) -> Array:
         return survive(alive, self.exits(segment))
 
+    def at_jump(self, alive: Array, sde: SDE, t: Array, x: Array) -> Array:
+        return jnp.where(self.outside(t, x), 0, alive)
+
     def finish(self, sde: SDE, alive: Array, x: Array) -> Array:
         weight = alive if self.knock == "out" else 1 - alive
         return weigh(weight, call_safely(self.f, self.monitor(x)))

@@ -42,9 +42,7 @@ class Boundary(Node):
     def traced(self, sde: SDE) -> "Boundary":
         if not self.moves:
             return self
-        position = Call(self.name, self.position, ((),), f"{self.name}(t)").traced()
-        if position.shape:
-            raise ValueError(f"{self.name} must return a scalar, got shape {position.shape}")
+        position = Call(self.name, self.position, ((),), f"{self.name}(t)").traced_scalar()
         return self.replace(position=position, clock=sde.clock)
 
     def given(self, t: Scalar) -> Array:

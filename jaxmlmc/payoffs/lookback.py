@@ -28,8 +28,14 @@ class Lookback(TracedPayoff):
         start, end = self.sign * segment.start.y, self.sign * segment.end.y
         return jnp.minimum(lowest, bridge.minimum(start, end, segment.variance, segment.uniform))
 
+    def at_jump(self, lowest: Array, sde: SDE, t: Array, x: Array) -> Array:
+        return jnp.minimum(lowest, self.sign * self.monitor(x))
+
     def finish(self, sde: SDE, lowest: Array, x: Array) -> Array:
-        return call_safely(self.f, self.sign * lowest, self.monitor(x))
+        extreme = self.sign * lowest
+        if self.underlying is None:  # a bridge knows of no wall
+            extreme = jnp.sum(sde.confined(extreme))
+        return call_safely(self.f, extreme, self.monitor(x))
 
     def calls(self, sde: SDE) -> list[Call]:
         return [Call("f", self.f, ((), ()), f"f(extreme, final), {OF_THE_SCALAR}")]

@@ -35,6 +35,10 @@ class Exit(NamedTuple):
     collected: Array  # the expectation of g over the exits so far
     offset: Array  # this path's exits are dated at 1/2 - offset and 1/2 + offset of their step
 
+    @classmethod
+    def inside(cls, normal: Array) -> "Exit":
+        return cls(jnp.ones(()), jnp.zeros(()), jax.lax.erf(normal / 2**0.5) / 2)
+
 
 class Stopped(Bounded):
     g: Function
@@ -63,8 +67,7 @@ class Stopped(Bounded):
         return call_safely(self.g, clock.on(self.clock, t), x)
 
     def init(self, sde: SDE, normal: Array) -> Exit:
-        inside = Exit(jnp.ones(()), jnp.zeros(()), jax.lax.erf(normal / 2**0.5) / 2)
-        return self.at_jump(inside, sde, jnp.zeros(()), sde.x0)
+        return self.at_jump(Exit.inside(normal), sde, jnp.zeros(()), sde.x0)
 
     def at_jump(self, state: Exit, sde: SDE, t: Array, x: Array) -> Exit:
         leaving = jnp.where(self.outside(t, x), state.alive, 0)
@@ -154,7 +157,8 @@ def stopped(
 ) -> Payoff:
     """A function of the time and the state at the first exit, or at t1 if there is none.
 
-    The methods are those of Primožič, section 4.2.
+    The methods are those of Primožič, section 4.2. The SDE's t1 may be infinite. A path that never
+    leaves is then paid the limit of g, and a run whose mean is infinite ends unconverged.
 
     Args:
         g: `g(t, x)`, of the whole state. After an exit t < t1, and x lies on the boundary unless a

@@ -44,7 +44,8 @@ class TracedPayoff(Payoff):
     def traced(self, sde: SDE) -> Self:
         """The payoff with its functions as they are now. It raises if they do not fit the SDE."""
         underlying = traced_underlying(self, sde)
-        return self.replace(underlying=underlying, **{c.name: c.traced() for c in self.calls(sde)})
+        functions = {call.name: call.traced(may_be_complex=True) for call in self.calls(sde)}
+        return self.replace(underlying=underlying, **functions)
 
     def functions(self) -> dict[str, Structure]:
         """The traces of the user's functions, by name."""
@@ -108,6 +109,14 @@ class TracedPayoff(Payoff):
         """Whether every part reads the path in one of these ways."""
         return all(part.traits().reads in kinds for part in self.parts())
 
+    def reads_bridges(self) -> bool:
+        """Whether any part looks at the path between the ends of its steps."""
+        return any(part._reads_bridges() for part in self.parts())
+
+    def _reads_bridges(self) -> bool:
+        traits = self.traits()
+        return traits.reads not in ("final", "dates") or traits.interpolates
+
     def mesh_points(self) -> Numbers | None:
         """The times that every mesh must hold, if any."""
         traits = (part.traits() for part in self.parts())
@@ -142,7 +151,4 @@ def traced_underlying(payoff: Payoff, sde: SDE) -> Traced | None:
                 "which scalar it monitors: jnp.mean for a basket, lambda x: x[0] for one component"
             )
         return None
-    underlying = Call("underlying", payoff.underlying, (sde.state(),), "underlying(x)").traced()
-    if underlying.shape:
-        raise ValueError(f"underlying must return a scalar, got shape {underlying.shape}")
-    return underlying
+    return Call("underlying", payoff.underlying, (sde.state(),)).traced_scalar()

@@ -64,7 +64,7 @@ class UserPayoff(Bounded):
             call = lambda make, *given: method(_View(make(), sde), *fixed, *given)
             return Traced(Partial(call, make), *arguments)
 
-        has_jumps = sde.jumps is not None and type(payoff).at_jump is not Payoff.at_jump
+        has_jumps = sde.may_jump and type(payoff).at_jump is not Payoff.at_jump
         is_final = traits.reads == "final" and not jax.tree.leaves(start)
         with explained(f"payoff {type(payoff).__name__}"):
             first = trace(_View.init, start)
@@ -78,7 +78,7 @@ class UserPayoff(Bounded):
                 trace(_View.final, x) if is_final else None,
                 traits.exit_value and trace(_View.exit_value, t, x),
             )
-        check_result("payoff", methods[2])
+        check_result("payoff", methods[2], may_be_complex=True)
         reads_the_state = payoff.underlying is None and type(payoff).monitor is Payoff.monitor
         declared = dataclasses.replace(
             traits,

@@ -31,6 +31,7 @@ class Policy(NamedTuple):
     pilot: samplers.Pilot = samplers.Pilot()
     grading: samplers.Grading = samplers.Grading()
     stiffness: samplers.Stiffness = samplers.Stiffness()
+    long_runs: samplers.LongRuns = samplers.LongRuns()
     tilting: samplers.Tilting = samplers.Tilting()
     batches: samplers.Batches = samplers.Batches()
     drift_search: samplers.DriftSearch = samplers.DriftSearch()

@@ -12,6 +12,7 @@ class Auto(NamedTuple):
     implicit_levels: int = 2  # that they must save, since each costs several explicit steps
     implicit_components: int = 32  # beyond which a Jacobian for each path is too dear
     linear_components: int = 256  # the same for one Jacobian that all paths share
+    exponential_levels: int = 12  # whose tables must fit, since a run cannot go beyond them
     midpoint_gain: float = 4.0  # in steps, for which we give up the damping of backward Euler
     nodes: int = 2**15  # that integrate a curve in a millisecond, and to 1e-5 across a jump
     more_nodes: int = 16  # times as many, if those prove too few
@@ -59,6 +60,39 @@ class Stiffness(NamedTuple):
     jacobian_entries: int = 2**16  # in all of those, which keeps the eigenvalues quick
     forgotten: float = 20.0  # time scales, after which a mode has lost all trace of its start
     ringing: float = 8.0  # the ratio of a mode's frequency to its damping, from which it oscillates
+    mildness: float = 16.0  # the ratio of a linear part's rate to its remainder's that is worth it
+
+
+class LongRuns(NamedTuple):
+    """The pilot that finds the first horizon of a problem with no t1."""
+
+    paths: int = 512  # whose correlations are right to about 0.06
+    first_steps: int = 64  # so that a quarter of the horizon still has several
+    most_steps: int = 2**18  # which take a few seconds for a scalar SDE
+    most_operations: float = 2**26  # on one path, likewise for a dear one
+    tries: int = 96  # enough to cross any range of units by doubling
+    refinements: int = 3  # in a row, after which an overflow is the SDE's own
+    errors: float = 4.0  # standard errors, within which a difference may be chance
+    # Steps.
+    local_states: int = 64  # from which one step is compared with two halves
+    typical: float = 0.8  # the quantile over those states, so that a few odd ones do not count
+    local_error: float = 0.15  # of its move, which a step of a third of the relaxation time makes
+    weak_error: float = 0.1  # between fine and coarse paths. A larger one would distort the times.
+    # Stationary means. Each component is measured in its own spread.
+    pushes: tuple[float, float] = 0.25, 256.0  # standard deviations, in each step of a scattering
+    stride: int = 4  # steps between the states of a pushed path that are kept
+    strides: int = 32  # after which the strongest push has long met any restoring force
+    farthest: float = 1000.0  # spreads, from which a path returns in seven relaxation times
+    memory: float = 0.3  # the correlation of two windows that are two relaxation times long
+    still: float = 0.01  # a change from one window to the next that is not worth waiting for
+    least_spread: float = 1e-3  # of the way that a component has come, if it settles on one value
+    roundings: float = 1024.0  # units in the last place, likewise
+    together: float = 0.5  # the gap between fine and coarse paths, up to which they have not parted
+    # Exits.
+    steps_to_exit: int = 4  # on average, since an exit is dated only to within its step
+    exit_doubt: float = 1e-3  # of the value's spread. The levels see to what is left.
+    tail: int = 16  # the last paths to leave, of which an exponential tail has the very last
+    tail_ratio: float = 3.0  # within this factor of the first, 98 times in 100
 
 
 class Tilting(NamedTuple):
@@ -93,6 +127,7 @@ class Batches(NamedTuple):
     long_call_share: int = 8  # one over the share of a round that a long call may be
     operations_per_step: int = 32  # that take about as long as drawing one component's noise
     operations_per_wall: int = 64  # for the chance of crossing it. A sampled extreme takes as many.
+    operations_per_reaction: int = 512  # for its two Poisson counts
     dear_step: int = 1000  # in such steps, from which on a usual batch would be a long wait
     dear_size: int = 128  # of a batch from there on
     seldom: float = 1 / 4  # jumps in a step, up to which it pays to gather the paths that have one

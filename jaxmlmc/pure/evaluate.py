@@ -160,7 +160,8 @@ def planned(
 def _as_planned(sampler: Sampler, samples: ArrayLike) -> Sampler:
     """`auto` has no pilot under `jit`, so it takes the levels of the run that gave the samples."""
     choices = samples.choices if isinstance(samples, Samples) else ()
-    had_a_pilot = not {"split", "tilt", "graded", "times", "averaged"}.isdisjoint(dict(choices))
+    by_pilots = {"split", "tilt", "graded", "times", "averaged", "horizon"}
+    had_a_pilot = not by_pilots.isdisjoint(dict(choices))
     return sampler.following(choices) if had_a_pilot else sampler
 
 

@@ -159,7 +159,10 @@ def _is_smooth(kernel: Kernel) -> bool:
     moving = lambda f: [kind.is_smooth for kind in structure_of(f).program.inputs]
     if any(Flow(f, moving(f), [True] * len(jax.tree.leaves(f))).roughness for f in functions):
         return False
-    return isinstance(kernel, Pairs) or plain_form(kernel).paths.payoff.reads_only("final", "dates")
+    if isinstance(kernel, Pairs):
+        return True
+    paths = plain_form(kernel).paths
+    return paths.sde.has_free_steps and paths.payoff.reads_only("final", "dates")
 
 
 def _has_an_indicator(kernel: Kernel, roughness: Roughness) -> bool:

@@ -51,6 +51,8 @@ class Samples(tuple[int, ...]):
 def chosen(choices: Choices) -> list[str]:
     """A line on what `auto` chose, if it did."""
     options = dict(choices)
+    if "horizon" in options:
+        return ["a pilot chose {steps} steps in a time of {horizon:.3g}".format(**options)]
     name, dates = options.pop("sampler", None), options.pop("mesh", None)
     split, times = options.pop("split", 1), options.pop("times", None)
     averaged = ", with the curves averaged" if options.pop("averaged", None) else ""

@@ -20,6 +20,7 @@ class Status(enum.StrEnum):
         DISCONTINUOUS: the samples jump in a way that the derivatives miss.
         UNSETTLED: the stages of a quantile, a density or a calibration did not close in.
         POLICY: no policy of early exercise was found whose two bounds are close enough.
+        HORIZON: with no t1, the paths do not settle or leave in any time that can be simulated.
     """
 
     CONVERGED = enum.auto()
@@ -36,6 +37,7 @@ class Status(enum.StrEnum):
     DISCONTINUOUS = enum.auto()
     UNSETTLED = enum.auto()
     POLICY = enum.auto()
+    HORIZON = enum.auto()
 
 
 class Verdict(NamedTuple):

@@ -7,6 +7,7 @@ run's compiled code, and `safeguards=False` turns them off.
 
 from jaxmlmc.safeguards.adaptive_meshes import mesh_limits, unrefined_meshes
 from jaxmlmc.safeguards.choices import first_level, rough_diffusion
+from jaxmlmc.safeguards.horizon import horizon
 from jaxmlmc.safeguards.look_deep import look_deep
 from jaxmlmc.safeguards.look_wide import look_wide
 from jaxmlmc.safeguards.protocol import Safeguard
@@ -18,6 +19,7 @@ from jaxmlmc.safeguards.time_resolution import stiffness, time_resolution
 EARLY: tuple[Safeguard, ...] = (
     mesh_limits,
     repeat_in_float64,
+    horizon,
     first_level,
     rough_diffusion,
     time_resolution,

@@ -87,7 +87,8 @@ def is_certain(sampler: Sampler) -> bool:
     if plain.paths.is_settled():
         return True
     sde = fresh_views(plain.paths.sde)
-    if sde.start or sde.candidates() or np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
+    is_random = sde.start or sde.candidates() or sde.reactions
+    if is_random or np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
         return False
     return not cached_jit(_meets_noise)(sde.replace(jumps=None))
 

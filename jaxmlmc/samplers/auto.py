@@ -25,18 +25,20 @@ from jaxmlmc._support.settings import entry_point, setting
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths import conditional_heston
-from jaxmlmc.paths.problem import traced_problem
+from jaxmlmc.paths.problem import suited_to, traced_problem
 from jaxmlmc.paths.tilting import Tilt
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers import stiffness
 from jaxmlmc.samplers.branching import branching
+from jaxmlmc.samplers.linear_parts import has_a_mild_remainder
 from jaxmlmc.samplers.paths import MAX_SOBOL_MOTIONS, PathSampler
 from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Changes, Choices, Level, Missed, Sampler, Traits
 from jaxmlmc.samplers.time_resolution.problem import TimeResolution
 from jaxmlmc.samplers.uniform import Uniform, uniform
+from jaxmlmc.schemes import exponential
 from jaxmlmc.schemes.averaged import can_be_averaged
 from jaxmlmc.schemes.choice import exact_scheme
 from jaxmlmc.schemes.exact import in_standard_form
@@ -152,9 +154,23 @@ def _is_an_indicator(part: TracedPayoff) -> bool:
 def has_one_level(sde: SDE, payoff: TracedPayoff) -> bool:
     """Whether exact steps to the payoff's dates leave no bias."""
     exact = exact_scheme(in_standard_form(sde))
-    if exact is None or exact.weak_order(sde) < math.inf:
+    if exact is None or exact.weak_order(sde) < math.inf or not sde.has_free_steps:
         return False
     return payoff.on_mesh_points().is_exact(exact.traits(sde).exact_bridges)
+
+
+def _is_a_linear_system(sde: SDE, payoff: TracedPayoff) -> bool:
+    """Whether the exact steps of `schemes.exponential` will serve, where no simpler ones do."""
+    dated = payoff.on_mesh_points()
+    if sde.scheme or exact_scheme(sde) or dated.reads_bridges() or not exponential.is_linear(sde):
+        return False
+    return _tabulated_levels(sde, dated) > 0
+
+
+def _tabulated_levels(sde: SDE, dated: TracedPayoff) -> int:
+    """How many levels those steps can have, if every step of the mesh has its own length."""
+    steps = 1 + sum(len(x) for x in (dated.mesh_points(), sde.breaks) if x is not None)
+    return exponential.depth_for(sde, steps)
 
 
 def _averaging(sde: SDE, payoff: TracedPayoff) -> Changes:
@@ -179,12 +195,16 @@ def best_scheme(sde: SDE, one_level: bool) -> str:
 
 def by_structure(sde: SDE, payoff: TracedPayoff) -> tuple[Changes, bool]:
     """The choices that the traces suggest, and whether a pilot must still find level 0."""
+    payoff = suited_to(sde, payoff)
     averaging = _averaging(sde, payoff)
-    parts, one_level = payoff.parts(), bool(averaging) or has_one_level(sde, payoff)
+    one_level = bool(averaging) or has_one_level(sde, payoff) or _is_a_linear_system(sde, payoff)
+    parts = payoff.parts()
     own = exact_scheme(in_standard_form(sde)) or sde.scheme
-    needs_pilot = not one_level and (own is None or own.traits(sde).needs_pilot)
+    is_safe = own is not None and not own.traits(sde).needs_pilot and sde.has_free_steps
+    needs_pilot = not (one_level or is_safe)
     options: Changes = {"scheme": best_scheme(sde, one_level), **averaging}
-    if not _commutes(sde) and sde.scheme is None and all(x.traits().gains_from_twin for x in parts):
+    may_have_twins = sde.scheme is None and sde.reactions is None
+    if may_have_twins and not _commutes(sde) and all(x.traits().gains_from_twin for x in parts):
         options["antithetic"] = True
     if conditional_heston.suits(sde, payoff):
         options["given"] = "variance"
@@ -252,6 +272,16 @@ def by_pilot(
     return choices | {"scheme": scheme, "split": 2**first}
 
 
+def _suits_exponential_steps(sde: SDE, payoff: TracedPayoff, choices: Changes) -> bool:
+    """A stiff scalar has implicit steps, which need no tables."""
+    may_switch = choices["scheme"] in ("milstein", "tamed") and sde.x0.size > 1
+    if not (may_switch and has_pilots()) or checks.is_traced(sde, payoff):
+        return False
+    dated = payoff.on_mesh_points()
+    fits = _tabulated_levels(sde, dated) >= POLICY.auto.exponential_levels
+    return fits and not dated.reads_bridges() and has_a_mild_remainder(sde)
+
+
 def _implicit_scheme(sde: SDE) -> str:
     """Backward Euler, unless its damping would cost many more steps than the midpoint rule."""
     backward, midpoint = (stiffness.fastest_rate(sde, name) for name in ("implicit", "midpoint"))
@@ -294,8 +324,14 @@ def auto(sde: SDE, payoff: Payoff) -> Sampler:
     Example:
         `jm.greeks(lambda s0: jm.samplers.auto(jm.models.gbm(s0, 0.05, 0.2, 1), payoff), ...)`
     """
+    if isinstance(sde, SDE) and sde.is_endless:
+        from jaxmlmc.samplers.long_runs.sampler import without_end  # which builds on this module
+
+        return without_end(sde, payoff)
     sde, payoff = traced_problem(sde, payoff)
     choices, needs_pilot = by_structure(sde, payoff)
+    if _suits_exponential_steps(sde, payoff, choices):
+        choices |= {"scheme": "exponential"}
     choices |= graded(sde, payoff) if has_pilots() else {}
     if not needs_pilot:
         return Auto.of(sde, payoff, choices)

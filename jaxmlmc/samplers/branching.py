@@ -26,7 +26,9 @@ class Branching(PathSampler):
     eta: str  # the number's repr: it shapes the trees, so it must be static
 
     def trees(self) -> list[Tree]:
-        return trees(self.paths.mesh.steps, float(self.eta))
+        return trees(self.paths.mesh.steps, float(self.eta))[
+            : self.paths.finest_split().bit_length() - 1
+        ]
 
     def sample(
         self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None

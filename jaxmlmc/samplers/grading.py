@@ -94,7 +94,7 @@ def _local_errors(paths: Paths, times: Array, words: Array, once: Draws, draws: 
             return coarse + weight * lax.stop_gradient(fine - coarse)
 
         state = jax.tree.map(blend, fine, coarse, is_leaf=lambda x: isinstance(x, Shared))
-        return coupling.arrived(Pair((state,), ()), at).fine[0], None
+        return coupling.arrived(Pair((state,), ()), at, 2).fine[0], None
 
     def value(weights: Array, words: Array, once: Draws, draws: Draws) -> Array:
         first = path.start(once | {"x0": paths.sde.one_start(to_key(words))})
@@ -152,6 +152,8 @@ def error_density(paths: Paths, stable_steps: int) -> Density | None:
     """
     steps = max(_POLICY.pilot_steps, 2 ** stable_steps.bit_length())
     kept = sum(part.traits().states_kept for part in paths.payoff.parts())
+    if paths.sde.reactions or paths.sde.events_at_levels:  # they have no duals
+        return None
     if steps * (paths.sde.x0.size * (1 + kept) + paths.sde.motions) > _POLICY.most_floats:
         return None
     known = _densities.setdefault(paths, {})

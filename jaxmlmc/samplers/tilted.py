@@ -105,7 +105,7 @@ def _tilt_for(sampler: Sampler) -> ArrayLike:
     middle = np.median(ordinary := explorer.ordinary(), axis=0)
     usual = np.where(np.mean(ordinary == middle, axis=0) > 0.5, middle, 0)
     size_of = lambda values: np.abs(values - usual)
-    if plain.paths.sde.jumps is None and plain.paths.sde.start is None:
+    if not (plain.paths.sde.jumps or plain.paths.sde.reactions or plain.paths.sde.start):
         return explorer.tilt(
             explorer.search(size_of, policy.plain_share), usual, np.zeros_like(usual)
         )

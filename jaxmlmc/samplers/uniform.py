@@ -11,17 +11,20 @@ from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import ArrayLike, Index, PyTree, Words
 from jaxmlmc.equations.mesh import MAX_STEPS, mesh_through
 from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise.sources import Source
 from jaxmlmc.paths import batches
 from jaxmlmc.paths.loop import Batch
-from jaxmlmc.paths.problem import checked_paths
+from jaxmlmc.paths.problem import Paths, checked_paths
 from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.policy import POLICY
+from jaxmlmc.samplers.linear_parts import missed_by_fast_modes
 from jaxmlmc.samplers.paths import PathSampler, checked_noise, entry
 from jaxmlmc.samplers.protocol import Missed, Sampler, Sums, Traits
 from jaxmlmc.samplers.time_resolution.levels import missed_by
 from jaxmlmc.schemes.averaged import Averaged
 from jaxmlmc.schemes.choice import SchemeLike
+from jaxmlmc.schemes.exponential import Exponential
 from jaxmlmc.schemes.milstein import milstein
 
 MAX_REFINEMENT = 4096
@@ -58,7 +61,7 @@ class Uniform(PathSampler):
     def splits(self) -> list[int]:
         """The same for every level that there can be, whichever is the first."""
         splits = (self.refinement**level for level in range(MAX_STEPS.bit_length()))
-        return [split for split in splits if split * self.paths.mesh.steps <= MAX_STEPS]
+        return [split for split in splits if split <= self.paths.finest_split()]
 
     def sample(
         self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None
@@ -66,16 +69,23 @@ class Uniform(PathSampler):
         paths, splits = self.aligned_paths(), self.splits()
         first = 0 if self.first is None else self.first
 
-        def pairs(finest: Index, refinement: int) -> tuple[Array, Array]:
+        def pairs(level: Index, refinement: int) -> tuple[Array, Array]:
+            finest = first + level
             source = self.source(key, batch, size, replicates, splits, first, finest)
             split = entry(splits, finest) // refinement
-            return batches.sample(paths, source, Batch(size, split, refinement))
+            return self.coupled(paths, source, Batch(size, split, refinement), level)
 
-        coarsest = lambda: pairs(first, 1)
-        correction = lambda: pairs(first + level, self.refinement)
+        coarsest = lambda: pairs(0, 1)
+        correction = lambda: pairs(level, self.refinement)
         if isinstance(level, int):
             return correction() if level else coarsest()
         return jax.lax.cond(level == 0, coarsest, correction)
+
+    def coupled(
+        self, paths: Paths, source: Source, batch: Batch, level: Index
+    ) -> tuple[Array, Array]:
+        """The fine and the coarse values of a batch."""
+        return batches.sample(paths, source, batch)
 
     def is_static(self) -> bool:
         return self.paths.is_exact()  # then only level 0 is likely to be compiled
@@ -124,7 +134,12 @@ class Uniform(PathSampler):
         return self
 
     def missed(self, level: int) -> Missed:
-        return missed_by(self.paths, self.split(level))
+        paths, split = self.paths, self.split(level)
+        found = missed_by(paths, split)
+        if type(paths.scheme) is not Exponential:
+            return found
+        fast = missed_by_fast_modes(paths.sde, np.diff(paths.mesh.points()).max() / split)
+        return found._replace(spread=found.spread + fast.spread)
 
     def jump_remedy(self) -> str | None:
         return self.paths.payoff.traits().jump_remedy if self.tilt is None else None
@@ -145,12 +160,14 @@ def uniform(
     """The standard hierarchy, in which level l has `steps * refinement**l` equal steps.
 
     With `mesh` or the SDE's `breaks`, level 0 steps to each of those times, and in between takes
-    equal steps of at most t1 / steps. Each further level splits every step in `refinement`.
+    equal steps of at most t1 / steps. Each further level splits every step in `refinement`. If t1 is
+    infinite, a pilot run chooses the steps and the horizon.
 
     Args:
         sde, payoff: the problem.
         scheme: one of `schemes` or its name, or your own. Or "exact" for an SDE of the form of
-            `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not; "log" for Milstein's step in
+            `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not, and for any linear system with
+            additive noise; "exponential" for such a system with a mild remainder; "log" for Milstein's step in
             the logarithm of a positive state; "quadratic" for `models.cir` and `models.heston`;
             "preferred" for the scheme that the SDE was given; "tamed" for a drift that grows fast;
             "implicit" for a stiff one; "midpoint" if it also oscillates; "harmonic" for a diffusion
@@ -173,6 +190,12 @@ def uniform(
         TypeError: if JAX cannot trace one of the functions.
     """
     refinement = checks.integer("refinement", refinement, 2, MAX_REFINEMENT)
+    if isinstance(sde, SDE) and sde.is_endless:
+        from jaxmlmc.samplers.long_runs.sampler import without_end  # which builds on this module
+
+        if mesh is not None or refinement != 2:
+            raise ValueError("with no t1 a pilot chooses the mesh, and each level halves its steps")
+        return without_end(sde, payoff, scheme, antithetic, noise)
     paths = checked_paths(sde, payoff, scheme, steps, antithetic, refinement=refinement, mesh=mesh)
     if (fine := paths.mesh.steps * refinement) > MAX_STEPS:
         raise ValueError(f"steps * refinement must be at most {MAX_STEPS:,}, got {fine:,}")

@@ -199,6 +199,8 @@ def can_be_averaged(sde: SDE, steps: int) -> bool:
     """Whether a traced SDE is linear, with curves whose means over so many steps will serve."""
     if sde.is_autonomous or sde.scheme is not None or (exact := linear_scheme(sde)) is None:
         return False
+    if sde.events or not sde.has_free_steps:
+        return False
     if _averages_noise(sde, exact):
         table = 0 if sde.correlation.is_identity else steps * sde.x0.size**2
         if sde.structure == "matrix" or sde.driven is not None or table > _MOST_CORRELATIONS:

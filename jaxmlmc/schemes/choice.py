@@ -7,6 +7,7 @@ from jaxmlmc._support.types import Function
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.schemes.euler import Euler, euler
 from jaxmlmc.schemes.exact import SOLVABLE, linear_scheme
+from jaxmlmc.schemes.exponential import Exponential, Linear, is_linear
 from jaxmlmc.schemes.harmonic import Harmonic
 from jaxmlmc.schemes.implicit import Implicit, Midpoint
 from jaxmlmc.schemes.logarithmic import Logarithmic
@@ -19,7 +20,8 @@ from jaxmlmc.schemes.user import UserScheme
 SchemeLike = Scheme | Function | str
 
 _GENERAL = {
-    kind.name: kind for kind in (Euler, Milstein, Logarithmic, Harmonic, Tamed, Implicit, Midpoint)
+    kind.name: kind
+    for kind in (Euler, Milstein, Logarithmic, Harmonic, Tamed, Implicit, Midpoint, Exponential)
 }
 
 
@@ -48,7 +50,7 @@ def _by_name(name: str, sde: SDE) -> Scheme:
     if name in _GENERAL:
         return _GENERAL[name]()
     found, needs = {
-        "exact": (exact_scheme(sde), SOLVABLE),
+        "exact": (exact_scheme(sde) or (is_linear(sde) and Linear()), SOLVABLE),
         "quadratic": (
             isinstance(sde.scheme, Quadratic) and sde.scheme,
             "models.cir or models.heston",

@@ -24,7 +24,7 @@ from jaxmlmc.schemes.protocol import NamedScheme, Noise, Traits
 
 SOLVABLE = (
     "a constant drift and diffusion; or a drift and a diffusion proportional to each component; or "
-    "a drift linear in each component and a constant diffusion"
+    "a linear drift and a constant diffusion"
 )
 _SOLVED = Traits(needs_pilot=False, is_stable=True, componentwise=True, monotone=True)
 _SERIES_BELOW = 1e-3  # where four terms of `mean_growth` are exact even in float64

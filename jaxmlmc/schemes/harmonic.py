@@ -28,7 +28,7 @@ _COVERED = 0.98  # of the time that a path spends anywhere. The rest is too far 
 
 def suits(sde: SDE) -> bool:
     """Whether the scheme can step this SDE."""
-    return sde.structure == "elementwise" and sde.jumps is None
+    return sde.structure == "elementwise" and sde.jumps is None and sde.has_free_steps
 
 
 class _Uniform(Noise):

@@ -83,6 +83,10 @@ def of_the_start_and_jumps(marked: Paths) -> Iterator[Roughness]:
     if sde.jumps is not None:
         yield min(roughness_of(sde.jumps.size, False, time, True), UNSURE)
         yield min(roughness_of(sde.jumps.rate, time, True), UNSURE)
+    for event in sde.events_on_dates:
+        yield min(roughness_of(event.change, any_moves(event.times), True), UNSURE)
+    if (sde.reactions or sde.events_at_levels) and (time or any_moves(sde)):
+        yield Roughness.BROKEN  # a path gains or loses a whole firing
 
 
 def _of_a_part(

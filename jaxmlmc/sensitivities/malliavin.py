@@ -36,7 +36,7 @@ def _with_exact_steps(paths: Paths) -> Paths | None:
     A jump may leave a very short step, whose weight would have no variance.
     """
     sde, payoff = paths.sde, paths.payoff.on_mesh_points()
-    if sde.jumps is not None or not payoff.reads_only("final", "dates"):
+    if sde.may_jump or sde.walls or not payoff.reads_only("final", "dates"):
         return None
     if isinstance(paths.scheme, Averaged):
         return paths
@@ -104,6 +104,8 @@ def has_the_form(plain: Uniform, held: Holding) -> bool:
     is_exact = held != "final state"
     if held == "price":
         return conditional_heston.reads_only_the_price(paths.payoff)
+    if sde.events or not sde.has_free_steps:
+        return False
     if not all(_can_be_held(part, sde, is_exact) for part in paths.payoff.parts()):
         return False
     if not _has_a_motion_for_each_component(sde):

@@ -1,6 +1,5 @@
 """The SDE as a Markov chain, which moves any batch of states from one date to the next."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -9,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc._support.tree import Node
-from jaxmlmc._support.types import Index, PyTree, Scalar, Words
+from jaxmlmc._support.types import Index, Scalar, Words
 from jaxmlmc.equations.mesh import Listed
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.noise.quasirandom import Quasirandom
 from jaxmlmc.noise.sobol import Points
-from jaxmlmc.noise.sources import Draws, Inflated, Pseudorandom, Request, Wrapper
+from jaxmlmc.noise.sources import Inflated, Pseudorandom, Request, StartingFrom
 from jaxmlmc.paths import loop
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path
@@ -32,17 +31,6 @@ class Branches(NamedTuple):
     each: int = 1  # how many each state has, a power of two
     lot: Index = 0  # Further lots go on with the same sequences.
     inflation: Scalar = 1.0  # a factor on the Brownian increments
-
-
-@dataclass(frozen=True)
-class _From(Wrapper):
-    """A source that also gives each path its start."""
-
-    states: Array
-
-    def start(self) -> tuple[PyTree, Draws]:
-        state, once = self.source.start()
-        return state, once | {"x0": self.states}
 
 
 class Chain(Node):
@@ -68,6 +56,6 @@ class Chain(Node):
         filler = Pseudorandom(fold(key, lot), paths.requests(), size)
         points = Points(key, lot, each, states.shape[-1], 0)
         source = Inflated(Quasirandom.build(filler, points, SPLITS, halvings), inflation)
-        starting = _From(source, jnp.repeat(states, each, axis=-1))
+        starting = StartingFrom(source, jnp.repeat(states, each, axis=-1))
         batch = loop.Batch(size, 1 if self.is_exact else jnp.asarray(np.array(SPLITS))[halvings])
         return loop.walk(Path(paths), starting, batch).pair.fine[0].x

@@ -13,7 +13,8 @@ from jaxmlmc._backend.compiling import tuned_jit
 from jaxmlmc._support.types import Index, PyTree, Words
 from jaxmlmc.noise.draws import normals
 from jaxmlmc.paths.problem import Paths
-from jaxmlmc.paths.steps import Path, PathState, Span, outline
+from jaxmlmc.paths.span import Span
+from jaxmlmc.paths.steps import Path, PathState, outline
 from jaxmlmc.payoffs.boundaries import Boundary, weigh
 from jaxmlmc.payoffs.stopped import Exit, Stopped
 from jaxmlmc.policy import POLICY

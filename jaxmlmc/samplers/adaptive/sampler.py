@@ -311,13 +311,16 @@ def adaptive(
     """
     paths = checked_paths(sde, payoff, euler, steps, False)
     paths = paths.replace(payoff=_in_standard_form(paths.payoff, paths.sde))
-    if paths.sde.jumps is not None or paths.sde.start is not None:
+    if paths.sde.may_jump or paths.sde.walls or paths.sde.start:
         raise ValueError(
-            "adaptive stepping takes neither jumps nor a random start. Use samplers.auto."
+            "adaptive stepping takes neither jumps nor a random start, and no events or walls. Use "
+            "samplers.auto."
         )
     if checks.is_traced(paths):
         raise TypeError(NOT_PURE)
-    shape = outline(paths)[0]
+    shape, is_complex = outline(paths)
+    if is_complex:
+        raise ValueError("adaptive stepping needs a real payoff: stack its two parts")
     if (floats := math.prod(shape) * paths.sde.x0.size**3) > _MAX_DUAL_FLOATS:
         raise ValueError(
             f"the third dual would have entries * d^3 = {floats:,} numbers, above the limit of "

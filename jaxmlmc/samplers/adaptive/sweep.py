@@ -64,7 +64,9 @@ def blank_store(paths: Paths, entries: int, capacity: int, detailed: bool = Fals
 
 
 def _step(paths: Paths, x: Array, step: Steps) -> Step:
-    return Path(paths).steps(step.t, x, step.dt, paths.sde.correlation.mix(step.dw))[0]
+    sde = paths.sde
+    after = paths.scheme.step(sde, step.t, x, step.dt, sde.correlation.mix(step.dw), None)
+    return Path(paths).steps((step.t, step.t + step.dt), x, after)[0]
 
 
 def _is_outside(paths: Paths, t: Array, x: Array) -> Array:

@@ -22,7 +22,7 @@ def resolution_of(paths: Paths) -> TimeResolution:
     """The `TimeResolution` of these paths in the present precision."""
     known = _resolutions.setdefault(paths, {})
     if (x64 := x64_enabled()) not in known:
-        known[x64] = TimeResolution(paths.sde, paths.payoff, paths.mesh.steps)
+        known[x64] = TimeResolution(paths.sde.in_the_mean(), paths.payoff, paths.mesh.steps)
     return known[x64]
 
 

@@ -1,0 +1,25 @@
+"""If there is no t1, does a longer horizon lead anywhere?"""
+
+import numpy as np
+
+from jaxmlmc.results.status import Status
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+
+
+def horizon(evidence: Evidence) -> Objection | None:
+    """The pilot must have found a horizon, and doubling that of an exit must add less and less."""
+    choices, table = dict(evidence.run.traits.choices), evidence.table
+    if "doubt" in choices:
+        return Objection(Status.HORIZON, choices["doubt"])
+    if "lingers" not in choices or evidence.finest < 3:
+        return None
+    sizes, errors = np.abs(table.mean[-3:]), np.sqrt(table.error_variance[-3:])
+    is_clear = np.all(sizes > evidence.policy.bias.sure * errors + evidence.bias, axis=0)
+    if not (grows := is_clear & np.all(np.diff(sizes, axis=0) > 0, axis=0)).any():
+        return None
+    message = (
+        f"Each doubling of the horizon adds more to {evidence.sampler.name_entry(grows.argmax())} "
+        "than the one before, so its mean seems to be infinite: some paths leave very late, or "
+        "never."
+    )
+    return Objection(Status.HORIZON, message)

@@ -1,0 +1,172 @@
+"""Has a horizon been long enough for the paths to forget their start?
+
+Paths come in pairs. One of each starts where the user said. The other is first *scattered*: pushed
+far away by a steady force in its noise, so that it only goes where the SDE could take it. Each then
+averages its state over two late windows of time. The start is forgotten if the gap within a pair
+in one window says nothing of that in the next, and if the means no longer drift.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmlmc._support import books
+from jaxmlmc._support.types import PyTree
+from jaxmlmc._tracing.calls import of_floats
+from jaxmlmc.equations.sde import SDE
+from jaxmlmc.paths.problem import Paths
+from jaxmlmc.paths.steps import Path, PathState
+from jaxmlmc.payoffs.book import Book
+from jaxmlmc.payoffs.time_average import TimeAverage
+from jaxmlmc.policy import POLICY
+from jaxmlmc.samplers.long_runs.search import Finding, local_errors, survey
+
+_POLICY = POLICY.long_runs
+
+
+class Scale(NamedTuple):
+    """The centre and the spread of each component, as columns."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def of(cls, ordinary: np.ndarray, starts: np.ndarray) -> "Scale":
+        """A component that settles on one value is judged beside the way that it has come."""
+        x, starts = (np.reshape(x, (-1, x.shape[-1])).astype(float) for x in (ordinary, starts))
+        centre = np.median(x, axis=1, keepdims=True)
+        come = np.abs(starts - centre).max(axis=1, keepdims=True)
+        deviations = np.abs(x - centre)
+        spread = np.maximum(np.quantile(deviations, 0.7, 1), deviations.mean(axis=1))[:, None]
+        rounding = _POLICY.roundings * np.finfo(ordinary.dtype).eps * np.abs(centre)
+        spread = np.maximum(spread, np.maximum(_POLICY.least_spread * come, rounding))
+        return cls(centre, np.where(spread > 0, spread, 1))
+
+
+def _scores(scale: Scale, x: Array) -> Array:
+    """Each component and its square, with tails that are light whatever the SDE's are."""
+    score = jnp.arcsinh((x.ravel() - scale.centre[:, 0]) / scale.spread[:, 0])
+    return jnp.stack([score, score * score])
+
+
+def _read(path: Path, state: PathState) -> PyTree:
+    owed = state.owed if path.paths.sde.reactions else 0
+    return state.x + owed, jnp.stack(state.folds)
+
+
+class Mixing:
+    """The judge of a stationary mean's horizon.
+
+    Args:
+        on: gives the user's SDE up to a horizon, with a payoff.
+        starts: the user's, one for each pair, along the last axis.
+    """
+
+    def __init__(self, on: Callable[..., Paths], starts: np.ndarray, scatters: bool) -> None:
+        self.on, self.starts, self.scatters = on, starts, scatters
+        self.pairs, self.scale = starts.shape[-1], Scale.of(starts, starts)
+        self.scores = of_floats(Partial(_scores, self.scale), starts.shape[:-1])
+
+    def _paths(self, horizon: float) -> Paths:
+        scores = self.scores.rebound(*self.scale)
+        windows = (TimeAverage(scores, n * horizon / 4, (n + 1) * horizon / 4) for n in (2, 3))
+        return self.on(horizon, Book(tuple(windows), ("first", "second")))
+
+    def _pushes(self, paths: Paths, strength: float) -> dict[str, np.ndarray]:
+        """A direction in the noise for the second path of each pair, of any size up to the most."""
+        rng, wanted = np.random.default_rng(0), paths.requests()
+        sizes = strength * np.append(
+            np.zeros(self.pairs), np.geomspace(*_POLICY.pushes, self.pairs)
+        )
+        names = (name for name in ("brownian", "reactions") if name in wanted)
+        return {
+            name: sizes * rng.standard_normal((*wanted[name].shape, len(sizes))) for name in names
+        }
+
+    def _scattered(self, step: float) -> np.ndarray:
+        """The last state on each pushed path from which steps of this length can bring it back."""
+        paths = self._paths(_POLICY.stride * step)
+        sde, pushes = paths.sde, self._pushes(paths, float(self.scatters))
+        states, trail = np.concatenate([self.starts] * 2, axis=-1), []
+        for number in range(1, 1 + _POLICY.strides):
+            states = survey(paths, _POLICY.stride, states, _read, pushes, number)[0][0]
+            trail.append(states[..., self.pairs :])
+        ordinary, found = states[..., : self.pairs], self.starts
+        if not np.isfinite(ordinary).all():
+            return found
+        self.scale = Scale.of(ordinary, self.starts)
+        is_fit = _can_return(paths, np.concatenate([ordinary, *trail], axis=-1), self.scale, step)
+        for states, fits in zip(trail, is_fit.reshape(-1, self.pairs)[1:]):
+            found = np.where(fits, states, found)
+        return found if sde.walls is None else np.clip(found.T, sde.walls.lower, sde.walls.upper).T
+
+    def __call__(self, horizon: float, steps: int) -> Finding:
+        starts = np.concatenate([self.starts, self._scattered(horizon / steps)], axis=-1)
+        for _ in range(2):  # again, if the scale proves to be far off
+            paths, guess = self._paths(horizon), self.scale
+            (ends, means), (coarse_ends, coarse) = survey(
+                paths, steps, starts, _read, self._pushes(paths, 0.0)
+            )
+            if not (np.isfinite(ends).all() and np.isfinite(coarse_ends).all()):
+                return Finding(np.where(np.isfinite(coarse_ends), ends, np.nan), False)
+            self.scale = Scale.of(ends[..., : self.pairs], starts)
+            if np.all(np.abs(self.scale.centre - guess.centre) < 4 * guess.spread):
+                break
+        gaps = np.abs(ends - coarse_ends).reshape(-1, len(ends.T)) / self.scale.spread
+        contracts = bool(np.median(gaps.max(axis=0)) < _POLICY.together)
+        agree = not _differ((means - coarse)[-1, ..., : self.pairs], _POLICY.weak_error).any()
+        doubt = self._doubt(paths.sde, horizon, means.astype(float))
+        return Finding(ends[..., : self.pairs], agree, doubt, {"contracts": contracts})
+
+    def _doubt(self, sde: SDE, horizon: float, means: np.ndarray) -> str:
+        """`means` is (window, score, component, path)."""
+        ordinary, scattered = np.split(means, 2, axis=-1)
+        first, second = scattered - ordinary
+        sizes = [np.sqrt(np.mean(gaps**2, axis=-1)) for gaps in (first, second)]
+        remembers = np.mean(first * second, axis=-1) > _POLICY.memory * sizes[0] * sizes[1]
+        remembers &= sizes[1] > _POLICY.still
+        drifts = _differ(ordinary[1] - ordinary[0], _POLICY.still)
+        if not (fails := (remembers | drifts).any(axis=0)).any():
+            return ""
+        name = _name_of(sde, int(fails.argmax()))
+        sign = "was still drifting" if drifts[:, fails.argmax()].any() else "still showed its start"
+        return (
+            f"By t = {horizon:.3g}, {name} {sign}. So the SDE has no stationary law, or it has "
+            "wells that the paths do not cross in that time."
+        )
+
+
+def _differ(gaps: np.ndarray, allowed: float) -> np.ndarray:
+    """Whether the mean along the last axis is surely larger than is allowed."""
+    error = gaps.std(axis=-1) / gaps.shape[-1] ** 0.5
+    return np.abs(gaps.mean(axis=-1)) > allowed + _POLICY.errors * error
+
+
+def _can_return(paths: Paths, states: np.ndarray, scale: Scale, step: float) -> np.ndarray:
+    """Whether each state is fit to start from. The first ones are those of ordinary paths."""
+    sde, traits = paths.sde, paths.scheme.traits(paths.sde)
+    flat = states.reshape(-1, states.shape[-1])
+    with np.errstate(all="ignore"):
+        (errors,), (moves,), b = local_errors(sde.in_the_mean(), states, np.array([step]))
+        fits = np.abs(flat - scale.centre) <= _POLICY.farthest * scale.spread
+        fits |= np.ptp(flat[:, : _POLICY.paths // 2], axis=1, keepdims=True) == 0
+        is_steady = traits.is_stable and not traits.stabiliser and sde.reactions is None
+        fits &= np.isfinite(moves) & (is_steady | (errors <= np.maximum(moves, scale.spread)))
+        if sde.structure != "matrix":  # where the noise fades, only a long step could have gone
+            b = b.reshape(flat.shape)
+            usual = np.median(b[:, : _POLICY.paths // 2], axis=1, keepdims=True)
+            fits &= (b == 0) | (b * usual >= usual**2 / _POLICY.farthest)
+        if sde.reactions is not None:
+            fits &= flat >= np.reshape(sde.reactions.floor, (-1, 1))
+    return fits.all(axis=0)
+
+
+def _name_of(sde: SDE, component: int) -> str:
+    if sde.tree is None:
+        return f"x[{component}]" if sde.x0.shape else "the state"
+    parts = tuple(((f"x{key}",), shape) for key, shape in sde.tree.shapes.items())
+    return books.labels(parts, ())[sde.tree.entries()[component]]
