@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._backend import mark_shared
 from jaxmlmc._support.loops import either
 from jaxmlmc._support.types import Scalar
 from jaxmlmc.equations.events import Event
@@ -48,7 +49,7 @@ def in_contact(sde: SDE, step: FreeStep, sides: Sides, uniforms: Array) -> Conta
         fires, move, other_side = _firing(sde, event, step, side, uniforms[n])
         end, has_fired = end + jnp.where(fires, move, 0), has_fired | fires
         later_sides.append(jnp.where(fires, other_side, side))
-    return Contact(sde.confined(end), tuple(later_sides), has_fired)
+    return Contact(mark_shared(sde.confined(end)), tuple(later_sides), has_fired)
 
 
 def _push(sde: SDE, step: FreeStep, uniforms: Array) -> Array:
@@ -82,14 +83,14 @@ def _firing(
     start, end = side * event.height(step.start), side * event.height(step.end)
     is_leaving = (variance == 0) & (jnp.abs(start) <= rounding(step.start))
     start = jnp.where(is_leaving, rounding(step.start), start)
-    fires = uniform <= bridge.crossing(start, end, variance * step.h)
+    fires = uniform <= mark_shared(bridge.crossing(start, end, variance * step.h))
 
     # The crossing is where the chord meets the level, once its end is mirrored to the far side.
     # A bridge that touches the level and comes back has a detour in its noise at that time.
     share = jnp.where(start > 0, start / (start + jnp.abs(end)), 0)
     detour = -side * 2 * share * jnp.maximum(end, 0) * pull / jnp.where(variance > 0, variance, 1)
     t = step.t + share * step.h
-    before = bridge.interpolate(step.start, step.end, share, sde.apply(b, detour))
+    before = mark_shared(bridge.interpolate(step.start, step.end, share, sde.apply(b, detour)))
     after = event.change(sde.time(t), before)
     drift, diffusion = (f(t, after) - f(t, before) for f in (sde.a, sde.b))
     rest = drift * (1 - share) * step.h + sde.apply(diffusion, (1 - share) * step.dw - detour)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmlmc._backend import mark_shared
 from jaxmlmc._support.loops import unrolled
 from jaxmlmc._support.types import Index
 from jaxmlmc.equations.sde import SDE
@@ -77,7 +78,7 @@ def uniforms_of(
         comes_second = _follows_a_correlated_one(sde, b, watched, is_near)
         uniforms = jnp.where(comes_second, drawn[0], uniforms)
     seen = span.with_spare_bridge(jnp.any(is_near)) if "spare" in span.draws else span
-    return lax.stop_gradient(uniforms), seen
+    return mark_shared(lax.stop_gradient(uniforms)), seen
 
 
 def _coarsened(sde: SDE, span: Span, b: Array, watched: Watched) -> Array:

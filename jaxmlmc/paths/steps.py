@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._backend import mark_shared
 from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._support import books
 from jaxmlmc._support.loops import choose, unrolled
@@ -65,6 +66,7 @@ class Path:
         end = self.paths.scheme.step(sde, span.t, state.x, span.duration, dw, self._noise(span))
         if not sde.extremes:
             return self._folded(state, span, dw, end)
+        end = mark_shared(end)
         uniforms, seen = extremes.uniforms_of(sde, span, state.x, end, state.sides)
         free = contacts.FreeStep(span.t, span.duration, dw, state.x, end)
         end, sides, has_fired = contacts.in_contact(sde, free, state.sides, uniforms)

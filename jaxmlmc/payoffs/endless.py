@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._backend import mark_shared
 from jaxmlmc._support.loops import choose
 from jaxmlmc._support.tree import Spec, fields_of
 from jaxmlmc._support.types import Scalar
@@ -22,6 +23,7 @@ from jaxmlmc.payoffs.protocol import Segment
 from jaxmlmc.payoffs.stopped import Exit, Stopped
 
 _LATE = 1e30  # a time that is later than any that g is meant to tell from others
+_UNBOUNDED = 1e6  # the growth of g by then, that shows it to have no limit
 
 
 class Record(NamedTuple):
@@ -73,7 +75,7 @@ class Endless(Stopped):
             jnp.minimum(record.least_variance, step.variance),
             jnp.maximum(record.most_variance, step.variance),
         )
-        exit, middle = super().update(state.exit, segment), (t + step.end.t) / 2
+        exit, middle = mark_shared(super().update(state.exit, segment)), (t + step.end.t) / 2
         later = Stay(
             exit,
             state.horizon,
@@ -101,13 +103,16 @@ class Endless(Stopped):
             paid = jnp.where((turn == n) & ~state.is_escaping, value, paid)
         # A loop that reverse mode has bounded may stop short, and an indicator would hide a NaN.
         is_whole = state.is_over & jnp.isfinite(jnp.sum(state.x))
-        return state.exit.collected + weigh(state.exit.alive, jnp.where(is_whole, paid, jnp.nan))
+        paid = jnp.where(is_whole | (state.exit.alive == 0), paid, jnp.nan)
+        return state.exit.collected + weigh(state.exit.alive, paid)
 
     def outcomes(self, sde: SDE, t: Scalar, x: Array) -> list[Array]:
         """What a path in x at t is paid if it never leaves, and if it leaves by each boundary."""
-        never, late = (call_safely(self.g, time, x) for time in (jnp.inf, _LATE))
         # As t grows g tends to its value for no exit, unless it asks whether t is finite.
-        staying = jnp.where(jnp.isfinite(never) & (never != late), never, self.value(t, x))
+        never, late = (call_safely(self.g, time, x) for time in (jnp.inf, _LATE))
+        asks = jnp.isfinite(never) & (never != late)
+        never = call_safely(self.g, jnp.where(jnp.any(asks), jnp.inf, t), x)  # for reverse mode
+        staying = jnp.where(asks, never, self.value(t, x))
         covariance = sde.covary(sde.b(t, x), self.monitor_gradient(x))
         edges = (self.project(t, x, boundary, covariance) for boundary in self.boundaries)
         return [staying, *(self.value(t, edge) for edge in edges)]
@@ -116,4 +121,5 @@ class Endless(Stopped):
         """How much the value of a path may yet change after the horizon, for each entry."""
         now, late = (self.outcomes(sde, t, state.x) for t in (state.horizon, _LATE))
         gap = jnp.max(jnp.abs(jnp.stack([*now, *late]) - now[0]), axis=0)
-        return weigh(state.exit.alive * ~state.is_escaping, gap)
+        grows = jnp.abs(late[0]) > _UNBOUNDED * (1 + jnp.abs(now[0]))
+        return weigh(state.exit.alive * (grows | ~state.is_escaping), gap)

@@ -83,6 +83,8 @@ class LongRuns(NamedTuple):
     stride: int = 4  # steps between the states of a pushed path that are kept
     strides: int = 32  # after which the strongest push has long met any restoring force
     farthest: float = 1000.0  # spreads, from which a path returns in seven relaxation times
+    far: float = 4.0  # spreads, beyond which a path has not come back
+    unstable_share: float = 0.03  # of the paths that overflow do so on the coarse steps alone
     memory: float = 0.3  # the correlation of two windows that are two relaxation times long
     still: float = 0.01  # a change from one window to the next that is not worth waiting for
     least_spread: float = 1e-3  # of the way that a component has come, if it settles on one value
@@ -92,7 +94,8 @@ class LongRuns(NamedTuple):
     steps_to_exit: int = 4  # on average, since an exit is dated only to within its step
     exit_doubt: float = 1e-3  # of the value's spread. The levels see to what is left.
     tail: int = 16  # the last paths to leave, of which an exponential tail has the very last
-    tail_ratio: float = 3.0  # within this factor of the first, 98 times in 100
+    exponential_tail: float = 3.0  # within this factor of the first, 98 times in 100
+    tail_batches: int = 15  # more, that are taken to see whether a longer tail has an end
 
 
 class Tilting(NamedTuple):

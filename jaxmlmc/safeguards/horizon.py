@@ -14,8 +14,9 @@ def horizon(evidence: Evidence) -> Objection | None:
     if "lingers" not in choices or evidence.finest < 3:
         return None
     sizes, errors = np.abs(table.mean[-3:]), np.sqrt(table.error_variance[-3:])
-    is_clear = np.all(sizes > evidence.policy.bias.sure * errors + evidence.bias, axis=0)
-    if not (grows := is_clear & np.all(np.diff(sizes, axis=0) > 0, axis=0)).any():
+    least = sizes[-1] - evidence.policy.bias.likely * errors[-1]
+    is_clear = sizes[-1] > evidence.policy.bias.sure * errors[-1] + evidence.bias
+    if not (grows := is_clear & (least > sizes[0]) & (sizes[1] > sizes[0])).any():
         return None
     message = (
         f"Each doubling of the horizon adds more to {evidence.sampler.name_entry(grows.argmax())} "

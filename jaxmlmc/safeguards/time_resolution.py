@@ -57,6 +57,8 @@ def stiffness(evidence: Evidence) -> Objection | None:
     plain = evidence.sampler.uniform()
     if plain is None or (scheme := plain.paths.scheme.traits(plain.paths.sde).stabiliser) is None:
         return None
+    if "horizon" in dict(evidence.run.traits.choices):  # whose pilot has resolved the drift
+        return None
     longest = np.diff(plain.paths.mesh.points()).max() / plain.split(evidence.finest)
     if (excess := longest * fastest_rate(plain.paths.sde, scheme)) <= 1:
         return None

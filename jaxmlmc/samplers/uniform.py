@@ -160,18 +160,18 @@ def uniform(
     """The standard hierarchy, in which level l has `steps * refinement**l` equal steps.
 
     With `mesh` or the SDE's `breaks`, level 0 steps to each of those times, and in between takes
-    equal steps of at most t1 / steps. Each further level splits every step in `refinement`. If t1 is
-    infinite, a pilot run chooses the steps and the horizon.
+    equal steps of at most t1 / steps. Each further level splits every step in `refinement`. If t1
+    is infinite, a pilot run chooses the steps and the horizon.
 
     Args:
         sde, payoff: the problem.
         scheme: one of `schemes` or its name, or your own. Or "exact" for an SDE of the form of
-            `abm`, `gbm` or `ornstein_uhlenbeck`, hand-written or not, and for any linear system with
-            additive noise; "exponential" for such a system with a mild remainder; "log" for Milstein's step in
-            the logarithm of a positive state; "quadratic" for `models.cir` and `models.heston`;
-            "preferred" for the scheme that the SDE was given; "tamed" for a drift that grows fast;
-            "implicit" for a stiff one; "midpoint" if it also oscillates; "harmonic" for a diffusion
-            that jumps with the state.
+            `gbm`, or a linear one with additive noise, hand-written or not; "exponential" if that
+            has a mild remainder; "log" for Milstein's step in the logarithm of a positive state;
+            "quadratic" for `models.cir` and `models.heston`; "preferred" for the scheme that the
+            SDE was given; "tamed" for a drift that grows fast; "heun" if it oscillates for long;
+            "implicit" for a stiff one; "midpoint" if that also oscillates; "harmonic" for a
+            diffusion that jumps with the state.
         steps: on level 0. A path has at most 2^24.
         refinement: the ratio of the steps of two neighbouring levels.
         antithetic: average each fine path with a twin that takes the increments of every coarse

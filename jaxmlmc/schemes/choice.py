@@ -14,14 +14,14 @@ from jaxmlmc.schemes.logarithmic import Logarithmic
 from jaxmlmc.schemes.milstein import Milstein, milstein
 from jaxmlmc.schemes.protocol import NamedScheme, Scheme
 from jaxmlmc.schemes.quadratic import Quadratic
-from jaxmlmc.schemes.tamed import Tamed
+from jaxmlmc.schemes.tamed import Heun, Tamed
 from jaxmlmc.schemes.user import UserScheme
 
 SchemeLike = Scheme | Function | str
 
 _GENERAL = {
     kind.name: kind
-    for kind in (Euler, Milstein, Logarithmic, Harmonic, Tamed, Implicit, Midpoint, Exponential)
+    for kind in (Euler, Milstein, Logarithmic, Harmonic, Tamed, Heun, Implicit, Midpoint, Exponential)
 }
 
 

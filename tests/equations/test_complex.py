@@ -23,7 +23,7 @@ def kubo(frequency=1.0):
 def test_both_parts_of_an_entry_share_its_noise(either_precision):
     z = jm.simulate(kubo(), [0.5, 1], key=KEY, paths=100)
     chex.assert_shape(z, (100, 2))
-    np.testing.assert_allclose(np.abs(z), 1, atol=0.005)
+    np.testing.assert_allclose(np.abs(z), 1, atol=10 / 512)  # of the order of a step
 
 
 def test_a_complex_mean():

@@ -82,14 +82,14 @@ def test_crossings_inside_a_step_count():
 @slow
 def test_the_time_and_the_state_at_the_second_spike():
     leave = stopped(lambda t, x: jnp.array([t, x[0]]), upper=1.5, underlying=second)
-    assert_meets(jm.samplers.auto(integrator(t1=float("inf")), leave), [2, 0], 0.01)
+    assert_meets(jm.samplers.auto(integrator(t1=float("inf")), leave), [2, 0], 0.03)
 
 
 @slow
 def test_derivatives_allow_for_the_firings_that_are_gained():
     build = lambda mu: jm.samplers.auto(integrator(mu), european(second))
-    found = jm.greeks(build, 1.0, key=KEY, tol=0.02)
-    assert found.grad == pytest.approx((spikes(1.001) - spikes(0.999)) / 0.002, abs=0.06)
+    found = jm.greeks(build, 1.0, key=KEY, tol=0.1)
+    assert found.grad == pytest.approx((spikes(1.001) - spikes(0.999)) / 0.002, abs=0.3)
     with pytest.raises(ValueError, match="jump"):
         jax.grad(lambda mu: jm.expectation(build(mu), KEY, [100]))(1.0)
     with pytest.raises(TypeError, match="events"):

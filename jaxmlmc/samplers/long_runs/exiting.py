@@ -1,27 +1,64 @@
 """Has a horizon been long enough for the paths to leave, or to show that they never will?"""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmlmc._support.types import PyTree
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path, PathState
 from jaxmlmc.payoffs.endless import Endless
 from jaxmlmc.policy import POLICY
-from jaxmlmc.samplers.long_runs.search import Finding, survey
+from jaxmlmc.samplers.long_runs.search import Finding, differ, survey
 
 _POLICY = POLICY.long_runs
+_TOO_SOON = (
+    "By t = {:.3g} some paths had not left, and the value depends on when they do. So its mean is "
+    "infinite, or the exit takes too many steps. For a rare exit, give a finite t1 and use "
+    "samplers.tilted."
+)
+_ENDLESS = "The few paths that leave last make up most of the mean, so it seems to be infinite."
 
 
-def _read(path: Path, state: PathState) -> PyTree:
-    """For each part of a book: the time inside, the value and its doubt, and the last state."""
+class _Ends(NamedTuple):
+    """The paths of one part of a book at the horizon, along the last axis."""
+
+    lived: np.ndarray  # the mean time inside
+    value: np.ndarray
+    doubt: np.ndarray  # see `Endless.doubt`
+    x: np.ndarray  # the last state inside
+
+    def agree_with(self, coarse: "_Ends", step: float) -> bool:
+        """Whether the steps are short enough to tell how long the paths stay."""
+        mean, gaps = self.lived.mean(), self.lived - coarse.lived
+        is_resolved = mean == 0 or mean >= _POLICY.steps_to_exit * step
+        return bool(is_resolved and not differ(gaps, _POLICY.weak_error * mean))
+
+    def are_settled(self) -> bool:
+        return bool(
+            np.all(self.doubt.mean(axis=-1) <= _POLICY.exit_doubt * self.value.std(axis=-1))
+        )
+
+    def have_a_long_tail(self, ratio: float) -> bool:
+        """Whether a few paths stay far longer than the rest, and are paid far more."""
+        return all(np.any(_tail_ratio(x) > ratio) for x in (self.lived, self.value))
+
+
+def _tail_ratio(samples: np.ndarray) -> np.ndarray:
+    """The largest over one of the next largest. It is near 1 if the tail is exponential."""
+    ordered = np.sort(np.abs(samples), axis=-1)
+    return ordered[..., -1] / np.where((near := ordered[..., -_POLICY.tail]) > 0, near, np.inf)
+
+
+def _read(path: Path, state: PathState) -> list[_Ends]:
     sde, found = path.paths.sde, []
     for part, fold in zip(path.paths.payoff.parts(), state.folds):
         assert isinstance(part, Endless)
         value, doubt = part.finish(sde, fold, state.x), part.doubt(sde, fold)
-        found.append((fold.lived, jnp.ravel(value), jnp.ravel(doubt), fold.x))
+        found.append(_Ends(fold.lived, jnp.ravel(value), jnp.ravel(doubt), fold.x))
     return found
 
 
@@ -32,23 +69,24 @@ def exiting(
 
     It follows the paths for half the horizon, so that the run has a margin.
     """
-    paths = on(horizon / 2)
-    fine, coarse = survey(paths, steps // 2, starts, _read, {})
-    has_short_steps, is_enough, lingers = True, True, False
-    for (lived, value, doubt, _), (coarse_lived, *_) in zip(fine, coarse):
-        gaps, mean = lived - coarse_lived, lived.mean()
-        error = _POLICY.errors * gaps.std() / len(gaps) ** 0.5
-        agree = abs(gaps.mean()) <= _POLICY.weak_error * mean + error
-        has_short_steps &= agree and (mean == 0 or mean >= _POLICY.steps_to_exit * horizon / steps)
-        is_enough &= np.all(doubt.mean(axis=-1) <= _POLICY.exit_doubt * value.std(axis=-1))
-        # An exponential tail ends soon after its last few paths, and no other does.
-        last, near_last = np.sort(lived)[[-1, -_POLICY.tail]]
-        lingers |= last > min(_POLICY.tail_ratio * near_last, 0.99 * horizon / 2)
-    message = (
-        f"By t = {horizon / 2:.3g}, some paths had neither left nor moved away. So the exit takes "
-        "too many steps, or never comes. For an exit over a high barrier, give a finite t1 and use "
-        "samplers.tilted."
+    batch = functools.partial(survey, on(horizon / 2), steps // 2, starts, _read, {})
+    parts, coarse = batch(0)
+    found = Finding(
+        np.concatenate([part.x for part in parts], axis=-1),
+        all(part.agree_with(other, horizon / steps) for part, other in zip(parts, coarse)),
     )
-    states = np.concatenate([part[-1] for part in fine], axis=-1)
-    choices = {"lingers": bool(lingers)}
-    return Finding(states, bool(has_short_steps), "" if is_enough else message, choices)
+    # A tail may look endless only because few paths have reached its end.
+    for number in range(1, 1 + _POLICY.tail_batches):
+        if not (found.has_short_steps and all(part.are_settled() for part in parts)):
+            return found._replace(doubt=_TOO_SOON.format(horizon / 2))
+        if not any(part.have_a_long_tail(_POLICY.exponential_tail) for part in parts):
+            break
+        parts = jax.tree.map(lambda *both: np.concatenate(both, axis=-1), parts, batch(number)[0])
+    # The ratio is that number to the power 1 / alpha, for a tail that falls like t^-alpha.
+    if any(part.have_a_long_tail(_POLICY.tail) for part in parts):
+        return found._replace(doubt=_ENDLESS, is_final=True)
+    lingers = any(
+        _tail_ratio(part.lived) > _POLICY.exponential_tail or part.lived.max() > horizon / 2.02
+        for part in parts
+    )
+    return found._replace(choices={"lingers": bool(lingers)})

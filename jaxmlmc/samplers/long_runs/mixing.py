@@ -23,7 +23,7 @@ from jaxmlmc.paths.steps import Path, PathState
 from jaxmlmc.payoffs.book import Book
 from jaxmlmc.payoffs.time_average import TimeAverage
 from jaxmlmc.policy import POLICY
-from jaxmlmc.samplers.long_runs.search import Finding, local_errors, survey
+from jaxmlmc.samplers.long_runs.search import Finding, differ, local_errors, survey
 
 _POLICY = POLICY.long_runs
 
@@ -46,6 +46,16 @@ class Scale(NamedTuple):
         spread = np.maximum(spread, np.maximum(_POLICY.least_spread * come, rounding))
         return cls(centre, np.where(spread > 0, spread, 1))
 
+    def is_like(self, other: "Scale") -> bool:
+        reach = _POLICY.far * np.minimum(self.spread, other.spread)
+        return bool(np.all(np.abs(np.subtract(self, other)) < reach))
+
+    def distances(self, states: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """The largest gap in any component, in spreads, from other states or from the centre."""
+        flat = lambda x: x.reshape(len(self.centre), -1)
+        gaps = flat(states) - (self.centre if others is None else flat(others))
+        return np.max(np.abs(gaps) / self.spread, axis=0)
+
 
 def _scores(scale: Scale, x: Array) -> Array:
     """Each component and its square, with tails that are light whatever the SDE's are."""
@@ -53,9 +63,14 @@ def _scores(scale: Scale, x: Array) -> Array:
     return jnp.stack([score, score * score])
 
 
-def _read(path: Path, state: PathState) -> PyTree:
+class _Ends(NamedTuple):
+    x: PyTree
+    means: PyTree  # of the scores, in each window
+
+
+def _read(path: Path, state: PathState) -> _Ends:
     owed = state.owed if path.paths.sde.reactions else 0
-    return state.x + owed, jnp.stack(state.folds)
+    return _Ends(state.x + owed, jnp.stack(state.folds))
 
 
 class Mixing:
@@ -69,6 +84,7 @@ class Mixing:
     def __init__(self, on: Callable[..., Paths], starts: np.ndarray, scatters: bool) -> None:
         self.on, self.starts, self.scatters = on, starts, scatters
         self.pairs, self.scale = starts.shape[-1], Scale.of(starts, starts)
+        self.is_new = True
         self.scores = of_floats(Partial(_scores, self.scale), starts.shape[:-1])
 
     def _paths(self, horizon: float) -> Paths:
@@ -93,57 +109,74 @@ class Mixing:
         sde, pushes = paths.sde, self._pushes(paths, float(self.scatters))
         states, trail = np.concatenate([self.starts] * 2, axis=-1), []
         for number in range(1, 1 + _POLICY.strides):
-            states = survey(paths, _POLICY.stride, states, _read, pushes, number)[0][0]
+            states = survey(paths, _POLICY.stride, states, _read, pushes, number)[0].x
             trail.append(states[..., self.pairs :])
         ordinary, found = states[..., : self.pairs], self.starts
         if not np.isfinite(ordinary).all():
             return found
-        self.scale = Scale.of(ordinary, self.starts)
-        is_fit = _can_return(paths, np.concatenate([ordinary, *trail], axis=-1), self.scale, step)
+        self.scale = Scale.of(ordinary, self.starts) if self.is_new else self.scale
+        self.is_new, states = False, np.concatenate([ordinary, *trail], axis=-1)
+        is_fit = _can_return(paths, states, self.scale, step)
+        is_fit &= self.scale.distances(states) <= _POLICY.farthest
         for states, fits in zip(trail, is_fit.reshape(-1, self.pairs)[1:]):
             found = np.where(fits, states, found)
         return found if sde.walls is None else np.clip(found.T, sde.walls.lower, sde.walls.upper).T
 
     def __call__(self, horizon: float, steps: int) -> Finding:
         starts = np.concatenate([self.starts, self._scattered(horizon / steps)], axis=-1)
-        for _ in range(2):  # again, if the scale proves to be far off
+        for _ in range(2):
             paths, guess = self._paths(horizon), self.scale
-            (ends, means), (coarse_ends, coarse) = survey(
-                paths, steps, starts, _read, self._pushes(paths, 0.0)
-            )
-            if not (np.isfinite(ends).all() and np.isfinite(coarse_ends).all()):
-                return Finding(np.where(np.isfinite(coarse_ends), ends, np.nan), False)
-            self.scale = Scale.of(ends[..., : self.pairs], starts)
-            if np.all(np.abs(self.scale.centre - guess.centre) < 4 * guess.spread):
+            fine, coarse = survey(paths, steps, starts, _read, self._pushes(paths, 0.0))
+            ordinary = fine.x[..., : self.pairs]
+            if not np.isfinite([ordinary, coarse.x[..., : self.pairs]]).all():
+                return Finding(ordinary * np.nan, False)
+            self.scale = Scale.of(ordinary, starts)
+            if self.scale.is_like(guess):  # and otherwise the scores were blunt
                 break
-        gaps = np.abs(ends - coarse_ends).reshape(-1, len(ends.T)) / self.scale.spread
-        contracts = bool(np.median(gaps.max(axis=0)) < _POLICY.together)
-        agree = not _differ((means - coarse)[-1, ..., : self.pairs], _POLICY.weak_error).any()
-        doubt = self._doubt(paths.sde, horizon, means.astype(float))
-        return Finding(ends[..., : self.pairs], agree, doubt, {"contracts": contracts})
-
-    def _doubt(self, sde: SDE, horizon: float, means: np.ndarray) -> str:
-        """`means` is (window, score, component, path)."""
-        ordinary, scattered = np.split(means, 2, axis=-1)
-        first, second = scattered - ordinary
-        sizes = [np.sqrt(np.mean(gaps**2, axis=-1)) for gaps in (first, second)]
-        remembers = np.mean(first * second, axis=-1) > _POLICY.memory * sizes[0] * sizes[1]
-        remembers &= sizes[1] > _POLICY.still
-        drifts = _differ(ordinary[1] - ordinary[0], _POLICY.still)
-        if not (fails := (remembers | drifts).any(axis=0)).any():
-            return ""
-        name = _name_of(sde, int(fails.argmax()))
-        sign = "was still drifting" if drifts[:, fails.argmax()].any() else "still showed its start"
-        return (
-            f"By t = {horizon:.3g}, {name} {sign}. So the SDE has no stationary law, or it has "
-            "wells that the paths do not cross in that time."
+        counts = ~self._are_stranded(paths.sde, fine.x, coarse.x, horizon / steps)[self.pairs :]
+        means = np.split(fine.means.astype(float), 2, axis=-1)
+        if not np.isfinite(means[1][..., counts]).all():
+            return Finding(ordinary * np.nan, False)
+        gaps = self.scale.distances(ordinary, coarse.x[..., : self.pairs])
+        return Finding(
+            ordinary,
+            not differ(
+                (fine.means - coarse.means)[-1, ..., : self.pairs], _POLICY.weak_error
+            ).any(),
+            _doubt(paths.sde, horizon, means[0], np.where(counts, means[1] - means[0], 0)),
+            {"contracts": bool(np.median(gaps) < _POLICY.together)},
         )
 
+    def _are_stranded(self, sde: SDE, fine: np.ndarray, coarse: np.ndarray, h: float) -> np.ndarray:
+        """Which paths only their steps have kept from coming back, as in a fast rotation.
 
-def _differ(gaps: np.ndarray, allowed: float) -> np.ndarray:
-    """Whether the mean along the last axis is surely larger than is allowed."""
-    error = gaps.std(axis=-1) / gaps.shape[-1] ** 0.5
-    return np.abs(gaps.mean(axis=-1)) > allowed + _POLICY.errors * error
+        Another well holds the fine and the coarse path in one place, and a true escape takes both.
+        """
+        with np.errstate(all="ignore"):
+            far, apart = self.scale.distances(fine), self.scale.distances(fine, coarse)
+            (errors,), (moves,), _ = local_errors(sde.in_the_mean(), fine, np.array([h]))
+            is_inaccurate = np.any(errors > _POLICY.local_error * moves, axis=0)
+            is_lost = (far > _POLICY.far) & ~(apart < far / 4) & is_inaccurate
+        overflows, coarse_overflows = ~np.isfinite(far), ~np.isfinite(self.scale.distances(coarse))
+        excess = coarse_overflows.sum() - overflows.sum()
+        is_unstable = excess >= max(2, _POLICY.unstable_share * overflows.sum())
+        return np.where(overflows, is_unstable, is_lost)
+
+
+def _doubt(sde: SDE, horizon: float, means: np.ndarray, gaps: np.ndarray) -> str:
+    """The means of the ordinary paths and the gaps in the pairs: (window, score, component, pair)."""
+    first, second = np.sqrt(np.mean(gaps**2, axis=-1))
+    remembers = np.abs(np.mean(gaps[0] * gaps[1], axis=-1)) > _POLICY.memory * first * second
+    remembers &= second > _POLICY.still
+    drifts = differ(means[1] - means[0], _POLICY.still)
+    if not (fails := (remembers | drifts).any(axis=0)).any():
+        return ""
+    worst = int(fails.argmax())
+    sign = "was still drifting" if drifts[:, worst].any() else "still showed its start"
+    return (
+        f"By t = {horizon:.3g}, {_name_of(sde, worst)} {sign}. So the SDE has no stationary law, "
+        "or it has wells that the paths do not cross in that time."
+    )
 
 
 def _can_return(paths: Paths, states: np.ndarray, scale: Scale, step: float) -> np.ndarray:
@@ -152,10 +185,9 @@ def _can_return(paths: Paths, states: np.ndarray, scale: Scale, step: float) -> 
     flat = states.reshape(-1, states.shape[-1])
     with np.errstate(all="ignore"):
         (errors,), (moves,), b = local_errors(sde.in_the_mean(), states, np.array([step]))
-        fits = np.abs(flat - scale.centre) <= _POLICY.farthest * scale.spread
-        fits |= np.ptp(flat[:, : _POLICY.paths // 2], axis=1, keepdims=True) == 0
         is_steady = traits.is_stable and not traits.stabiliser and sde.reactions is None
-        fits &= np.isfinite(moves) & (is_steady | (errors <= np.maximum(moves, scale.spread)))
+        is_accurate = errors <= _POLICY.local_error * np.maximum(moves, scale.spread)
+        fits = np.isfinite(moves) & (is_steady | is_accurate)
         if sde.structure != "matrix":  # where the noise fades, only a long step could have gone
             b = b.reshape(flat.shape)
             usual = np.median(b[:, : _POLICY.paths // 2], axis=1, keepdims=True)

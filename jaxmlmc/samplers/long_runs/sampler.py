@@ -103,6 +103,7 @@ def without_end(
             "mean of f(x) in the long run, use stationary."
         )
     name = best_scheme(sde, is_an_average and exponential.is_linear(sde))
+    name = "heun" if name in ("milstein", "tamed") else name
     choices: Changes = {
         "scheme": name if scheme is None else "given",
         "antithetic": antithetic,

@@ -41,9 +41,16 @@ class Finding(NamedTuple):
     has_short_steps: bool  # whether the fine and the coarse paths agree
     doubt: str = ""  # why the horizon is too short, if it is
     choices: Changes | None = None  # that the hierarchy should know of
+    is_final: bool = False  # whether no longer horizon would remove the doubt
 
 
 Judge = Callable[[float, int], Finding]  # of a horizon, and the coarse steps up to it
+
+
+def differ(gaps: np.ndarray, allowed: float) -> np.ndarray:
+    """Whether the mean along the last axis is surely larger than is allowed."""
+    error = gaps.std(axis=-1) / gaps.shape[-1] ** 0.5
+    return np.abs(gaps.mean(axis=-1)) > allowed + _POLICY.errors * error
 
 
 @dataclass(frozen=True)
@@ -150,6 +157,8 @@ def first_horizon(
             if not found.doubt:
                 return now | (found.choices or {})
             fallback, doubt = fallback or now, found.doubt
+            if found.is_final:
+                break
             horizon, steps, refinements = 2 * horizon, steps * (2 if room < 2 else 1), 0
         elif not fallback and horizon >= 4 * shortest:
             horizon /= 4
