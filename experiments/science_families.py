@@ -126,12 +126,12 @@ def linear_system(rng: Generator) -> Draw:
 # Gradient systems: dX = -V'(X) dt + sqrt(2 temperature) dW, which settle to Gibbs' law.
 
 
-def _force(shape: Any, x: Any) -> Any:
+def force(shape: Any, x: Any) -> Any:
     well, tilt, ripple, frequency = shape
     return well * x - x**3 + tilt + ripple * frequency * jnp.sin(frequency * x)
 
 
-def _gibbs(shape: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray, float]:
+def gibbs(shape: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Points, their chances in the long run, and the rate at which the start is forgotten."""
     (well, tilt, ripple, frequency), x = shape, np.linspace(-4.5, 4.5, 2001)
     potential = x**4 / 4 - well * x**2 / 2 - tilt * x + ripple * np.cos(frequency * x)
@@ -149,13 +149,13 @@ def gradient_system(rng: Generator) -> Draw:
     shape = np.array(
         [rng.uniform(-1, 1.5, size), rng.uniform(-0.4, 0.4, size), ripples, rng.uniform(2, 6, size)]
     )
-    laws, angle = [_gibbs(own, temperature) for own in shape.T], rng.uniform(0, np.pi) * (size - 1)
+    laws, angle = [gibbs(own, temperature) for own in shape.T], rng.uniform(0, np.pi) * (size - 1)
     axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])[:size, :size]
     f = [lambda y: y, lambda y: y * y, lambda y: abs(y - 0.5)][kind]
     (points, chances, _), t1 = laws[0], between(rng, 12, 100) / min(law[2] for law in laws)
     truth, units = chances @ f(points), Units.random(rng)
     problem = units.problem(
-        lambda x: axes.T @ _force(shape, axes @ x),
+        lambda x: axes.T @ force(shape, axes @ x),
         lambda x: (2 * temperature) ** 0.5,
         rng.normal(0, 2, size),
         t1,

@@ -17,6 +17,9 @@ def test_the_public_names():
         *(
             "SDE",
             "Jumps",
+            "Reactions",
+            "Event",
+            "stationary",
             "simulate",
             "models",
             "schemes",

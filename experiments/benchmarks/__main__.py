@@ -28,6 +28,8 @@ PARTS = {
     "calibration": "desk.calibration",
     "published": "exercise.published",
     "exercise": "exercise.peers",
+    "science": "science.sizes",
+    "gillespie": "science.gillespie",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},
 }

@@ -21,7 +21,17 @@ SchemeLike = Scheme | Function | str
 
 _GENERAL = {
     kind.name: kind
-    for kind in (Euler, Milstein, Logarithmic, Harmonic, Tamed, Heun, Implicit, Midpoint, Exponential)
+    for kind in (
+        Euler,
+        Milstein,
+        Logarithmic,
+        Harmonic,
+        Tamed,
+        Heun,
+        Implicit,
+        Midpoint,
+        Exponential,
+    )
 }
 
 

@@ -164,7 +164,7 @@ class Mixing:
 
 
 def _doubt(sde: SDE, horizon: float, means: np.ndarray, gaps: np.ndarray) -> str:
-    """The means of the ordinary paths and the gaps in the pairs: (window, score, component, pair)."""
+    """The ordinary paths' means and the pairs' gaps are (window, score, component, pair)."""
     first, second = np.sqrt(np.mean(gaps**2, axis=-1))
     remembers = np.abs(np.mean(gaps[0] * gaps[1], axis=-1)) > _POLICY.memory * first * second
     remembers &= second > _POLICY.still
@@ -191,7 +191,10 @@ def _can_return(paths: Paths, states: np.ndarray, scale: Scale, step: float) -> 
         if sde.structure != "matrix":  # where the noise fades, only a long step could have gone
             b = b.reshape(flat.shape)
             usual = np.median(b[:, : _POLICY.paths // 2], axis=1, keepdims=True)
-            fits &= (b == 0) | (b * usual >= usual**2 / _POLICY.farthest)
+            is_noisy = (b == 0) | (b * usual >= usual**2 / _POLICY.farthest)
+            trails = is_noisy.reshape(len(b), -1, _POLICY.paths // 2)[:, 1:]
+            np.logical_and.accumulate(trails, axis=1, out=trails)  # nor is what follows reachable
+            fits &= is_noisy
         if sde.reactions is not None:
             fits &= flat >= np.reshape(sde.reactions.floor, (-1, 1))
     return fits.all(axis=0)
