@@ -84,11 +84,14 @@ def exit_(rng: Generator) -> Draw:
         INF,
         reflect=(0, INF) if has_a_wall else None,
     )
-    g = lambda t, x: jnp.array([t / second, x > 0.5])
+    entries = 1 if has_a_wall else 2  # the chance is then 1, with no error but rounding
+    g = lambda t, x: jnp.array([t / second, x > 0.5])[:entries]
     payoff = jm.payoffs.stopped(g, upper=1, lower=None if has_a_wall else 0)
     tol = between(rng, 0.005, 0.03) * np.array([time, chance**0.5])
     name = f"{'a wall' if has_a_wall else 'two ends'}, from {x0:.2f}, mean time {time:.2g}"
-    return Draw(name, sde, payoff, np.array([time, chance]), tol, needs_auto=True)
+    return Draw(
+        name, sde, payoff, np.array([time, chance])[:entries], tol[:entries], needs_auto=True
+    )
 
 
 def between_walls(rng: Generator) -> Draw:

@@ -249,7 +249,18 @@ class SDE(Node):
     @property
     def may_jump(self) -> bool:
         """Whether a path may be discontinuous, for any reason."""
-        return bool(self.jumps or self.reactions or self.events)
+        return bool(self.jumps or self.reactions or self.events or self.jump_order)
+
+    @property
+    def jump_order(self) -> float | None:
+        """That trait of its own scheme, if it has been traced."""
+        return self.scheme.traits(self).jump_order if isinstance(self.scheme, Node) else None
+
+    @property
+    def is_its_scheme(self) -> bool:
+        """Whether its own scheme is the model, which the coefficients only describe."""
+        has_traits = isinstance(self.scheme, Node)
+        return has_traits and bool(self.scheme.traits(self).is_the_model or self.jump_order)
 
     @property
     def extremes(self) -> int:

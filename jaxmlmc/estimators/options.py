@@ -29,7 +29,7 @@ class Options(NamedTuple):
     safeguards: bool = True
     choices: Choices = ()  # that the sampler is to follow: an earlier run's, or a safeguard's
     promoted: bool = False  # whether to run in float64, though the user has not enabled x64
-    changeable: tuple[str, ...] = ("x64", "split", "averaged", "times", "tilt", "gradient")
+    changeable: tuple[str, ...] = ("x64", "split", "averaged", "times", "areas", "tilt", "gradient")
     # For the stages of a quantile.
     min_level: int = 0
     free_looks: float = 1.0

@@ -14,6 +14,7 @@ from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards import EARLY, LATE, LOOKS
 from jaxmlmc.safeguards.choices import cusp, rare_blow_ups
 from jaxmlmc.safeguards.looks import Looks
+from jaxmlmc.safeguards.missing_areas import missing_areas
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
 from jaxmlmc.safeguards.time_resolution import levels_lacking
 from jaxmlmc.safeguards.uneven_error import is_long, uneven_error
@@ -193,7 +194,8 @@ class Planner:
             return None
         batches = found.targets or self.done[:1]
         graded = lambda evidence: uneven_error(evidence, batches, found.foreseen)
-        return self.answer((cusp, graded) if is_long(self.evidence, found.foreseen) else (graded,))
+        is_dear = is_long(self.evidence, found.foreseen)
+        return self.answer((cusp, graded, missing_areas) if is_dear else (graded,))
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

@@ -77,8 +77,10 @@ def uniforms_of(
     if not _are_independent(sde, len(uniforms)):
         comes_second = _follows_a_correlated_one(sde, b, watched, is_near)
         uniforms = jnp.where(comes_second, drawn[0], uniforms)
-    seen = span.with_spare_bridge(jnp.any(is_near)) if "spare" in span.draws else span
-    return mark_shared(lax.stop_gradient(uniforms)), seen
+    if "spare" in span.draws:
+        own = span.draws["brownian"]
+        span = span.driven_by(jnp.where(jnp.any(is_near), span.spare_bridge(), own))
+    return mark_shared(lax.stop_gradient(uniforms)), span
 
 
 def _coarsened(sde: SDE, span: Span, b: Array, watched: Watched) -> Array:

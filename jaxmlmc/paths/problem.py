@@ -21,6 +21,7 @@ from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.payoffs.user import traced
 from jaxmlmc.policy import POLICY
+from jaxmlmc.schemes.areas import with_areas
 from jaxmlmc.schemes.choice import SchemeLike, scheme_of
 from jaxmlmc.schemes.exact import in_standard_form
 from jaxmlmc.schemes.exponential import Exponential, with_enough_motions
@@ -72,18 +73,25 @@ class Paths(Node):
         found, noise = dict(self.sde.requests()), self.scheme.noise(self.sde)
         if noise is not None and (shape := noise.normals(self.sde)) is not None:
             found["scheme"] = Request(shape)
-        if self.sde.extremes and self.payoff.reads_bridges():
+        if (self.sde.extremes and self.payoff.reads_bridges()) or self.shares_a_bridge():
             found["spare"] = Request(self.sde.noise_shape)
         for n, part in enumerate(self.payoff.parts()):
             for name, request in part.requests(self.sde).items():
                 found[name_for_part(n, name) if request.once else name] = request
         return found
 
+    def shares_a_bridge(self) -> bool:
+        """Whether both the scheme and the payoff read the path inside a coarse step."""
+        noise = self.scheme.noise(self.sde)
+        is_read = noise is not None and noise.reads_the_bridge() and not self.sde.jump_order
+        return is_read and self.payoff.reads_bridges()
+
     def weak_order(self) -> float:
         """The power of h like which the bias falls. It is infinite if no level has any."""
         order = min(self.scheme.weak_order(self.sde), self._order_of_contacts())
         is_exact = self.payoff.is_exact(self.scheme.traits(self.sde).exact_bridges)
-        return order if is_exact else min(order, self.payoff.traits().weak_order)
+        of_the_payoff = min(self.payoff.traits().weak_order, self.sde.jump_order or math.inf)
+        return order if is_exact else min(order, of_the_payoff)
 
     def _order_of_contacts(self) -> float:
         """The order that walls, events at levels and reactions allow."""
@@ -198,6 +206,7 @@ def checked_paths(
     *,
     refinement: int = 2,
     mesh: ArrayLike = None,
+    areas: bool = False,
 ) -> Paths:
     """Check and trace the arguments that `samplers.uniform` describes."""
     sde, payoff = traced_problem(sde, payoff)
@@ -205,6 +214,8 @@ def checked_paths(
     steps = checks.integer("steps", steps, 1, MAX_STEPS)
     times = None if mesh is None else sde.elapsed("mesh", mesh)
     payoff, stepper = suited_to(sde, payoff), scheme_of(scheme, sde, refinement)
+    if checks.choice("areas", areas, (False, True)):
+        stepper = with_areas(stepper, sde, refinement)
     if isinstance(stepper, Exponential):
         if refinement.bit_count() > 1:
             raise ValueError(
@@ -224,20 +235,32 @@ def checked_paths(
     if twins and sde.reactions is not None:
         raise ValueError("a network of reactions has no antithetic twin")
     paths = Paths(sde, payoff, stepper, first, twins).on(first)
-    if paths.scheme.traits(sde).shapes_bridges and (payoff.reads_bridges() or sde.extremes):
-        raise ValueError(
-            "this scheme's coarsen reads the Brownian increments, so the path inside a step is no "
-            "plain bridge and the levels would not add up. Use it with payoffs.european or "
-            "observed, and with no walls or events at levels."
-        )
+    _check_the_bridges(paths)
     return paths
+
+
+def _check_the_bridges(paths: Paths) -> None:
+    sde, noise = paths.sde, paths.scheme.noise(paths.sde)
+    shapes_them = paths.scheme.traits(sde).shapes_bridges
+    if shapes_them and paths.payoff.reads_bridges():
+        raise ValueError(
+            "under this scheme the path inside a step is no plain bridge, so the levels would not "
+            "add up. Use it with payoffs.european or observed."
+        )
+    has_no_bridges = shapes_them or sde.jump_order or (noise and noise.reads_the_bridge())
+    if has_no_bridges and sde.extremes:
+        raise ValueError(
+            "walls and events at levels need a plain bridge inside each step, and this scheme's "
+            "noise leaves none"
+        )
 
 
 def suited_to(sde: SDE, payoff: TracedPayoff) -> TracedPayoff:
     """The same contract, in a form that allows for the SDE's jumps and walls."""
-    if sde.reactions or sde.events_on_dates:  # smoothing the last step would skip those at its end
+    # Smoothing the last step would skip whatever happens at its end.
+    if sde.reactions or sde.events_on_dates or sde.is_its_scheme:
         payoff = payoff.unsmoothed(sde)
-    return payoff.on_mesh_points() if sde.may_jump or sde.walls else payoff
+    return payoff.on_mesh_points() if sde.may_jump or sde.walls or sde.is_its_scheme else payoff
 
 
 def _ending_with_the_last_date(sde: SDE, payoff: TracedPayoff) -> SDE:

@@ -57,10 +57,17 @@ class Span(NamedTuple):
         """The share of the step that lies before piece j."""
         return self.before(j) / self.before(self.pieces)
 
-    def with_spare_bridge(self, is_wanted: Array) -> "Span":
-        """The same `dw`, but if that is wanted, with the "spare" draws for the way there."""
+    def piece(self, j: Index) -> "Span":
+        """Fine step number j, as if it began when the whole does."""
+        return self._replace(draws={name: x[j][None] for name, x in self.draws.items()}, until=None)
+
+    def spare_bridge(self) -> Array:
+        """Normals that make the same `dw`, but with the "spare" draws for the way there."""
         own, spare = self.draws["brownian"], self.draws["spare"]
         shares = self.draws.get("share", np.ones(self.pieces))
         roots = jnp.sqrt(shares / shares.sum()).reshape(-1, *[1] * (own.ndim - 1))
-        other = spare + roots * jnp.sum(roots * (own - spare), axis=0)
-        return self._replace(draws=self.draws | {"brownian": jnp.where(is_wanted, other, own)})
+        return spare + roots * jnp.sum(roots * (own - spare), axis=0)
+
+    def driven_by(self, normals: Array) -> "Span":
+        """The same span, with other normals behind its Brownian increments."""
+        return self._replace(draws=self.draws | {"brownian": normals})

@@ -23,7 +23,7 @@ from jaxmlmc._tracing.states import as_inexact
 from jaxmlmc.equations.mesh import Times
 from jaxmlmc.noise import bridge
 from jaxmlmc.noise.sources import Draws
-from jaxmlmc.paths import contacts, extremes
+from jaxmlmc.paths import bridge_sharing, contacts, extremes
 from jaxmlmc.paths.problem import Paths, name_for_part
 from jaxmlmc.paths.span import Span
 from jaxmlmc.payoffs.protocol import Point, Segment, Step
@@ -63,7 +63,13 @@ class Path:
     def advance(self, state: PathState, span: Span) -> PathState:
         """Take one step of the scheme, with its walls and events, and show it to the payoff."""
         sde, dw = self.paths.sde, span.dw(self.paths.sde)
-        end = self.paths.scheme.step(sde, span.t, state.x, span.duration, dw, self._noise(span))
+        if sde.jump_order:
+            return self._jumping(state, span)
+        driving = span
+        if span.pieces > 1 and self.paths.shares_a_bridge():
+            steps = self.steps((span.t, span.end), state.x, state.x)
+            driving, span = bridge_sharing.divided(self.paths, span, steps, state.folds)
+        end = self.paths.scheme.step(sde, span.t, state.x, span.duration, dw, self._noise(driving))
         if not sde.extremes:
             return self._folded(state, span, dw, end)
         end = mark_shared(end)
@@ -76,6 +82,17 @@ class Path:
         shown = jnp.where(has_fired, sde.confined(free.end), end)
         state = self._folded(state._replace(sides=sides), seen, dw, shown)
         return choose(has_fired, self.jumped(state, span.end, end), state)
+
+    def _jumping(self, state: PathState, span: Span) -> PathState:
+        """A step of a pure jump process. To the payoff, it stands still and then jumps."""
+        sde, step = self.paths.sde, self.paths.scheme.step
+
+        def piece(j: Index, x: Array) -> Array:
+            own = span.piece(j)
+            return mark_shared(step(sde, own.t, x, own.duration, own.dw(sde), self._noise(own)))
+
+        still = self._folded(state, span, span.dw(sde), state.x)
+        return self.jumped(still, span.end, unrolled(span.pieces, piece, state.x))
 
     def jumped(self, state: PathState, t: Scalar, x: Array) -> PathState:
         """The path once it has jumped to x."""

@@ -10,7 +10,7 @@ from jaxmlmc._support.types import Function, PyTree
 from jaxmlmc._tracing.calls import Call, call_safely
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.noise import bridge
-from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Traits
+from jaxmlmc.payoffs.protocol import Needs, Payoff, Segment, Step, Traits
 from jaxmlmc.payoffs.traced import OF_THE_SCALAR, TracedPayoff
 
 
@@ -27,6 +27,10 @@ class Lookback(TracedPayoff):
     def update(self, lowest: Array, segment: Segment) -> Array:
         start, end = self.sign * segment.start.y, self.sign * segment.end.y
         return jnp.minimum(lowest, bridge.minimum(start, end, segment.variance, segment.uniform))
+
+    def closeness(self, sde: SDE, lowest: Array, step: Step) -> Array:
+        start, end = (self.sign * point.y - lowest for point in (step.start, step.end))
+        return bridge.crossing(start, end, step.variance * (step.end.t - step.start.t))
 
     def at_jump(self, lowest: Array, sde: SDE, t: Array, x: Array) -> Array:
         return jnp.minimum(lowest, self.sign * self.monitor(x))

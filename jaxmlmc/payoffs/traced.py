@@ -7,18 +7,20 @@ the bookkeeping for tracing and for books, which a user's payoff gets by being w
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.tree import fields_of
-from jaxmlmc._support.types import Function, Numbers, PyTree
+from jaxmlmc._support.types import Function, Numbers, PyTree, Scalar
 from jaxmlmc._tracing.calls import Call, of_floats
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations.sde import SDE
+from jaxmlmc.noise import bridge
 from jaxmlmc.noise.sources import Request, Requests
-from jaxmlmc.payoffs.protocol import Payoff, Reads
+from jaxmlmc.payoffs.protocol import Payoff, Reads, Step
 
 if TYPE_CHECKING:
     from jaxmlmc.payoffs.boundaries import Boundary
@@ -58,6 +60,16 @@ class TracedPayoff(Payoff):
     def barriers(self) -> tuple["Boundary", ...]:
         """The traced form of `lower` and `upper` in the traits."""
         return ()
+
+    def closeness(self, sde: SDE, state: PyTree, step: Step) -> Scalar:
+        """Roughly the chance that the value turns on the path inside this step. It is only a hint."""
+        ends = lambda side: (side.distance(point.t, point.y) for point in (step.start, step.end))
+        variance, chance = step.variance * (step.end.t - step.start.t), jnp.zeros(())
+        for start, end in map(ends, self.barriers()):
+            chance += jnp.where(end > 0, bridge.crossing(start, end, variance), 0)
+        if self.traits().reads == "last step":
+            chance += 2 * step.end.t - step.start.t > sde.t1 + (step.end.t - step.start.t) / 2
+        return chance * self.running(state)
 
     # Books.
 

@@ -32,6 +32,7 @@ class Policy(NamedTuple):
     grading: samplers.Grading = samplers.Grading()
     stiffness: samplers.Stiffness = samplers.Stiffness()
     long_runs: samplers.LongRuns = samplers.LongRuns()
+    own_noise: samplers.OwnNoise = samplers.OwnNoise()
     tilting: samplers.Tilting = samplers.Tilting()
     batches: samplers.Batches = samplers.Batches()
     drift_search: samplers.DriftSearch = samplers.DriftSearch()

@@ -98,6 +98,17 @@ class LongRuns(NamedTuple):
     tail_batches: int = 15  # more, that are taken to see whether a longer tail has an end
 
 
+class OwnNoise(NamedTuple):
+    """The noise that a scheme has besides the Brownian increments."""
+
+    close: float = (
+        1e-3  # a payoff's chance of turning on a step, from which it gets the true bridge
+    )
+    samples: int = 2**18  # that test a user's `coarsen`, and see a variance that is off by 2%
+    waves: int = 48  # at which they compare characteristic functions
+    errors: float = 6.0  # standard errors, which chance reaches in one test of ten million
+
+
 class Tilting(NamedTuple):
     """The pilot of importance sampling."""
 
@@ -116,6 +127,7 @@ class Batches(NamedTuple):
     stored_floats: int = 2**17  # that are touched less often, and may lie in the second level
     sizes: tuple[int, int] = 64, 1024  # Larger is hardly faster, and makes a deep level dear.
     least_with_storage: int = 256  # smaller batches leave a look too few samples to show a bias
+    long_path: int = 128  # steps, from which one usual batch on each level takes a second
     accelerator_factor: int = 32  # on those sizes and on a call's work, to keep a GPU busy
     most_side_by_side: int = 2**22  # paths on an accelerator, many times what fills the largest
     memory_share: float = 1 / 8  # that they may take, since two calls are under way at once

@@ -87,7 +87,7 @@ def is_certain(sampler: Sampler) -> bool:
     if plain.paths.is_settled():
         return True
     sde = fresh_views(plain.paths.sde)
-    is_random = sde.start or sde.candidates() or sde.reactions
+    is_random = sde.start or sde.candidates() or sde.reactions or sde.is_its_scheme
     if is_random or np.any(sde.b(jnp.zeros(()), jnp.asarray(sde.x0))):
         return False
     return not cached_jit(_meets_noise)(sde.replace(jumps=None))

@@ -3,7 +3,7 @@
 Its choices are plain values, so that a checkpoint can hold them and a safeguard can change them:
 
     sampler     "uniform" or "branching"
-    scheme, antithetic, noise     as in that sampler
+    scheme, antithetic, noise, areas     as in that sampler
     mesh        "dates", to step to each date of the payoff
     averaged    the nodes with which curves are averaged over each step; see `schemes.averaged`
     graded      how many times the first step is halved towards the start
@@ -39,6 +39,7 @@ from jaxmlmc.samplers.protocol import Changes, Choices, Level, Missed, Sampler, 
 from jaxmlmc.samplers.time_resolution.problem import TimeResolution
 from jaxmlmc.samplers.uniform import Uniform, uniform
 from jaxmlmc.schemes import exponential
+from jaxmlmc.schemes.areas import commutes
 from jaxmlmc.schemes.averaged import can_be_averaged
 from jaxmlmc.schemes.choice import exact_scheme
 from jaxmlmc.schemes.exact import in_standard_form
@@ -140,12 +141,6 @@ class Auto(Sampler):
 # Choices from the traces.
 
 
-def _commutes(sde: SDE) -> bool:
-    """True proves that Milstein's step needs no Lévy areas."""
-    additive = not structure_of(sde.diffusion).reads(1)
-    return additive or sde.structure == "elementwise" or sde.motions == 1
-
-
 def _is_an_indicator(part: TracedPayoff) -> bool:
     f = part.final_function()
     return f is not None and f.structure.is_piecewise_constant(0)
@@ -204,7 +199,7 @@ def by_structure(sde: SDE, payoff: TracedPayoff) -> tuple[Changes, bool]:
     needs_pilot = not (one_level or is_safe)
     options: Changes = {"scheme": best_scheme(sde, one_level), **averaging}
     may_have_twins = sde.scheme is None and sde.reactions is None
-    if may_have_twins and not _commutes(sde) and all(x.traits().gains_from_twin for x in parts):
+    if may_have_twins and not commutes(sde) and all(x.traits().gains_from_twin for x in parts):
         options["antithetic"] = True
     if conditional_heston.suits(sde, payoff):
         options["given"] = "variance"

@@ -64,6 +64,11 @@ class Batching(NamedTuple):
         usual = _on_device(_POLICY.dear_size) if is_dear else self.usual
         return self._replace(work=self.work / slowness, usual=min(usual, self.usual))
 
+    def for_paths_of(self, steps: float) -> "Batching":
+        """Smaller batches if even level 0 is long, since a few such paths may be enough."""
+        most = _on_device(_POLICY.least_with_storage) if steps > _POLICY.long_path else self.usual
+        return self._replace(usual=min(self.usual, most))
+
     @property
     def slowness(self) -> float:
         """How much longer a step takes than its width suggests."""

@@ -156,6 +156,7 @@ def uniform(
     antithetic: bool = False,
     noise: str = "fast",
     mesh: ArrayLike = None,
+    areas: bool = False,
 ) -> Sampler:
     """The standard hierarchy, in which level l has `steps * refinement**l` equal steps.
 
@@ -181,6 +182,8 @@ def uniform(
             uses 32 scrambles of Sobol's sequence (Giles and Waterhouse, *Multilevel quasi-Monte
             Carlo path simulation*).
         mesh: times in [t0, t1], in any order, that level 0 steps to.
+        areas: add the Lévy areas to Milstein's step, or to a "tamed", "log" or "quadratic" one.
+            Under non-commutative noise, a barrier or a lookback then has a beta near 3/2.
 
     Returns:
         A sampler, for `estimate`, `diagnose`, `expectation` or `greeks`.
@@ -193,10 +196,12 @@ def uniform(
     if isinstance(sde, SDE) and sde.is_endless:
         from jaxmlmc.samplers.long_runs.sampler import without_end  # which builds on this module
 
-        if mesh is not None or refinement != 2:
-            raise ValueError("with no t1 a pilot chooses the mesh, and each level halves its steps")
+        if mesh is not None or refinement != 2 or areas:
+            raise ValueError("with no t1, uniform takes no mesh, refinement or areas")
         return without_end(sde, payoff, scheme, antithetic, noise)
-    paths = checked_paths(sde, payoff, scheme, steps, antithetic, refinement=refinement, mesh=mesh)
+    paths = checked_paths(
+        sde, payoff, scheme, steps, antithetic, refinement=refinement, mesh=mesh, areas=areas
+    )
     if (fine := paths.mesh.steps * refinement) > MAX_STEPS:
         raise ValueError(f"steps * refinement must be at most {MAX_STEPS:,}, got {fine:,}")
     shape, book = outline(paths)

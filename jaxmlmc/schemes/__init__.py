@@ -5,8 +5,9 @@ the increment of the Brownian motions over the step, already correlated. A subcl
 also say what it is good for, and ask for more noise.
 """
 
+from jaxmlmc.schemes.areas import Areas
 from jaxmlmc.schemes.euler import euler
 from jaxmlmc.schemes.milstein import milstein
 from jaxmlmc.schemes.protocol import Noise, Scheme, Traits
 
-__all__ = ["Noise", "Scheme", "Traits", "euler", "milstein"]
+__all__ = ["Areas", "Noise", "Scheme", "Traits", "euler", "milstein"]

@@ -19,24 +19,14 @@ from jaxmlmc.schemes.user import UserScheme
 
 SchemeLike = Scheme | Function | str
 
-_GENERAL = {
-    kind.name: kind
-    for kind in (
-        Euler,
-        Milstein,
-        Logarithmic,
-        Harmonic,
-        Tamed,
-        Heun,
-        Implicit,
-        Midpoint,
-        Exponential,
-    )
-}
+_KINDS = Euler, Milstein, Logarithmic, Harmonic, Tamed, Heun, Implicit, Midpoint, Exponential
+_GENERAL = {kind.name: kind for kind in _KINDS}
 
 
 def scheme_of(given: SchemeLike, sde: SDE, refinement: int = 2) -> Scheme:
     """The scheme for a traced SDE, whose coarse steps each span `refinement` fine ones."""
+    if sde.is_its_scheme and given is not sde.scheme:
+        given = _own_scheme(given, sde)
     if given is euler or given is milstein:
         given = given.__name__
     if isinstance(given, str):
@@ -52,7 +42,17 @@ def scheme_of(given: SchemeLike, sde: SDE, refinement: int = 2) -> Scheme:
 def exact_scheme(sde: SDE) -> Scheme | None:
     """What "exact" means for a traced SDE: its own scheme if that is exact, or a linear one."""
     is_exact = sde.scheme is not None and sde.scheme.weak_order(sde) == math.inf
-    return sde.scheme if is_exact else linear_scheme(sde)
+    return sde.scheme if is_exact else None if sde.is_its_scheme else linear_scheme(sde)
+
+
+def _own_scheme(wanted: SchemeLike, sde: SDE) -> Scheme:
+    is_exact = wanted == "exact" and exact_scheme(sde) is not None
+    if not (is_exact or wanted is milstein or wanted == "preferred"):
+        raise ValueError(
+            "this model is defined by its own steps, so no other scheme can take them. Use "
+            "samplers.auto, or samplers.uniform with no scheme=."
+        )
+    return sde.scheme
 
 
 def _by_name(name: str, sde: SDE) -> Scheme:

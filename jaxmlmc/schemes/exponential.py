@@ -43,7 +43,8 @@ def suits(sde: SDE) -> bool:
     """Whether a traced SDE has all that `ADDITIVE` says."""
     diffusion = structure_of(sde.diffusion)
     is_additive = not (diffusion.reads(0) or diffusion.reads(1))
-    return is_additive and sde.has_free_steps and not sde.jumps and sde.x0.size <= MAX_COMPONENTS
+    is_plain = sde.has_free_steps and not (sde.jumps or sde.is_its_scheme)
+    return is_additive and is_plain and sde.x0.size <= MAX_COMPONENTS
 
 
 def is_linear(sde: SDE) -> bool:

@@ -28,8 +28,14 @@ class Traits(Static):
             If the steps are exact, Malliavin weights then cost next to nothing.
         is_smooth: the step has a continuous derivative, even where the coefficients have none.
         reads_slope: it differentiates the diffusion, and so jumps where that has a kink.
-        shapes_bridges: a step tells more of the Brownian path inside it than its two ends do, so
-            payoffs that follow the path are refused.
+        shapes_bridges: the path inside a step is nothing like a Brownian bridge, so payoffs that
+            follow the path are refused.
+        is_the_model: the SDE that it is given to only describes it roughly, so no other scheme may
+            take the steps. A sampler's default scheme is then this one.
+        jump_order: for a model that moves by infinitely many jumps, and so has no bridges. Payoffs
+            see each step as one jump at its end, and this is the power of h like which their bias
+            then falls. Two steps from the same t must have the law of one that is twice as long,
+            because a coarse step is taken as its fine ones.
         stabiliser: "tamed", "implicit" or "midpoint", if like that scheme it is stable but wrong on
             long steps. A run then goes on until its steps resolve the drift.
         drift_evaluations, diffusion_evaluations: roughly how many of each one step is worth.
@@ -54,6 +60,8 @@ class Traits(Static):
     diffusion_evaluations: float = 2
     operations: float = 0
     gaussian: Literal["state", "logarithm"] | None = None
+    is_the_model: bool = False
+    jump_order: float | None = None
 
 
 class Noise(Node):
@@ -62,6 +70,10 @@ class Noise(Node):
     This class itself gives the independent standard normals behind `dw`. Subclass it for more, such
     as the area under the Brownian path. docs/extending.md has an example.
     """
+
+    def reads_the_bridge(self) -> bool:
+        """Whether `coarsen` may tell more of the Brownian path than its end. Tracing finds out."""
+        return False
 
     def normals(self, sde: SDE) -> Shape | None:
         """The shape of the further standard normals that each fine step draws, or None."""

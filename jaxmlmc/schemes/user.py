@@ -1,6 +1,5 @@
 """A user's own scheme, traced so that none of their Python reaches compiled code or a worker."""
 
-import dataclasses
 from functools import partial
 
 import jax
@@ -14,6 +13,8 @@ from jaxmlmc._tracing.calls import Call
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations import clock
 from jaxmlmc.equations.sde import SDE
+from jaxmlmc.schemes.areas import Areas
+from jaxmlmc.schemes.law_check import check_the_law
 from jaxmlmc.schemes.protocol import Noise, Scheme, Traits
 
 
@@ -39,7 +40,13 @@ class UserNoise(Noise):
                 f"coarsen must return the shape of one step's noise, {sample.shape}; got "
                 f"{coarsen.shape}"
             )
-        return cls(sample, coarsen, shape)
+        found = cls(sample, coarsen, shape)
+        if not _is_known_to_telescope(noise):
+            check_the_law(found, sde.noise_shape, refinement)
+        return found
+
+    def reads_the_bridge(self) -> bool:
+        return self.traced_sample.structure.reads(0) or self.traced_coarsen.structure.reads(0)
 
     def normals(self, sde: SDE) -> Shape | None:
         return self.shape
@@ -52,6 +59,11 @@ class UserNoise(Noise):
 
     def spec(self) -> Spec:
         return {"sample": self.traced_sample, "coarsen": self.traced_coarsen}
+
+
+def _is_known_to_telescope(noise: PyTree) -> bool:
+    methods = [getattr(type(noise), name, None) for name in ("sample", "coarsen")]
+    return any(methods == [kind.sample, kind.coarsen] for kind in (Noise, Areas))
 
 
 class UserScheme(Scheme):
@@ -79,13 +91,13 @@ class UserScheme(Scheme):
         traits, shapes = scheme.traits(equation), [(), sde.x0.shape, (), sde.noise_shape]
         checks.instance("the result of traits", traits, Traits, "jaxmlmc.schemes.Traits")
         checks.choice("stabiliser", traits.stabiliser, (None, "tamed", "implicit", "midpoint"))
+        if traits.jump_order is not None:
+            checks.positive("jump_order", traits.jump_order)
         if type(noise) is Noise:
             shapes.append(sde.noise_shape)
         elif noise is not None:
             noise = UserNoise.of(noise, sde, refinement)
             shapes.append(noise.traced_sample.shape)
-            if noise.traced_sample.structure.reads(0) or noise.traced_coarsen.structure.reads(0):
-                traits = dataclasses.replace(traits, shapes_bridges=True)
         step = partial(checks.function("scheme", step), equation)
         advance = Call("scheme", step, tuple(shapes), usage).traced()
         if advance.shape != sde.x0.shape:

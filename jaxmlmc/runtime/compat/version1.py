@@ -78,8 +78,8 @@ def _text(value: PyTree) -> str:
 
 def _printed(function: Partial, shapes: list[Shape], colour: bool) -> tuple[str, bool]:
     """A function's hash, and whether that saw all of it."""
-    if getattr(function.func, "__module__", None) == models.__name__:
-        return function.func.__name__, True
+    if str(getattr(function.func, "__module__", None)).startswith(f"{models.__name__}."):
+        return f"_{function.func.__name__.lstrip('_')}", True  # as they were all named then
     traced = jax.make_jaxpr(lambda f: f(*map(jnp.zeros, shapes)))(fresh_views(function))
     text = without_addresses(str(traced.jaxpr.pretty_print(use_color=colour)))
     real = [np.real(const) if np.iscomplexobj(const) else const for const in traced.consts]

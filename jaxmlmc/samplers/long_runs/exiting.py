@@ -37,6 +37,11 @@ class _Ends(NamedTuple):
         is_resolved = mean == 0 or mean >= _POLICY.steps_to_exit * step
         return bool(is_resolved and not differ(gaps, _POLICY.weak_error * mean))
 
+    def typical_states(self) -> np.ndarray:
+        """The last states, each as often as its path's share of all the time inside."""
+        times = np.cumsum(np.nan_to_num(self.lived), dtype=float)
+        return self.x[..., times.searchsorted(np.linspace(0, times[-1], len(times) + 2)[1:-1])]
+
     def are_settled(self) -> bool:
         return bool(
             np.all(self.doubt.mean(axis=-1) <= _POLICY.exit_doubt * self.value.std(axis=-1))
@@ -72,7 +77,7 @@ def exiting(
     batch = functools.partial(survey, on(horizon / 2), steps // 2, starts, _read, {})
     parts, coarse = batch(0)
     found = Finding(
-        np.concatenate([part.x for part in parts], axis=-1),
+        np.concatenate([part.typical_states() for part in parts], axis=-1),
         all(part.agree_with(other, horizon / steps) for part, other in zip(parts, coarse)),
     )
     # A tail may look endless only because few paths have reached its end.

@@ -53,7 +53,9 @@ class LongRun(Uniform):
 
         traits = super().traits()
         deepest = 0 if self.is_doubted else sum(map(fits, range(1, traits.deepest + 1)))
-        return traits._replace(deepest=deepest, weak_order=min(traits.weak_order, 1.0))
+        batching = traits.batching.for_paths_of(self.cost(0))
+        order = min(traits.weak_order, 1.0)
+        return traits._replace(deepest=deepest, weak_order=order, batching=batching)
 
     def is_static(self) -> bool:
         return False

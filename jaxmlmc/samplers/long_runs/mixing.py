@@ -69,8 +69,12 @@ class _Ends(NamedTuple):
 
 
 def _read(path: Path, state: PathState) -> _Ends:
-    owed = state.owed if path.paths.sde.reactions else 0
-    return _Ends(state.x + owed, jnp.stack(state.folds))
+    sde = path.paths.sde
+    x = state.x + (state.owed if sde.reactions else 0)
+    # A long step may end beyond the level of an event, where the SDE itself never goes.
+    for event, side in zip(sde.events_at_levels, state.sides):
+        x = jnp.where(side * event.height(x) < 0, sde.x0, x)
+    return _Ends(x, jnp.stack(state.folds))
 
 
 class Mixing:
@@ -166,7 +170,8 @@ class Mixing:
 def _doubt(sde: SDE, horizon: float, means: np.ndarray, gaps: np.ndarray) -> str:
     """The ordinary paths' means and the pairs' gaps are (window, score, component, pair)."""
     first, second = np.sqrt(np.mean(gaps**2, axis=-1))
-    remembers = np.abs(np.mean(gaps[0] * gaps[1], axis=-1)) > _POLICY.memory * first * second
+    # A negative correlation is no memory. A velocity always has one, as the windows share an end.
+    remembers = np.mean(gaps[0] * gaps[1], axis=-1) > _POLICY.memory * first * second
     remembers &= second > _POLICY.still
     drifts = differ(means[1] - means[0], _POLICY.still)
     if not (fails := (remembers | drifts).any(axis=0)).any():

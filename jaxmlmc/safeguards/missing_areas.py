@@ -1,0 +1,45 @@
+"""Would Lévy areas make a long run much shorter?
+
+A step with areas is dearer, and they remove only one of the reasons for which levels differ. So a
+pilot compares the two. It must be compiled, and runs only once a run is about to be long.
+"""
+
+import numpy as np
+
+from jaxmlmc.results.status import Status
+from jaxmlmc.safeguards.protocol import Evidence, Objection
+from jaxmlmc.samplers.pilot import look
+from jaxmlmc.schemes import areas
+
+
+def missing_areas(evidence: Evidence) -> Objection | None:
+    plain, traits = evidence.sampler.uniform(), evidence.run.traits
+    choices = dict(traits.choices)
+    is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", "areas"} & {*choices}
+    if plain is None or not is_plain or traits.columns > 1 or not evidence.may("areas"):
+        return None
+    sde, policy = plain.paths.sde, evidence.policy.second_thoughts
+    if areas.commutes(sde) or areas.obstacle(plain.paths.scheme, sde) or evidence.looks is None:
+        return None
+    # The twin does the same for less, where it helps.
+    if choices.get("antithetic") or sde.motions > policy.area_motions:
+        return None
+    gain = evidence.looks.once("areas", lambda: _gain(evidence))
+    if not gain > policy.area_gain:
+        return None
+    return Objection(Status.MAX_COST, "The noise does not commute.", {"areas": True})
+
+
+def _gain(evidence: Evidence) -> float:
+    """The ratio of the two runs' times, on the levels so far and a few more like the last."""
+    policy, table, own = evidence.policy.second_thoughts, evidence.table, evidence.sampler
+    rival = own.following((*own.traits().choices, ("areas", True)))
+    batches = -(-policy.area_samples // rival.traits().batching.size())
+    levels = range(1, evidence.finest + 1)
+    with np.errstate(all="ignore"):
+        variances = np.array([look(rival, level, batches).variance[0] for level in levels])
+        shares = np.vstack([np.ones(table.mean.shape[1]), variances / table.variance[1:]])
+    roots = np.sqrt(table.error_variance * table.samples * table.cost / evidence.variance)
+    roots[-1] *= 1 + policy.area_levels
+    ours, theirs = (np.max(np.nansum(x, axis=0)) ** 2 for x in (roots, roots * np.sqrt(shares)))
+    return float(ours / theirs / policy.area_price) if np.isfinite(variances).all() else 0.0
