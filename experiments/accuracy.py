@@ -22,6 +22,7 @@ import families
 import greek_families
 import jax
 import long_families
+import model_families
 import numpy as np
 import science_families
 import tail_families
@@ -35,6 +36,7 @@ FAMILIES = (
     | science_families.FAMILIES
     | exercise_families.FAMILIES
     | long_families.FAMILIES
+    | model_families.FAMILIES
 )
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
 SHARES = {
@@ -47,7 +49,7 @@ SHARES = {
     "exercised Greeks": 1 / 4,
     "safeguards": 2 / 3,
     **dict.fromkeys(science_families.FAMILIES, 1 / 2),
-    **dict.fromkeys(long_families.FAMILIES, 1 / 4),
+    **dict.fromkeys(long_families.FAMILIES | model_families.FAMILIES, 1 / 4),
 }  # the slower
 QUICK = {
     ("basket-barrier", "fast"),

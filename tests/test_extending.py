@@ -9,7 +9,15 @@ import pytest
 from scipy import stats
 
 import jaxmlmc as jm
-from tests.helpers import BROWNIAN, DISCOUNT, GBM, KEY, assert_meets, assert_telescopes, call
+from tests.helpers import (
+    BROWNIAN,
+    DISCOUNT,
+    GBM,
+    KEY,
+    assert_meets,
+    assert_telescopes,
+    call,
+)
 
 P, S, M, slow = jm.payoffs, jm.samplers, jm.models, pytest.mark.slow
 
@@ -277,8 +285,8 @@ def test_a_preferred_scheme_with_its_own_noise_has_no_corrections(refinement):
     )
     sampler = S.uniform(sde, payoff, scheme="preferred", refinement=refinement)
     assert assert_meets(sampler, 1 / 3, 0.003).levels.variance[1:].max() < 1e-10
-    with pytest.raises(ValueError, match="no plain bridge"):
-        S.uniform(sde, P.asian(jnp.add, underlying=jnp.sum), scheme="preferred")
+    product = P.asian(jnp.multiply, underlying=jnp.sum)  # its bridge must not see that noise
+    assert_telescopes(S.uniform(sde, product, scheme="preferred", refinement=refinement))
 
 
 @pytest.mark.parametrize(

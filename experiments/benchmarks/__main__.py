@@ -30,6 +30,7 @@ PARTS = {
     "exercise": "exercise.peers",
     "science": "science.sizes",
     "gillespie": "science.gillespie",
+    **{name: f"research.{name}" for name in ("rates", "times", "smile")},
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},
 }

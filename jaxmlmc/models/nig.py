@@ -1,4 +1,4 @@
-"""The normal inverse Gaussian model: Barndorff-Nielsen, *Processes of normal inverse Gaussian type*.
+"""The NIG model of Barndorff-Nielsen, *Processes of normal inverse Gaussian type*.
 
 The logarithm of the price is a Brownian motion whose clock has inverse Gaussian increments. They
 come from inverting their distribution. The usual sampler picks one of two roots at random, and so

@@ -12,6 +12,7 @@ the true covariance with W, and the true third moment.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,8 +36,8 @@ from jaxmlmc.models.parameters import (
 from jaxmlmc.schemes import Noise, Scheme, Traits
 from jaxmlmc.schemes.exact import mean_growth
 
-_SPACING = 1.25
-_RATES = np.exp(np.arange(-2.0, 16.0, _SPACING))  # times t1. They serve steps down to t1 / 2^18.
+_SPACING = 1.4
+_RATES = np.exp(np.arange(-1.5, 14.5, _SPACING))  # times t1. They serve steps down to t1 / 2^16.
 _LAGS = 16  # steps, beyond which the kernel is as good as flat over each
 _LEAST_REST = 1e-6  # of the price's variance, that its own noise has even if rho is 1
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -70,7 +71,9 @@ class _Kernel(NamedTuple):
     def of(cls, hurst: Scalar) -> "_Kernel":
         power, root = hurst + 0.5, jnp.sqrt(2 * hurst)
         twice_integrated = np.arange(1.0, _LAGS + 2) ** (power + 1) * root / (power * (power + 1))
-        means = jnp.diff(twice_integrated, 2, prepend=0)  # of K, between a step and each earlier one
+        means = jnp.diff(
+            twice_integrated, 2, prepend=0
+        )  # of K, between a step and each earlier one
         unresolved = (_LAGS + 0.5) ** (2 * hurst) - jnp.sum(means**2)
         # Half the variance of a change of Y over the lag 1, as in Mandelbrot and Van Ness.
         gammas = jnp.exp(2 * lax.lgamma(power) - lax.lgamma(2 * hurst + 1))
@@ -111,7 +114,7 @@ class Averaging(Scheme):
     kernel: PyTree = None
 
     def init(self, sde: SDE) -> "Averaging":
-        return self.replace(kernel=_Kernel.of(self.hurst))
+        return self.replace(kernel=jax.jit(_Kernel.of)(self.hurst))
 
     def noise(self, sde: SDE) -> Noise:
         return _Instant()
@@ -136,8 +139,8 @@ class Averaging(Scheme):
         """The change of log S: a quadratic in z, and one in `own` whose variance depends on z."""
         kernel, rho = self.kernel, self.rho
         # The integrals of K E[v^(1/2) v^(2 power)] over pairs of times, up to factors of `tied`.
-        paired = lambda power: size * jnp.sum(
-            kernel.lag_weights * jnp.exp(power * size**2 * kernel.covariances)
+        paired = lambda power: (
+            size * jnp.sum(kernel.lag_weights * jnp.exp(power * size**2 * kernel.covariances))
         )
         tied, bend = rho * jnp.exp(-(size**2) * kernel.unresolved / 8), paired(0)
         rest = jnp.maximum(1 - tied**2 * (1 + bend**2 / 2), _LEAST_REST)

@@ -62,7 +62,7 @@ class TracedPayoff(Payoff):
         return ()
 
     def closeness(self, sde: SDE, state: PyTree, step: Step) -> Scalar:
-        """Roughly the chance that the value turns on the path inside this step. It is only a hint."""
+        """A hint: roughly the chance that the value turns on the path inside this step."""
         ends = lambda side: (side.distance(point.t, point.y) for point in (step.start, step.end))
         variance, chance = step.variance * (step.end.t - step.start.t), jnp.zeros(())
         for start, end in map(ends, self.barriers()):

@@ -65,7 +65,7 @@ class Areas(Noise):
     The levels add up exactly, with any payoff. The refinement must be a power of 2.
 
     Example:
-        A scheme's `noise` returns `Areas()`, and its `step` calls `Areas.matrix(sde, h, dw, noise)`.
+        `noise` returns `Areas()`, and `step` calls `Areas.matrix(sde, h, dw, noise)`.
     """
 
     def reads_the_bridge(self) -> bool:
@@ -95,8 +95,8 @@ class Areas(Noise):
             sde, h, dw, noise: as `Scheme.step` gets them.
 
         Returns:
-            The (k, k) matrix of `(I_jk - I_kj) / 2`, where `I_jk` is the integral of `W_j dW_k` over
-            the step, for the correlated Brownian motions.
+            The (k, k) matrix of `(I_jk - I_kj) / 2`, where `I_jk` is the integral of `W_j dW_k`
+            over the step, for the correlated Brownian motions.
         """
         size, mix = len(dw), sde.correlation.mix
         rest = _antisymmetric(noise[size:], size)
