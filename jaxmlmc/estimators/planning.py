@@ -194,8 +194,9 @@ class Planner:
             return None
         batches = found.targets or self.done[:1]
         graded = lambda evidence: uneven_error(evidence, batches, found.foreseen)
+        areas = lambda evidence: missing_areas(evidence, found.foreseen)
         is_dear = is_long(self.evidence, found.foreseen)
-        return self.answer((cusp, graded, missing_areas) if is_dear else (graded,))
+        return self.answer((cusp, graded, areas) if is_dear else (graded,))
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

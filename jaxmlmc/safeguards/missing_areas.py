@@ -7,12 +7,14 @@ pilot compares the two. It must be compiled, and runs only once a run is about t
 import numpy as np
 
 from jaxmlmc.results.status import Status
+from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.pilot import look
 from jaxmlmc.schemes import areas
 
 
-def missing_areas(evidence: Evidence) -> Objection | None:
+def missing_areas(evidence: Evidence, foreseen: float) -> Objection | None:
+    """`foreseen` is the run's whole cost. Areas gain most on fine levels."""
     plain, traits = evidence.sampler.uniform(), evidence.run.traits
     choices = dict(traits.choices)
     is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", "areas"} & {*choices}
@@ -24,20 +26,20 @@ def missing_areas(evidence: Evidence) -> Objection | None:
     # The twin does the same for less, where it helps.
     if choices.get("antithetic") or sde.motions > policy.area_motions:
         return None
-    gain = evidence.looks.once("areas", lambda: _gain(evidence))
-    if not gain > policy.area_gain:
+    gain = _gain(evidence, evidence.looks)
+    if not gain * (1 - evidence.run.cost / foreseen) > policy.area_gain:
         return None
     return Objection(Status.MAX_COST, "The noise does not commute.", {"areas": True})
 
 
-def _gain(evidence: Evidence) -> float:
+def _gain(evidence: Evidence, looks: Looks) -> float:
     """The ratio of the two runs' times, on the levels so far and a few more like the last."""
     policy, table, own = evidence.policy.second_thoughts, evidence.table, evidence.sampler
-    rival = own.following((*own.traits().choices, ("areas", True)))
+    rival = looks.once("areas", lambda: own.following((*own.traits().choices, ("areas", True))))
     batches = -(-policy.area_samples // rival.traits().batching.size())
-    levels = range(1, evidence.finest + 1)
+    pilot = lambda level: looks.once(("areas", level), lambda: look(rival, level, batches))
     with np.errstate(all="ignore"):
-        variances = np.array([look(rival, level, batches).variance[0] for level in levels])
+        variances = np.array([pilot(1 + n).variance[0] for n in range(evidence.finest)])
         shares = np.vstack([np.ones(table.mean.shape[1]), variances / table.variance[1:]])
     roots = np.sqrt(table.error_variance * table.samples * table.cost / evidence.variance)
     roots[-1] *= 1 + policy.area_levels

@@ -142,7 +142,8 @@ class Uniform(PathSampler):
         return found._replace(spread=found.spread + fast.spread)
 
     def jump_remedy(self) -> str | None:
-        return self.paths.payoff.traits().jump_remedy if self.tilt is None else None
+        may_jump = self.tilt is not None or self.paths.sde.jump_order
+        return None if may_jump else self.paths.payoff.traits().jump_remedy
 
 
 @entry_point

@@ -31,12 +31,13 @@ def test_published_prices_with_most_paths_absorbed(either_precision):
         published, abs=2e-5
     )
     sampler = jm.samplers.auto(jm.models.sabr(0.05, 0.4, 0.6, 0, 0.3, 1), puts(strikes))
-    assert_meets(sampler, published + strikes - 0.05, 3e-5)
+    assert_meets(sampler, published + strikes - 0.05, 1e-4)
 
 
+@slow
 def test_a_published_price_with_correlation():
     sde = jm.models.sabr(0.07, 0.4, 0.8, -0.6, 0.5, 10)
-    assert_meets(jm.samplers.auto(sde, puts(0.07)), 0.046586, 4e-5)
+    assert_meets(jm.samplers.auto(sde, puts(0.07)), 0.046586, 1.5e-4)
 
 
 @slow

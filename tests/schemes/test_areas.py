@@ -99,7 +99,7 @@ class Chen(Areas):
     def coarsen(self, brownian, fine):
         middle, gap = (brownian[0] - brownian[1]) / 2, fine[0] - fine[1]
         rest = fine[:, 2].sum() + gap[0] * middle[1] - gap[1] * middle[0]
-        return super().coarsen(brownian, fine).at[2].set(rest / 2)
+        return jnp.append(Areas().coarsen(brownian, fine)[:2], rest / 2)
 
 
 class Averaged(Areas):
