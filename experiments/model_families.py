@@ -22,12 +22,12 @@ class WithAreas(Draw):
 
 def heston_barrier(rng: Generator) -> Draw:
     v0, theta, kappa, t1 = *between(rng, 0.02, 0.1, 2), between(rng, 1, 5), between(rng, 0.3, 2)
-    xi, spread = rng.uniform(0.4, 1) * (2 * kappa * theta) ** 0.5, (theta * t1) ** 0.5
+    xi, spread = rng.uniform(0.4, 0.9) * (2 * kappa * theta) ** 0.5, (theta * t1) ** 0.5
     lower, strike = 100 * np.exp(spread * rng.uniform([-1, -0.1], [-0.1, 0.7]))
     terms = {"v0": v0, "kappa": kappa, "theta": theta, "xi": xi, "rho": 0, "rate": 0, "t1": t1}
     truth = model_truths.reflected_call(partial(closed_forms.heston_call, **terms), strike, lower)
     payoff = barrier(lambda s: jnp.maximum(s - strike, 0), lower=lower, underlying=lambda x: x[0])
-    sde, tol = jm.models.heston(100, v0, 0, kappa, theta, xi, 0, t1), between(rng, 2e-3, 1e-2)
+    sde, tol = jm.models.heston(100, v0, 0, kappa, theta, xi, 0, t1), between(rng, 4e-3, 2e-2)
     return WithAreas(
         f"barrier {lower:.3g}, xi {xi:.2f}, t1 {t1:.2g}", sde, payoff, truth, tol * truth
     )

@@ -12,7 +12,7 @@ from jaxmlmc.estimators import advice
 from jaxmlmc.results.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards import EARLY, LATE, LOOKS
-from jaxmlmc.safeguards.choices import cusp, rare_blow_ups
+from jaxmlmc.safeguards.choices import cusp, rare_blow_ups, wild_slopes
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.missing_areas import missing_areas
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
@@ -196,7 +196,7 @@ class Planner:
         graded = lambda evidence: uneven_error(evidence, batches, found.foreseen)
         areas = lambda evidence: missing_areas(evidence, found.foreseen)
         is_dear = is_long(self.evidence, found.foreseen)
-        return self.answer((cusp, graded, areas) if is_dear else (graded,))
+        return self.answer((cusp, wild_slopes, graded, areas) if is_dear else (graded,))
 
     def _is_dear(self) -> bool:
         """Whether levels hardly couple, so that each costs more than the one before."""

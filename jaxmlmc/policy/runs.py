@@ -171,6 +171,7 @@ class SecondThoughts(NamedTuple):
     fine_steps: int = 512  # by which a smooth diffusion has reached its true beta
     low_beta: float = 0.75  # halfway between that of a jump and the lowest of a kink
     wild: float = 1e4  # a kurtosis, or a ratio of squares between levels, that only a blow-up gives
+    wilder: float = 1e3  # times the value's kurtosis, in derivatives that a window finds sooner
     most_steps: int = 2**16  # on level 0, beyond which a blow-up is the SDE's own
     area_motions: int = 4  # with more, Lévy areas cost too much and remove too little
     area_samples: int = 2**14  # on each level of their pilot, for corrections of high kurtosis

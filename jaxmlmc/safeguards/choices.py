@@ -92,6 +92,21 @@ def cusp(evidence: Evidence) -> Objection | None:
     return Objection(Status.UNSTABLE, "A few paths blow up.", {"scheme": "euler"})
 
 
+def wild_slopes(evidence: Evidence) -> Objection | None:
+    """Near a root of the diffusion, a path's derivative may have no variance though it is right."""
+    traits, policy = evidence.run.traits, evidence.policy
+    plain, is_pathwise = evidence.sampler.uniform(), ("gradient", "pathwise") in traits.choices
+    if not (plain and is_pathwise and evidence.may("gradient")) or evidence.finest < _PILOT_LEVELS:
+        return None
+    if traits.columns > 1 + policy.greeks.few_parameters or plain.tilt is not None:
+        return None
+    kurtosis = evidence.table.fine_kurtosis.max(axis=0).reshape(-1, traits.columns)
+    is_wild = kurtosis.max(axis=1) > policy.second_thoughts.wilder * np.maximum(kurtosis[:, 0], 1)
+    if not (is_wild.any() and structure_of(plain.paths.sde.diffusion).has_a_root):
+        return None
+    return Objection(Status.HEAVY_TAIL, "The derivatives have heavy tails.", {"gradient": "window"})
+
+
 def rare_blow_ups(evidence: Evidence) -> Objection | None:
     """A last resort: a few huge samples may be the scheme's doing.
 
