@@ -22,6 +22,7 @@ import families
 import greek_families
 import jax
 import long_families
+import mean_families
 import model_families
 import numpy as np
 import science_families
@@ -37,6 +38,7 @@ FAMILIES = (
     | exercise_families.FAMILIES
     | long_families.FAMILIES
     | model_families.FAMILIES
+    | mean_families.FAMILIES
 )
 NOISES = ("fast", "sobol")  # by turns; "jax" is ten times slower, and has the fixed cases
 SHARES = {
@@ -48,7 +50,7 @@ SHARES = {
     "early exercise": 1 / 2,
     "exercised Greeks": 1 / 4,
     "safeguards": 2 / 3,
-    **dict.fromkeys(science_families.FAMILIES, 1 / 2),
+    **dict.fromkeys(science_families.FAMILIES | mean_families.FAMILIES, 1 / 2),
     **dict.fromkeys(long_families.FAMILIES | model_families.FAMILIES, 1 / 4),
 }  # the slower
 QUICK = {

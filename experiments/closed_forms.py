@@ -179,3 +179,13 @@ def derivative(price: Callable[..., Any], name: str, at: float, order: int = 1) 
     step = 1e-3 * abs(at)
     low, middle, high = (price(**{name: at + shift}) for shift in (-step, 0, step))
     return (high - low) / (2 * step) if order == 1 else (high - 2 * middle + low) / step**2
+
+
+def geometric_asian(
+    strike: float = 100, sigma: float = 0.2, rate: float = 0.05, t1: float = 1.0
+) -> float:
+    """A call on the continuous geometric average, from a spot of 100: Kemna and Vorst's formula."""
+    spread = sigma * (t1 / 3) ** 0.5
+    forward = 100 * np.exp((rate - sigma**2 / 6) * t1 / 2)
+    d = np.log(forward / strike) / spread + spread / 2
+    return np.exp(-rate * t1) * (forward * norm.cdf(d) - strike * norm.cdf(d - spread))

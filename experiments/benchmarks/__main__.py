@@ -31,6 +31,7 @@ PARTS = {
     "science": "science.sizes",
     "gillespie": "science.gillespie",
     **{name: f"research.{name}" for name in ("rates", "times", "smile")},
+    "means": "means.run",
     "greeks": "derivatives.run",
     **{name: f"features.{name}" for name in ("branching", "gradient", "cluster")},
 }

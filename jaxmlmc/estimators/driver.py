@@ -21,7 +21,6 @@ from jaxmlmc.estimators.options import Options
 from jaxmlmc.estimators.planning import Guards, Limits, pilot_levels
 from jaxmlmc.estimators.restarts import StartAgain
 from jaxmlmc.estimators.tolerances import Tolerance
-from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result
 from jaxmlmc.results.status import INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime import checkpoint as checkpoints
@@ -29,11 +28,11 @@ from jaxmlmc.runtime import compat, hosts
 from jaxmlmc.runtime.compat import generator
 from jaxmlmc.runtime.failures import NonFinite
 from jaxmlmc.runtime.identity import Identity, is_opaque
-from jaxmlmc.runtime.run import Run
+from jaxmlmc.runtime.run import Run, policy_of
 from jaxmlmc.safeguards.choices import after_a_blow_up
 from jaxmlmc.safeguards.looks import Looks
-from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.safeguards.rounding import has_ordinary_numbers, keeps_its_law
+from jaxmlmc.samplers.external import SolverError
 from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.statistics.moments import Table
 
@@ -45,7 +44,7 @@ class Driver:
 
     Args:
         sampler, key, tolerance, options: those of the estimator, already checked.
-        more: safeguards to ask besides the usual ones.
+        guards: safeguards to ask besides the usual ones.
     """
 
     def __init__(
@@ -54,21 +53,30 @@ class Driver:
         key: Words,
         tolerance: Tolerance,
         options: Options,
-        more: tuple[Safeguard, ...] = (),
+        guards: Guards | None = None,
     ) -> None:
         self.sampler, self.tolerance, self.options = sampler, tolerance.checked(), options
         self.executor, self.path, self.source = options.executor, options.path, options.source
         self.deadline = options.deadline
         self.has_warned = False  # of a failed save
+        self.probe = functools.cache(self._probe)
         self.limits = Limits(
             min(options.max_level, sampler.traits().deepest), options.max_cost, options.min_level
         )
         earlier = options.earlier
+        if self.path is not None and "unnamed" in sampler.spec_of(0):
+            raise ValueError(
+                "a checkpoint cannot look inside the function of samplers.external, so it cannot "
+                "tell one problem from another. Give external a name=, and change that name "
+                "whenever the law of the samples changes."
+            )
         self.run = self._new_run(key) if earlier is None else self._continued(key, earlier)
         self.run.asked, self.run.promoted = options.asked or tolerance.asked(), options.promoted
+        self.run.maps, self.run.history = options.maps, options.history
         waiting = functools.partial(self.deadline.check, self.run, lenient=True)
         self.looks = Looks(sampler, self.run, self.executor, waiting, options.free_looks)
-        self.guards = Guards(self.looks if options.safeguards else None, options.changeable, more)
+        looks = self.looks if options.safeguards else None
+        self.guards = (guards or Guards())._replace(looks=looks, changeable=options.changeable)
 
     def _wanted_batch_size(self) -> int | None:
         wanted = self.options.batch_size
@@ -85,23 +93,31 @@ class Driver:
         tol = self.tolerance.absolute
         run = Run(key, earlier.batch_size, self.sampler.traits(), tol, earlier.identity)
         run.levels, run.revisable = list(earlier.levels), earlier.revisable
+        for level, moments in enumerate(run.levels):
+            self.sampler.observe(level, moments.cost / moments.samples)
         same = self.tolerance.relative.any() or np.array_equal(earlier.tol, tol)
         if earlier.verdict == INTERRUPTED and same:
             # The round under way is finished first, as an uninterrupted run would have.
             run.targets = list(earlier.targets)
         return run
 
+    def difference(self) -> str | None:
+        """How the problem of the earlier run differs from this one, if it does."""
+        if (stored := self.run.identity) is None:
+            return None
+        ours, may_miss = compat.identity_like(stored, self.sampler)
+        as_then = functools.partial(self.probe, generator.as_probed_for(stored, self.sampler))
+        return ours.difference(stored, as_then, is_opaque=may_miss)
+
     def _identify(self) -> None:
         """Refuse an earlier run of another problem."""
-        sampler, stored, probe = self.sampler, self.run.identity, functools.cache(self._probe)
-        if stored is not None:
-            ours, may_miss = compat.identity_like(stored, sampler)
-            as_then = functools.partial(probe, generator.as_probed_for(stored, sampler))
-            if difference := ours.difference(stored, as_then, is_opaque=may_miss):
-                raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
+        sampler, probe = self.sampler, self.probe
+        if difference := self.difference():
+            raise ValueError(f"{self.source} comes from {difference}. It was left as it is.")
         identity = Identity.of(sampler, len(self.run.levels))
         try:
-            means = probe(sampler) if self.path or is_opaque(sampler) else None
+            is_probed = (self.path or is_opaque(sampler)) and not sampler.traits().is_external
+            means = probe(sampler) if is_probed else None
         except NonFinite as error:
             self._start_again_if_curable(error)
             raise
@@ -112,11 +128,11 @@ class Driver:
         sampler, max_cost = self.sampler, self.limits.max_cost
         cost = sum(map(sampler.cost, range(pilot_levels(sampler, self.limits))))
         batching = sampler.traits().batching
-        size = wanted or batching.size()
-        while wanted is None and size > POLICY.planning.pilot_samples and size * cost > max_cost:
+        size, least = wanted or batching.size(), policy_of(sampler.traits()).planning.pilot_samples
+        while wanted is None and size > least and size * cost > max_cost:
             size //= 2
         size = batching.size(size)
-        if (needed := size * math.ceil(POLICY.planning.pilot_samples / size) * cost) > max_cost:
+        if (needed := size * math.ceil(least / size) * cost) > max_cost:
             raise ValueError(
                 f"the first round of samples has a projected cost of {needed:.3g} steps at "
                 f"batch_size={size}, beyond max_cost = {max_cost:.3g}"
@@ -131,7 +147,12 @@ class Driver:
         probe.advance(sampler, self.executor, lambda: None)
         return probe.levels[-1].mean[1].tolist()
 
-    def _save(self) -> None:
+    def _read(self) -> None:
+        """Bring the answer up to date, if it is not a plain mean."""
+        if self.guards.reading and self.run.levels:
+            self.run.answer = np.array(self.guards.reading(self.run, self.run.table())[:3])
+
+    def save(self) -> None:
         """Write the checkpoint. A full or absent disk gets a warning, and the run goes on."""
         assert self.path is not None
         try:
@@ -153,7 +174,8 @@ class Driver:
             nonlocal next_save
             bar.update(run.cost, foreseen, f"levels 0-{len(run.targets) - 1}")
             if self.path is not None and run.levels and time.monotonic() >= next_save:
-                self._save()
+                self._read()
+                self.save()
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
             self.deadline.check(run)
 
@@ -187,7 +209,7 @@ class Driver:
 
     def _explained(self, verdict: Verdict, table: Table) -> Verdict:
         """The verdict, with the cause behind it if the table shows one."""
-        if verdict.status in (Status.CONVERGED, Status.HORIZON):
+        if verdict.status in (Status.CONVERGED, Status.HORIZON, Status.NONLINEAR):
             return verdict
         if cause := advice.lingering(self.sampler):
             return verdict.adding(cause)
@@ -216,14 +238,16 @@ class Driver:
         except NonFinite as error:
             self._start_again_if_curable(error)
             raise
-        except KeyboardInterrupt as interrupt:
+        except (KeyboardInterrupt, SolverError, FloatingPointError, ValueError) as error:
             if run.levels:
-                interrupt.result = run.result()  # type: ignore[attr-defined]
-                interrupt.add_note("The finished batches are in this exception's .result.")
+                self._read()
+                error.result = run.final_result()  # type: ignore[union-attr]
+                error.add_note("The finished batches are in this exception's .result.")
             raise
         finally:
+            self._read()
             if self.path is not None and run.levels:
-                self._save()
+                self.save()
         return run.result()
 
     def finish(self, bar: Progress) -> Result:

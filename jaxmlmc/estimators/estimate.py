@@ -5,11 +5,12 @@ from typing import Any, cast
 
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.types import Executor, Key, PyTree
+from jaxmlmc._support.types import Executor, Function, Key, PyTree
 from jaxmlmc.equations.sde import SDE
-from jaxmlmc.estimators.driver import Driver
+from jaxmlmc.estimators.controls import exposed
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
 from jaxmlmc.estimators.restarts import with_restarts
+from jaxmlmc.estimators.shaping import Shaping
 from jaxmlmc.estimators.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.keys import to_words
 from jaxmlmc.payoffs.protocol import Payoff
@@ -37,6 +38,7 @@ def estimate(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     safeguards: bool = True,
+    combine: Function | None = None,
 ) -> Result:
     """The expectation, with a root-mean-square error of at most `tol` in every entry.
 
@@ -62,6 +64,8 @@ def estimate(
         safeguards: False skips the extra samples by which a run checks itself: on much finer
             steps, in the tails of the noise, and in float64. That saves a few hundredths of a
             second, which may count in a sweep over a problem that has already passed them.
+        combine: a JAX function of the payoff's means, such as a ratio, that returns an array or a
+            dict. The result and the tolerances are then those of its output.
 
     Returns:
         A `Result`, whose value has the shape of the payoff. The method is that of Primožič, section
@@ -91,10 +95,12 @@ def estimate(
         made: Any = sampler
         if isinstance(sampler, SDE) or payoff is not None:
             made = auto_following(made, cast(Payoff, payoff), options.choices)
-        words, traits = concrete_key(made, key), made.traits()
-        tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
+        words = concrete_key(made, key)
         made = adaptive_pilots.continuing(made.following(options.choices), options.choices)
-        return Driver(made, words, tolerance, options).finish(bar)
+        traits = (shaping := Shaping(made, combine, options)).answer
+        tolerance = Tolerance(of_the_value(traits, "tol", tol), of_the_value(traits, "rtol", rtol))
+        made = exposed(made) if shaping.has_controls else made
+        return shaping.driver(made, words, tolerance).finish(bar)
 
     with Progress(progress, options.deadline.end) as bar:
         return with_restarts(options, solve)

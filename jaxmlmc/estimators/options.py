@@ -11,10 +11,12 @@ from jaxmlmc._support.types import Executor, Words
 from jaxmlmc.estimators.deadline import Deadline
 from jaxmlmc.runtime import checkpoint as checkpoints
 from jaxmlmc.runtime.execution import check_executor
-from jaxmlmc.runtime.run import Asked, Run
-from jaxmlmc.samplers.protocol import MAX_LEVEL, Choices
+from jaxmlmc.runtime.run import Asked, History, Run
+from jaxmlmc.samplers.protocol import MAX_LEVEL, Changes, Choices
 
 DEFAULT_MAX_LEVEL, DEFAULT_MAX_COST = 20, 1e11
+MAPS = "anchor", "controls"
+_CHANGEABLE = ("x64", "split", "averaged", "times", "areas", "tilt", "gradient", *MAPS)
 
 
 class Options(NamedTuple):
@@ -29,11 +31,13 @@ class Options(NamedTuple):
     safeguards: bool = True
     choices: Choices = ()  # that the sampler is to follow: an earlier run's, or a safeguard's
     promoted: bool = False  # whether to run in float64, though the user has not enabled x64
-    changeable: tuple[str, ...] = ("x64", "split", "averaged", "times", "areas", "tilt", "gradient")
+    maps: Changes = {}  # the numbers of an earlier run's maps, or a safeguard's
+    changeable: tuple[str, ...] = _CHANGEABLE
     # For the stages of a quantile.
     min_level: int = 0
     free_looks: float = 1.0
     asked: Asked | None = None
+    history: History | None = None
 
     @classmethod
     def checked(
@@ -66,19 +70,20 @@ class Options(NamedTuple):
             checks.choice("safeguards", safeguards, (False, True)),
             () if earlier is None else earlier.traits.choices,
             earlier is not None and earlier.promoted,
+            {} if earlier is None else earlier.maps,
         )
 
 
 def _earlier_run(key: Words | None, resume: Any, path: Path | None) -> tuple[str, Run | None]:
     if resume is not None and getattr(getattr(resume, "_run", None), "identity", None) is None:
         raise TypeError(
-            f"resume must come from estimate, greeks or load; got {type(resume).__name__}"
+            f"resume must come from an earlier run or from load; got {type(resume).__name__}"
         )
     if path is None or not path.exists():
         return "resume", None if resume is None else resume._run
     source, stored = f"the checkpoint {path}", checkpoints.read(path)
-    if key is None or not np.array_equal(stored.key, key):
+    if key is None or not np.array_equal((stored.history or stored).key, key):
         raise ValueError(f"{source} comes from another key. It was left as it is.")
-    if resume is not None and resume.cost > stored.cost:
+    if resume is not None and resume.cost > stored.final_result().cost:
         raise ValueError(f"{source} holds fewer samples than resume. Pass only one of them.")
     return source, stored

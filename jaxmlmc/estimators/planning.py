@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc._support.types import Function
 from jaxmlmc.estimators import advice
 from jaxmlmc.results.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Run
@@ -45,6 +46,8 @@ class Guards(NamedTuple):
     looks: Looks | None = None
     changeable: tuple[str, ...] = ()
     more: tuple[Safeguard, ...] = ()  # the driver's own, which come last
+    early: tuple[Safeguard, ...] = ()  # and those that come before each round
+    reading: Function | None = None  # (run, table) -> the answer, if it is not a plain mean
 
 
 class Plan(NamedTuple):
@@ -57,10 +60,10 @@ class Plan(NamedTuple):
 
 
 def pilot_levels(sampler: Sampler, limits: Limits) -> int:
-    """How many levels a run starts with: three corrections, or two if levels are far apart."""
+    """How many levels a run starts with: three corrections, or two if they are far or dear."""
     if sampler.traits().is_exact:
         return 1
-    corrections = 3 if sampler.traits().refinement == 2 else 2
+    corrections = 3 if sampler.traits().refinement == 2 and not sampler.traits().is_external else 2
     return 1 + min(max(corrections, limits.min_level), limits.max_level)
 
 
@@ -75,7 +78,7 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
         return Plan(done + [pilot] * (first - len(done)))
     planner = Planner(run, sampler, limits, guards := guards or Guards())
     found = (
-        planner.answer(EARLY)
+        planner.answer((*EARLY, *guards.early))
         or planner.meet_variance()
         or planner.meet_bias()
         or planner.look_ahead()

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 
 from jaxmlmc._support.settings import working_device
-from jaxmlmc.estimators.options import Options
+from jaxmlmc.estimators.options import MAPS, Options
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.protocol import METHODS, Changes, Choices
 
@@ -22,6 +22,10 @@ class StartAgain(Exception):
 
     def applied_to(self, options: Options) -> Options:
         options.deadline.restart()
+        maps = {name: x for name, x in self.changes.items() if name in MAPS}
+        options = options._replace(maps=options.maps | maps)
+        if maps:  # then all else stays as it is
+            return options._replace(earlier=None, choices=self.choices)
         if "x64" in self.changes:  # the choices so far rest on float32 pilots
             return options._replace(earlier=None, choices=(), promoted=True)
         # Methods of derivatives are chosen afresh, unless a safeguard has ruled one out.
@@ -43,6 +47,6 @@ def with_restarts(options: Options, solve: Callable[[Options], Answer]) -> Answe
             options = again.applied_to(options)
         except KeyboardInterrupt as interrupt:
             if not hasattr(interrupt, "result"):  # it came before any new samples did
-                interrupt.result = options.earlier and options.earlier.result()  # type: ignore[attr-defined]
+                interrupt.result = options.earlier and options.earlier.final_result()  # type: ignore[attr-defined]
             raise
     raise AssertionError("a run that may change nothing has asked to start again")

@@ -12,6 +12,8 @@ from jaxmlmc.samplers.protocol import Traits
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.variance import guarded_error_variance
 
+LOOSE = 1e30  # the tolerance of an entry that is only looked at
+
 
 def for_each_entry(
     traits: Traits, name: str, given: PyTree, each: Callable[..., np.ndarray]

@@ -8,6 +8,7 @@ return arrays or booleans. An infinite boundary is absent, as outside the window
 from jaxmlmc.payoffs.asian import asian
 from jaxmlmc.payoffs.barrier import barrier
 from jaxmlmc.payoffs.book import book
+from jaxmlmc.payoffs.controlled import controlled
 from jaxmlmc.payoffs.digital import digital
 from jaxmlmc.payoffs.european import european
 from jaxmlmc.payoffs.exercised import exercised
@@ -23,6 +24,7 @@ __all__ = [
     "asian",
     "barrier",
     "book",
+    "controlled",
     "digital",
     "european",
     "exercised",

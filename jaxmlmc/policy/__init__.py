@@ -33,6 +33,7 @@ class Policy(NamedTuple):
     stiffness: samplers.Stiffness = samplers.Stiffness()
     long_runs: samplers.LongRuns = samplers.LongRuns()
     own_noise: samplers.OwnNoise = samplers.OwnNoise()
+    external: samplers.External = samplers.External()
     tilting: samplers.Tilting = samplers.Tilting()
     batches: samplers.Batches = samplers.Batches()
     drift_search: samplers.DriftSearch = samplers.DriftSearch()
@@ -43,8 +44,16 @@ class Policy(NamedTuple):
     pure: estimators.Pure = estimators.Pure()
     calibration: estimators.Calibration = estimators.Calibration()
     distributions: estimators.Distributions = estimators.Distributions()
+    maps: estimators.Maps = estimators.Maps()
     simulate: estimators.Simulate = estimators.Simulate()
     stopping: estimators.Stopping = estimators.Stopping()
 
 
 POLICY = Policy()
+FOR_EXTERNAL = POLICY._replace(
+    planning=POLICY.planning._replace(
+        pilot_samples=POLICY.external.pilot_samples,
+        cheap_steps=POLICY.external.cheap_levels,
+        levels_at_once=1,
+    )
+)

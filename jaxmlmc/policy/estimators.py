@@ -137,6 +137,29 @@ class Distributions(NamedTuple):
     aim: float = 0.97  # of the tolerance, since the allowed error may shrink a little
 
 
+class Maps(NamedTuple):
+    """Control variates, and functions of means."""
+
+    levels: int = 4  # of their pilots: those that a run begins with
+    samples: int = 2048  # on each, which leave 1% of the variance that twenty controls remove
+    controls: int = 64  # the most, for that reason
+    later_levels: float = (
+        4.0  # times its cost, for the last level, whose coefficients finer ones take
+    )
+    reweightings: int = 12  # after which the cost no longer falls
+    rounding: float = 1e-6  # of a variance, below which float32 leaves only noise
+    errors: float = 5.0  # standard errors, by which a control's mean must be off
+    slight: float = 0.1  # of the bias allowed, up to which it may be off anyway
+    slopes: int = 2**22  # in a function's Jacobian, which every sample is multiplied by
+    probes: int = 8  # directions in which a function is compared with its tangent
+    reach: float = 3.0  # standard errors of each mean, that they go
+    tail: float = 2.5  # times the last correction: the bias at an order of 1/2
+    flat: float = 0.2  # of its linear change, by which a function may depart and still be linear
+    negligible: float = 0.5  # of the bias allowed, by which it may depart in any case
+    stale: float = 0.15  # the error in an error bar for which it is worth starting again
+    search_calls: int = 256  # a few seconds, in which a denominator has to get clear of zero
+
+
 class Simulate(NamedTuple):
     """The check that `simulate` makes of its default steps."""
 

@@ -77,7 +77,7 @@ class Limits(NamedTuple):
     grace: float = 0.5  # seconds beyond `max_time`, for the work that makes an answer worth having
     time_share: float = 0.6  # of the time left, for the next tolerance, in case the speed drops
     tightening: tuple[float, float] = 1 / 3, 0.97  # so that a tolerance is neither rash nor idle
-    restarts: int = 6  # more than there are kinds of remedy, so only a cycle reaches it
+    restarts: int = 8  # more than there are kinds of remedy, so only a cycle reaches it
 
 
 class Looks(NamedTuple):

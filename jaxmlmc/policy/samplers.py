@@ -109,6 +109,16 @@ class OwnNoise(NamedTuple):
     errors: float = 6.0  # standard errors, which chance reaches in one test of ten million
 
 
+class External(NamedTuple):
+    """Samplers outside JAX, whose samples may take minutes."""
+
+    batch_size: int = 4  # the fewest samples that have a variance worth the name
+    pilot_samples: int = 20  # on a new level. The safeguards add more where that is too few.
+    cheap_levels: tuple[int, int] = 1, 4  # times level 0's cost, in place of `cheap_steps`
+    tasks: tuple[int, int] = 32, 128  # a task is a share of the round's rest, or of the whole run
+    floats: int = 2**16  # that one call returns, at most
+
+
 class Tilting(NamedTuple):
     """The pilot of importance sampling."""
 

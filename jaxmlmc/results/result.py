@@ -39,7 +39,8 @@ class Subject(NamedTuple):
 
     name: str = "value"
     axis: str = "entry"
-    points: ArrayLike = None
+    points: ArrayLike = None  # unless the payoff is an array too
+    shape: tuple[int, ...] = ()  # of the answer
 
 
 class Samples(tuple[int, ...]):

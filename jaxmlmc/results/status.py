@@ -21,6 +21,8 @@ class Status(enum.StrEnum):
         UNSETTLED: the stages of a quantile, a density or a calibration did not close in.
         POLICY: no policy of early exercise was found whose two bounds are close enough.
         HORIZON: with no t1, the paths do not settle or leave in any time that can be simulated.
+        NONLINEAR: `combine` is far from linear within the errors of the means.
+        CONTRADICTED: the samples contradict the given means of the controls.
     """
 
     CONVERGED = enum.auto()
@@ -38,6 +40,8 @@ class Status(enum.StrEnum):
     UNSETTLED = enum.auto()
     POLICY = enum.auto()
     HORIZON = enum.auto()
+    NONLINEAR = enum.auto()
+    CONTRADICTED = enum.auto()
 
 
 class Verdict(NamedTuple):

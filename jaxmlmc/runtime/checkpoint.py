@@ -10,14 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmlmc._support.books import Contents
 from jaxmlmc._support.types import PyTree
-from jaxmlmc.results.result import Result
+from jaxmlmc.results.result import Result, Subject
 from jaxmlmc.results.status import Status, Verdict
 from jaxmlmc.runtime.compat.states import upgraded
 from jaxmlmc.runtime.identity import VERSION, Identity
-from jaxmlmc.runtime.run import Run
+from jaxmlmc.runtime.run import History, Run, Stage
 from jaxmlmc.samplers.batching import Batching
-from jaxmlmc.samplers.protocol import Missed, Traits
+from jaxmlmc.samplers.protocol import Missed, Traits, View
 from jaxmlmc.statistics.moments import Moments
 
 FORMAT = "jaxmlmc checkpoint"
@@ -58,18 +59,57 @@ def _encode(run: Run) -> dict[str, PyTree]:
         "missed": run.missed,
         "targets": run.targets,
         "levels": [level._asdict() for level in run.levels],
+        "view": run.traits.view,
+        "maps": run.maps,
+        "answer": run.answer,
+        "history": run.history and _encode_history(run.history),
     }
     return _plain(state)
 
 
+def _encode_history(history: History) -> dict[str, PyTree]:
+    stages = [stage._replace(run=stage.run and _encode(stage.run)) for stage in history.stages]  # type: ignore[arg-type]
+    verdict = history.verdict.status.value, history.verdict.message
+    return history._asdict() | {
+        "stages": stages,
+        "revised": dict(history.revised),
+        "verdict": verdict,
+    }
+
+
+def _array(stored: PyTree, kind: type = float) -> PyTree:
+    return None if stored is None else np.array(stored, kind)
+
+
+def _book(stored: PyTree) -> Contents:
+    return tuple((tuple(keys), tuple(shape)) for keys, shape in stored)
+
+
+def _decode_history(stored: dict[str, PyTree]) -> History:
+    name, axis, points, shape = stored["subject"]
+    return History(
+        np.array(stored["key"], np.uint32),
+        Subject(name, axis, _array(points), tuple(shape)),
+        tuple(stored["revised"].items()),
+        tuple(
+            Stage(_array(tol), level, run and _decode(run)) for tol, level, run in stored["stages"]
+        ),
+        _array(stored["answer"]),
+        _array(stored["entries"], int),
+        Verdict(Status(stored["verdict"][0]), stored["verdict"][1]),
+    )
+
+
 def _decode(state: dict[str, PyTree]) -> Run:
+    view, history = state.get("view"), state.get("history")
     traits = Traits(
         tuple(state["shape"]),
         Batching.of(1, 1),  # a run that continues has the sampler's
         state["refinement"],
         float(state["weak_order"]),
         replicates=state["replicates"],
-        book=tuple((tuple(keys), tuple(shape)) for keys, shape in state["book"]),
+        book=_book(state["book"]),
+        view=view and View(view[0], tuple(view[1]), _book(view[2])),
         choices=tuple(state["choices"].items()),
     )
 
@@ -93,6 +133,9 @@ def _decode(state: dict[str, PyTree]) -> Run:
         state["remark"],
         state["promoted"],
         state["revisable"],
+        maps=state.get("maps", {}),
+        answer=_array(state.get("answer")),
+        history=history and _decode_history(history),
     )
 
 
@@ -160,4 +203,4 @@ def load(path: str | os.PathLike[str]) -> Result:
     Example:
         `jm.load("run.json").value`
     """
-    return read(as_path("path", path)).result()
+    return read(as_path("path", path)).final_result()

@@ -7,6 +7,7 @@ the numbers do not depend on who computed them.
 import collections
 import functools
 import itertools
+import math
 import os
 import weakref
 from collections.abc import Callable, Generator, Iterator
@@ -23,7 +24,7 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.runtime import hosts
 from jaxmlmc.runtime.serialization import serialize, work_on_serialized
 from jaxmlmc.runtime.tasks import Job, Task, work
-from jaxmlmc.samplers.batching import calls
+from jaxmlmc.samplers.batching import calls, tasks_by_cost
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.moments import Moments
 
@@ -75,8 +76,12 @@ def execute(
 
     keys = {level: fold(key, level) for level in busy}
     which = lambda level: owners.index(level) if traits.static_level else 0
-    tasks = (Task(which(n), keys[n], n, batches, costs[n]) for n, batches in calls(wanted, strides))
-    if executor is None:
+    most = max(1, POLICY.external.floats // (size * math.prod(traits.shape)))
+    cut = tasks_by_cost(wanted, costs, most) if traits.is_external else calls(wanted, strides)
+    tasks = (Task(which(n), keys[n], n, batches, costs[n]) for n, batches in cut)
+    if executor is None and traits.is_external:  # other people's code may not be safe on threads
+        yield from (result for task in tasks for result in work(job, [task]))
+    elif executor is None:
         own = functools.partial(work, job)
         yield from _locally(hosts.shared(own, sampler, len(wanted), job, waiting), tasks, waiting)
     elif isinstance(executor, ThreadPoolExecutor):
@@ -85,7 +90,7 @@ def execute(
         yield from _in_order(submit, _bundles(tasks, 1), _REMOTE_WINDOW, waiting)
     elif busy:
         usual_calls = sum(len(wanted[level]) / strides[level] for level in busy)
-        count = usual_calls / POLICY.batches.long_call
+        count = 0 if traits.is_external else usual_calls / POLICY.batches.long_call
         bundles = _bundles(tasks, int(np.clip(count // _FEWEST_BUNDLES, 1, _BUNDLE)))
         remotely = _to_dask if hasattr(executor, "get_executor") else _to_processes
         yield from _in_order(remotely(executor, job), bundles, _REMOTE_WINDOW, waiting)

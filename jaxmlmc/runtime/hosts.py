@@ -55,7 +55,7 @@ def as_on_the_first(sampler: Sampler, call: object, value: Found) -> Found:
 def _board_for(sampler: Sampler) -> Board | None:
     """A callback may do something else in each process, so its results are not shared."""
     board = shared_board()
-    return None if board is None or is_opaque(sampler) else board
+    return None if board is None or is_opaque(sampler) or sampler.traits().is_external else board
 
 
 def _posted(board: Board, name: str, compute: Callable[[], Found]) -> Found:

@@ -11,14 +11,14 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc._support.types import Executor, Key, Words
 from jaxmlmc.noise.keys import to_words
-from jaxmlmc.policy import POLICY, Policy
+from jaxmlmc.policy import FOR_EXTERNAL, POLICY, Policy
 from jaxmlmc.results.levels import Levels
-from jaxmlmc.results.result import Result, presented
+from jaxmlmc.results.result import Result, Subject, presented, shaped
 from jaxmlmc.results.status import INTERRUPTED, Status, Verdict
 from jaxmlmc.runtime.execution import execute
 from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.runtime.identity import Identity
-from jaxmlmc.samplers.protocol import Missed, Sampler, Traits, check_sampler
+from jaxmlmc.samplers.protocol import Changes, Choices, Missed, Sampler, Traits, View, check_sampler
 from jaxmlmc.statistics.bias import Bias, remaining_bias
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.rates import fit_rates
@@ -50,6 +50,30 @@ def concrete_key(sampler: Any, key: Key) -> Words:
     return words
 
 
+def policy_of(traits: Traits, usual: Policy = POLICY) -> Policy:
+    return FOR_EXTERNAL if traits.is_external else usual
+
+
+class Stage(NamedTuple):
+    """One of the runs behind a quantile or a density."""
+
+    tolerance: np.ndarray  # (absolute or relative, points): the user's, when it was begun
+    min_level: int  # that the safeguards had asked for by then
+    run: "Run | None" = None  # unless it is the one that holds this record
+
+
+class History(NamedTuple):
+    """All that it takes to repeat such stages."""
+
+    key: Words
+    subject: Subject
+    revised: Choices  # by a safeguard, before the first stage
+    stages: tuple[Stage, ...]
+    answer: np.ndarray | None = None  # the value, error, bias and tolerance, once they have ended
+    entries: np.ndarray | None = None  # of the last stage's table, that go with those
+    verdict: Verdict = INTERRUPTED
+
+
 @dataclasses.dataclass
 class Run:
     """All that a checkpoint holds, and that a plan depends on."""
@@ -68,6 +92,12 @@ class Run:
     revisable: bool = False  # whether it may still be given up for a better start
     asked: Asked = Asked()
     policy: Policy = POLICY
+    maps: Changes = dataclasses.field(default_factory=dict)  # their numbers; see `Shaping`
+    answer: np.ndarray | None = None  # value, error and bias, if they are not plain means
+    history: History | None = None  # if it is the latest of several stages
+
+    def __post_init__(self) -> None:
+        self.policy = policy_of(self.traits, self.policy)
 
     @property
     def cost(self) -> float:
@@ -110,30 +140,63 @@ class Run:
                     self.levels.append(moments)
                 else:
                     self.levels[level] = self.levels[level].merge(moments)
+                sampler.observe(level, self.levels[level].cost / self.levels[level].samples)
                 after_each()
 
     def result(self) -> Result:
-        table, shape, book = self.table(), self.traits.shape, self.traits.book
-        converged = self.verdict.status == Status.CONVERGED
-        shown = lambda flat: presented(flat.reshape(shape), book)
+        table, view = self.table(), self.traits.view or View(0, self.traits.shape, self.traits.book)
+        errors = np.sqrt(guarded_error_variance(table).sum(axis=0))
+        found = np.stack(
+            [table.mean.sum(axis=0), errors, self.bias(table).reported + self.missed_bias(table)]
+        )
+        shown = lambda flat: presented(flat.reshape(view.shape), view.book)
+        value, std_error, bias = map(
+            shown, found[:, view.entries] if self.answer is None else self.answer
+        )
+        tol, own = self.tol, table
+        if self.traits.view is not None:
+            tol, own = tol[view.entries], table.of_entries(np.r_[view.entries])
         return Result(
-            value=shown(table.mean.sum(axis=0)),
-            std_error=shown(np.sqrt(guarded_error_variance(table).sum(axis=0))),
-            bias=shown(self.bias(table).reported + self.missed_bias(table)),
-            converged=converged,
+            value=value,
+            std_error=std_error,
+            bias=bias,
+            converged=self.verdict.status == Status.CONVERGED,
             cost=self.cost,
-            levels=Levels.of(table, shape),
-            rates=fit_rates(table, self.traits.refinement),
-            tol=self.tol[0].item() if np.all(self.tol == self.tol[0]) else shown(self.tol),
+            levels=Levels.of(own, view.shape),
+            rates=fit_rates(own, self.traits.refinement),
+            tol=tol[0].item() if np.all(tol == tol[0]) else shown(tol),
             message=self.verdict.message or self.remark,
             _replicates=self.traits.replicates,
             _run=self.copy(),
-            _book=book,
+            _book=view.book,
             _choices=self.traits.choices,
             _exact=self.traits.is_exact,
             _unstable=self.verdict.status in _MAY_BE_UNSTABLE and is_unstable(table),
             _reason=self.verdict.status,
             _promoted=self.promoted,
+        )
+
+    def final_result(self) -> Result:
+        """`result`, or the answer of all the stages. That is NaN until they have ended."""
+        if (history := self.history) is None:
+            return self.result()
+        shape, count = history.subject.shape, math.prod(history.subject.shape)
+        *answer, tol = np.full((4, count), np.nan) if history.answer is None else history.answer
+        table = self.table().of_entries(
+            np.zeros(count, int) if history.entries is None else history.entries
+        )
+        verdict = INTERRUPTED if history.answer is None else history.verdict
+        return dataclasses.replace(
+            self.result(),
+            **{name: shaped(x, shape) for name, x in zip(("value", "std_error", "bias"), answer)},
+            converged=verdict.status == Status.CONVERGED,
+            cost=self.cost + sum(stage.run.cost for stage in history.stages if stage.run),
+            levels=Levels.of(table, shape),
+            rates=fit_rates(table, 2),
+            tol=tol[0].item() if np.all(tol == tol[0]) else tol.reshape(shape),
+            message=verdict.message,
+            _reason=verdict.status,
+            _subject=history.subject,
         )
 
     def copy(self) -> "Run":

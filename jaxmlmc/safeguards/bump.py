@@ -49,8 +49,9 @@ class Bump:
     def _failing(self, evidence: Evidence, looks: Looks, bump: np.ndarray) -> np.ndarray:
         """For each of the payoff's entries, whether its derivatives surely lose too much."""
         columns, policy = evidence.run.traits.columns, evidence.policy.bump
-        tolerated = evidence.bias.reshape(-1, columns)[:, 1 : 1 + len(bump)]
-        rounding = policy.roundings * np.finfo(np.float32).eps * np.abs(evidence.value[::columns])
+        tolerated = evidence.sampler.tolerated(evidence.bias).reshape(-1, columns)
+        tolerated, values = tolerated[:, 1 : 1 + len(bump)], evidence.value[::columns]
+        rounding = policy.roundings * np.finfo(np.float32).eps * np.abs(values[: len(tolerated)])
         lost, error = self._mean_loss(evidence, looks, bump)
         allowed = np.linalg.norm(tolerated * bump, axis=1) + rounding
         failing = np.abs(lost) - looks.sure(len(lost)) * error > allowed
@@ -65,7 +66,10 @@ class Bump:
 
     def _samples(self, looks: Looks, level: int, batch: int, shift: np.ndarray) -> np.ndarray:
         """The corrections at other parameters: (payoff's entries, value or derivative, columns)."""
-        draw = lambda: looks.samples(self.on(level, self.params + shift), level, batch)[0]
+        # With the run's own maps it needs no other code, but a tangent plane has no slope to check.
+        kernel = lambda: self.on(level, self.params + shift).through(looks.sampler.on(level).maps)  # type: ignore[attr-defined]
+        own = len(looks.sampler.tolerated(np.ones(looks.sampler.traits().shape)))
+        draw = lambda: looks.samples(kernel(), level, batch)[0, :own]
         found = looks.once(("bumped", level, batch, (shift + 0.0).tobytes()), draw)
         by_entry = found.reshape(-1, looks.sampler.traits().columns, found.shape[-1])
         return by_entry[:, : 1 + len(shift)]
@@ -79,6 +83,7 @@ class Bump:
         policy, count, columns = evidence.policy.bump, len(self.params), evidence.run.traits.columns
         spread = np.sqrt(evidence.table.fine_variance[-1].reshape(-1, columns)[:, 0])
         usual = self._samples(looks, 0, 0, np.zeros(count))
+        spread = spread[: len(usual)]
         slopes = np.quantile(np.abs(usual[:, 1:]), policy.typical, axis=-1)
         with np.errstate(all="ignore"):
             fitting = policy.move * spread[:, None] / (count**0.5 * slopes)

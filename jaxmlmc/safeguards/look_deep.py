@@ -14,6 +14,7 @@ from jaxmlmc._support.settings import x64_enabled
 from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
+from jaxmlmc.samplers.external import SolverError
 from jaxmlmc.statistics.moments import Moments, Table
 from jaxmlmc.statistics.variance import guarded_error_variance
 
@@ -59,8 +60,8 @@ def _look(evidence: Evidence, looks: Looks, budget: float) -> tuple[range, list[
             budget, stop = budget - cost(stop), stop + 1
         levels = range(max(start, stop - 1) if traits.static_level else start, stop)
         found = looks.levels(levels)
-    except (ValueError, TypeError, LookupError):
-        if not traits.static_level:
+    except (ValueError, TypeError, LookupError, SolverError, FloatingPointError):
+        if not (traits.static_level or traits.is_external):
             raise
         return range(0), []  # the user's hierarchy does not go so deep
     is_whole = [np.isfinite(x.mean + x.centred[0]).all() and not x.unfinished for x in found]

@@ -116,7 +116,9 @@ def _confirmed(
     That looks at the payoff's own tails. A derivative's are taken to lie with them.
     """
     columns, sampler = evidence.run.traits.columns, evidence.sampler
-    value = evidence.value[::columns]
+    allowed = sampler.tolerated(evidence.bias)
+    own = evidence.value[: len(allowed)]
+    value = own[::columns]
     steps = max(0 if plain.traits().is_exact else POLICY.tilting.fewest_steps, plain.cost(0))
     first = (plain.first or 0) + math.ceil(math.log(steps / plain.cost(0), plain.refinement))
     explorer = Explorer(plain.replace(first=first), looks.waiting)
@@ -125,9 +127,9 @@ def _confirmed(
     # A derivative may lose the same share of itself as its value does.
     with np.errstate(all="ignore"):
         shares = np.nan_to_num(missed / np.abs(value), posinf=0).repeat(columns)
-    lost = np.abs(evidence.value) * shares
+    lost = np.abs(own) * shares
     lost[::columns] = missed
-    if np.all(lost <= evidence.bias):
+    if np.all(lost <= allowed):
         return None
     changes = None
     if evidence.may("tilt") and sampler.traits().is_automatic:

@@ -134,7 +134,8 @@ def _paths_to_meet_the_unsteered(tilt: Tilt, evidence: Evidence) -> float:
     Derivatives need as many as the value would, to the best relative accuracy that is asked.
     """
     columns = evidence.run.traits.columns
-    value, tol = (np.abs(x).reshape(-1, columns) for x in (evidence.value, evidence.run.tol))
+    tol = evidence.sampler.tolerated(evidence.run.tol)
+    value, tol = (np.abs(x[: len(tol)]).reshape(-1, columns) for x in (evidence.value, tol))
     with np.errstate(all="ignore"):
         scaled = np.where(value * value[:, :1] > 0, tol * value[:, :1] / value, tol[:, :1])
     plain = evidence.policy.rare_events.hits * np.max(np.ravel(tilt.unsteered) / scaled.min(axis=1))

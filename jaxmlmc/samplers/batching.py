@@ -115,3 +115,22 @@ def calls(wanted: list[range], strides: list[int]) -> Iterator[tuple[int, range]
             count = min(multiple * stride, _POLICY.batches_per_call)
             rest[level] = batches[count:]
             yield level, batches[:count]
+
+
+def tasks_by_cost(
+    wanted: list[range], costs: list[float], most: int
+) -> Iterator[tuple[int, range]]:
+    """The same for batches of any cost, so that a task is a small share of the work.
+
+    Args:
+        costs: of a batch on each level, in any unit.
+        most: the batches in one task.
+    """
+    rest, (of_the_rest, of_the_whole) = list(wanted), POLICY.external.tasks
+    whole = np.dot([batches.stop for batches in wanted], costs)
+    for level, cost in enumerate(costs):
+        while batches := rest[level]:
+            work = max(np.dot([*map(len, rest)], costs) / of_the_rest, whole / of_the_whole)
+            count = int(np.clip(work // cost, 1, most))
+            rest[level] = batches[count:]
+            yield level, batches[:count]

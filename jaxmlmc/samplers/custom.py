@@ -1,6 +1,7 @@
 """Any hierarchy of approximations: PDEs, nested simulation, other SDE solvers."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 
@@ -18,6 +19,7 @@ from jaxmlmc._support.types import (
     Words,
 )
 from jaxmlmc._tracing.calls import check_result, explained
+from jaxmlmc._tracing.loosening import loosened
 from jaxmlmc._tracing.program import Equation, parts
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import PerLevel, Traced
@@ -25,7 +27,7 @@ from jaxmlmc.noise.keys import fold, to_key
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.batching import Batching
 from jaxmlmc.samplers.kernel import Kernel
-from jaxmlmc.samplers.protocol import Sampler, Traits
+from jaxmlmc.samplers.protocol import Sampler, Sums, Traits
 
 # Levels are traced at once until they hold so many numbers each, or so many equations together.
 _EARLY_NUMBERS, _EARLY_EQUATIONS, _EARLY_LEVELS = 2**16, 500, 12
@@ -35,6 +37,11 @@ class Pairs(Kernel):
     """One level of a custom sampler."""
 
     pair: Traced  # (a key's words) -> (fine, coarse)
+    loose: Traced | None = None  # the same, in a form that other levels share
+
+    def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
+        own = self.replace(pair=self.loose or self.pair, loose=None)
+        return Kernel.run(own, key, level, batches, size)
 
     def spec(self) -> Spec:
         return {"kind": "custom", "fn": self.pair}
@@ -56,6 +63,9 @@ class Custom(Sampler):
     cost_of: Function
     refinement: int
     weak_order: str  # the number's repr
+    loosened: dict[int, Traced] = dataclasses.field(default_factory=dict)
+
+    host_only = ("loosened",)
 
     def on(self, level: int) -> Pairs:
         pair, shape = self.levels[level], self.levels[0].shape
@@ -63,7 +73,21 @@ class Custom(Sampler):
             raise ValueError(f"fn has shape {shape} on level 0 but {pair.shape} on level {level}")
         if _is_complex(pair) and not _is_complex(self.levels[0]):
             raise ValueError(f"fn is real on level 0 but complex on level {level}")
-        return Pairs(self.traits().shape, pair)
+        return Pairs(self.traits().shape, pair, self._loose(level))
+
+    def _loose(self, level: int) -> Traced | None:
+        """If the levels differ only in integers and loop lengths, one compilation serves them."""
+        if not level or len(self.levels.found) < 3 or checks.is_traced(self.levels[1]):
+            return None
+        if self.levels[1].structure == self.levels[2].structure or checks.is_under_jit():
+            return None
+
+        def loose(level: int) -> Traced:
+            if level not in self.loosened:
+                self.loosened[level] = loosened(self.levels[level], np.zeros(2, np.uint32))
+            return self.loosened[level]
+
+        return loose(level) if loose(1).structure == loose(2).structure else None
 
     def cost(self, level: int) -> float:
         return checks.positive(f"cost({level})", self.cost_of(level))
@@ -122,6 +146,7 @@ def _trace_early(levels: PerLevel, fn: Function) -> None:
     """
     size = lambda traced: sum(isinstance(x, Equation) for x in parts(traced.structure.program))
     with contextlib.suppress(Exception):  # that level may never be needed
+        levels.found[2] = _traced(fn, 2)
         for level in range(len(levels.found), _EARLY_LEVELS + 1):
             numbers = levels[level - 1].first.numbers
             if checks.is_traced(numbers) or sum(map(np.size, numbers)) > _EARLY_NUMBERS:
@@ -136,6 +161,9 @@ def custom(
     fn: Function, cost: Function, *, refinement: int = 2, weak_order: float = 1.0
 ) -> Sampler:
     """A sampler from your own coupled pair. Each level is compiled when it is first used.
+
+    Levels above 0 whose arrays have the same shapes share one compilation, even if their loops have
+    different lengths.
 
     The first levels are traced at once, and the rest when they are needed. If `fn` has changed by
     then, that is an error.

@@ -17,6 +17,7 @@ from jaxmlmc._support.types import Function, Index, PyTree, Scalar, Shape, Words
 from jaxmlmc.noise.draws import FEW_ROUNDS
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.batching import side_by_side
+from jaxmlmc.samplers.maps import Map, through
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums, powers
 
 _NATIVE = 4000  # equations. Beyond that, compiling many kernels on all the cores is quicker.
@@ -37,6 +38,7 @@ class Kernel(Level):
     # run also serves to look at its tails.
     inflation: Scalar | None = dataclasses.field(default=None, init=False)
     rounds: int = dataclasses.field(default=FEW_ROUNDS, init=False)  # of the generator of noise
+    maps: tuple[Map, ...] = dataclasses.field(default=(), init=False)  # which only `run` applies
 
     def sample(
         self, key: Words, level: Index, batch: Index, size: int, replicates: int | None = None
@@ -64,6 +66,9 @@ class Kernel(Level):
         """Whether it works on few paths at a time, and so is slow unless compiled as one piece."""
         return False
 
+    def through(self, maps: tuple[Map, ...]) -> Self:
+        return self.replace(maps=maps) if maps else self
+
     def unnamed(self) -> Self:
         """The kernel without the names in a book, so that new ones compile nothing."""
         return self
@@ -73,7 +78,7 @@ class Kernel(Level):
         inflation = np.array(1.0 if self.inflation is None else self.inflation)
         kernel = self.replace(inflation=inflation).unnamed()
         static = level if self.is_static() else None
-        usual = np.ones((2, math.prod(self.shape)))
+        usual = np.ones((2, math.prod(self.shape) + sum(each.added() for each in self.maps)))
         compiled = tuned_jit(sums_of, "size", "level", "width")
         arguments = lambda scale, width: (kernel, key, job, scale, size, static, width)
         width = _width(len(batches), size, lambda: compiled.memory(*arguments(usual, 1)))
@@ -115,6 +120,7 @@ def sums_of(
             fine, coarse = (
                 x.reshape(-1, x.shape[-1]) for x in kernel.sample(key, number, batch, size)
             )
+            fine, coarse = through(kernel.maps, fine, coarse, number)
             return fine - coarse, fine
 
         if width > 1:
@@ -149,5 +155,7 @@ def _side_by_side(
 def kernel_of(sampler: Sampler, level: int) -> Kernel:
     """What samples this level, if JAX can trace it."""
     if not isinstance(kernel := sampler.on(level), Kernel):
+        if sampler.traits().is_external:
+            raise TypeError("JAX cannot trace or differentiate samplers.external. Use estimate.")
         raise TypeError(NOT_PURE)
     return kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmlmc._backend.compiling import in_background
 from jaxmlmc._support.progress import Progress
+from jaxmlmc.noise.keys import fold
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.protocol import Sampler
 
@@ -35,6 +36,18 @@ def look(sampler: Sampler, level: int, batches: int = 1, key: np.ndarray = _KEY)
         mean, variance = sums.pivot + first, np.maximum(second - first**2, 0)
     values = np.s_[:, :: sampler.traits().columns]
     return Look(mean[values], variance[values], sums.samples)
+
+
+def columns_of(sampler: Sampler, level: int, samples: int) -> np.ndarray:
+    """Such samples themselves, or means of a few each: (correction or fine, entries, columns)."""
+    kernel, size = sampler.on(level), sampler.traits().batching.size()
+
+    def batch(number: int) -> np.ndarray:
+        sums = kernel.run(fold(_KEY, level), level, range(number, number + 1), size)
+        return sums.pivot[..., None] + sums.powers[0] / sums.shared
+
+    with np.errstate(all="ignore"):
+        return np.concatenate([*map(batch, range(-(-samples // size)))], axis=-1)
 
 
 def _will_do(own: Look, *finer: Look) -> bool:

@@ -1,5 +1,6 @@
 """All that a driver asks of a sampler."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxmlmc._support.tree import Node, Spec
 from jaxmlmc._support.types import Words
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc.samplers.batching import Batching
+from jaxmlmc.samplers.maps import Map
 
 if TYPE_CHECKING:
     from jaxmlmc.samplers.uniform import Uniform
@@ -31,6 +33,18 @@ class Missed(NamedTuple):
     size: float | np.ndarray = 0.0  # and a further share of its root mean square
 
 
+class View(NamedTuple):
+    """The entries of a sample that make the user's answer, and their shape and names."""
+
+    start: int
+    shape: tuple[int, ...]
+    book: Contents
+
+    @property
+    def entries(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
 class Traits(NamedTuple):
     """What a driver must know of a sampler before it asks for any samples."""
 
@@ -46,6 +60,8 @@ class Traits(NamedTuple):
     unit: float = 1.0  # the cost of a path of one step, or of the cheapest sample if there are none
     always_x64: bool = False
     columns: int = 1  # entries for each of the payoff's: its value, and then any derivatives
+    view: View | None = None  # unless it is all of them
+    is_external: bool = False  # whether its samples come from code outside JAX
 
     @property
     def is_exact(self) -> bool:
@@ -96,6 +112,10 @@ class Level(Node):
         """
         raise NotImplementedError
 
+    def through(self, maps: tuple[Map, ...]) -> "Level":
+        """The same level, whose `run` puts every sample through these maps."""
+        raise TypeError("samplers.adaptive does not take combine. Use samplers.auto.")
+
 
 class Sampler(Node):
     """A hierarchy of coupled (fine, coarse) values.
@@ -130,6 +150,13 @@ class Sampler(Node):
     def missed(self, level: int) -> Missed:
         """What a level misses that no correction would show."""
         return Missed()
+
+    def tolerated(self, errors: np.ndarray) -> np.ndarray:
+        """The errors that the paths' own entries may have, if the sampler's may have these."""
+        return errors
+
+    def observe(self, level: int, cost: float) -> None:
+        """Hear what a sample of a level has cost so far."""
 
     # For messages.
 

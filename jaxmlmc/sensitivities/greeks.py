@@ -17,9 +17,10 @@ from jaxmlmc._support.types import (
     Key,
     PyTree,
 )
-from jaxmlmc.estimators.driver import Driver
+from jaxmlmc.estimators.controls import exposed
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL, Options
 from jaxmlmc.estimators.restarts import with_restarts
+from jaxmlmc.estimators.shaping import Shaping
 from jaxmlmc.estimators.tolerances import Tolerance, of_the_value
 from jaxmlmc.noise.keys import to_words
 from jaxmlmc.policy import POLICY
@@ -30,7 +31,7 @@ from jaxmlmc.safeguards.bump import Bump
 from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.samplers.auto import with_pilots_put_off, without_pilots
 from jaxmlmc.samplers.kernel import kernel_of
-from jaxmlmc.samplers.protocol import METHODS, Choices, check_sampler
+from jaxmlmc.samplers.protocol import METHODS, Choices, Traits, check_sampler
 from jaxmlmc.sensitivities.derivatives import (
     BY_PARTS,
     DIFFERENCES,
@@ -90,6 +91,7 @@ def greeks(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     safeguards: bool = True,
+    combine: Function | None = None,
 ) -> Greeks:
     """The expectation of `build(params)` and its derivatives, each within its own tolerance.
 
@@ -111,6 +113,8 @@ def greeks(
             parameters for each entry of the payoff.
         key, max_time, max_level, max_cost, batch_size, progress: as in `estimate`.
         resume, checkpoint, executor, safeguards: likewise.
+        combine: likewise. The derivatives are then those of its output, and are taken in forward
+            mode, as they are with `payoffs.controlled`.
 
     Returns:
         A `Greeks`, whose `grad` and `hessian` are nested like those of `jax.jacobian` and
@@ -137,18 +141,37 @@ def greeks(
 
     def solve(options: Options) -> Greeks:
         with with_pilots_put_off():
-            sampler = differentiated(build, params, mode, options.choices)
+            sampler, shaping = _shaped(build, params, mode, combine, options)
         words = concrete_key(sampler, key)
-        pairs, tolerance = _tolerance(sampler, tol, grad_tol, hessian_tol, rtol)
+        pairs, tolerance = _tolerance(sampler, shaping.answer, tol, grad_tol, hessian_tol, rtol)
         check_second_derivatives(sampler, pairs)
         first = tolerance.absolute.reshape(-1, sampler.columns + len(pairs))[:, 1 : sampler.columns]
-        sampler = _with_methods(sampler, pairs, first if rtol is None else None, options)
-        return _unpacked(
-            Driver(sampler, words, tolerance, options, _bump(sampler)).finish(bar), sampler
-        )
+        is_known = rtol is None and shaping.is_plain
+        sampler = _with_methods(sampler, pairs, first if is_known else None, options)
+        if shaping.combination:
+            shaping.combination.with_derivatives(sampler.columns, pairs)
+        result = shaping.driver(sampler, words, tolerance, _bump(sampler)).finish(bar)
+        return _unpacked(result, sampler, shaping.answer)
 
     with Progress(progress, options.deadline.end) as bar:
         return with_restarts(options, solve)
+
+
+def _shaped(
+    build: Function, params: PyTree, mode: str | None, combine: Function | None, options: Options
+) -> tuple[Derivatives, Shaping]:
+    """Reverse mode differentiates only the corrections, and maps need the fine values too."""
+    sampler = differentiated(build, params, mode, options.choices)
+    shaping = Shaping(sampler.given, combine, options)
+    if shaping.is_plain:
+        return sampler, shaping
+    if mode == "reverse" or sampler.is_reverse_only():
+        raise ValueError("combine and payoffs.controlled need derivatives in forward mode")
+    if shaping.has_controls:
+        sampler = differentiated(
+            lambda params: exposed(build(params)), params, mode, options.choices
+        )
+    return sampler.replace(reverse=False), shaping
 
 
 def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
@@ -162,9 +185,14 @@ def _bump(sampler: Derivatives) -> tuple[Safeguard, ...]:
 
 
 def _tolerance(
-    sampler: Derivatives, tol: PyTree, grad_tol: PyTree, hessian_tol: PyTree, rtol: PyTree
+    sampler: Derivatives,
+    traits: Traits,
+    tol: PyTree,
+    grad_tol: PyTree,
+    hessian_tol: PyTree,
+    rtol: PyTree,
 ) -> tuple[Pairs, Tolerance]:
-    traits, layout = sampler.base.traits(), sampler.layout
+    layout = sampler.layout
     value = of_the_value(traits, "tol", tol)[:, None]
     first = value.repeat(len(sampler.params), axis=1) * (rtol is None)
     shares = 0 * first if rtol is None else first_order(traits, layout, "rtol", rtol)
@@ -224,8 +252,8 @@ def _hessian(layout: Layout, pairs: Pairs, columns: np.ndarray) -> PyTree:
     )
 
 
-def _unpacked(result: Result, sampler: Derivatives) -> Greeks:
-    layout, traits, count = sampler.layout, sampler.base.traits(), len(sampler.params)
+def _unpacked(result: Result, sampler: Derivatives, traits: Traits) -> Greeks:
+    layout, count = sampler.layout, len(sampler.params)
     scalars = lambda tree: jax.tree.map(lambda leaf: shaped(leaf, leaf.shape), tree)
     second = lambda columns: _hessian(layout, sampler.pairs, columns)
 

@@ -36,3 +36,16 @@ def test_a_deterministic_hierarchy_extrapolates_its_bias():
 def test_bad_input(fn, cost, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jm.samplers.custom(fn, cost)
+
+
+def test_levels_of_one_shape_share_their_compilation(compilations):
+    def euler(key, level):
+        rate = 1 + jax.random.normal(jax.random.fold_in(key, level)) / 2
+        solve = lambda n: jax.lax.fori_loop(0, n, lambda _, y: y + rate * y / n, 1.0 + 0 * rate)
+        return solve(2 ** (level + 1)), solve(2**level)
+
+    run = lambda levels: jm.diagnose(sampler, key=KEY, levels=levels, samples=20_000).levels
+    sampler = jm.samplers.custom(euler, lambda level: 2**level)
+    run(1)
+    compilations.clear()
+    assert run(9).mean.sum() == pytest.approx(np.exp(1.125), abs=0.04) and not compilations

@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxmlmc._support.types import ArrayLike
 from jaxmlmc.estimators.distributions.family import Contract, Family
-from jaxmlmc.estimators.distributions.stages import LOOSE, Answer, Stages
+from jaxmlmc.estimators.distributions.stages import Answer, Stages
+from jaxmlmc.estimators.tolerances import LOOSE
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.status import Status, Verdict
 

@@ -3,6 +3,8 @@
 The same samples give the kernel at twice and four times the width, which shows its bias.
 """
 
+import os
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,8 +12,9 @@ from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.types import ArrayLike, Executor, Key, PyTree
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.distributions.family import Contract, Family
-from jaxmlmc.estimators.distributions.stages import LOOSE, Answer, Stages, checked_points, in_stages
+from jaxmlmc.estimators.distributions.stages import Answer, Stages, checked_points, in_stages
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
+from jaxmlmc.estimators.tolerances import LOOSE
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.results.result import Result, Subject
@@ -117,29 +120,42 @@ def density(
     progress: bool | None = None,
     executor: Executor | None = None,
     safeguards: bool = True,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """The probability density of the payoff's value on a path.
 
     Where the density itself jumps, the answer is the mean of its two sides.
 
     Args:
-        sde, payoff: the problem. The payoff must have one value on each path.
+        sde, payoff: the problem. The payoff gives a number or an array on each path.
         points: a number, or an array of up to 256.
         tol, rtol: the error that is allowed, in the answer's units and as a share of it.
         key, max_time, max_level, max_cost, progress, executor, safeguards: as in `estimate`.
+        resume, checkpoint: likewise.
 
     Returns:
-        A `Result` whose value has the shape of `points`.
+        A `Result` whose value has the axes of `points`, and then those of the payoff.
 
     Raises:
-        ValueError: if the value has an atom at a point, or the payoff is an array or a book.
+        ValueError: if the value has an atom at a point, or the payoff is a book.
 
     Example:
         `jm.density(sde, payoff, jnp.linspace(50, 150, 21), key=key, tol=1e-4).plot()`
     """
     subject = Subject("density", "point", checked_points("points", points))
-    solve = lambda stages: _close_in(stages, Contract(sde, payoff), subject.points.ravel())
+    solve = lambda stages: _close_in(stages, stages.contract, stages.points)
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
-        solve, subject, key, tol, rtol, progress, executor=executor, safeguards=safeguards, **limits
+        solve,
+        (sde, payoff),
+        subject,
+        key,
+        tol,
+        rtol,
+        progress,
+        executor=executor,
+        safeguards=safeguards,
+        **limits,
     )

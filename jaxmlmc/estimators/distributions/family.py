@@ -24,12 +24,13 @@ from jaxmlmc.runtime.failures import non_finite
 from jaxmlmc.samplers.auto import Auto, by_pilot, by_structure, graded, on_trial, without_pilots
 from jaxmlmc.samplers.pilot import look
 from jaxmlmc.samplers.protocol import Changes, Choices, Sampler
+from jaxmlmc.schemes.milstein import milstein
 
 _PILOT_KEY = np.array([0, 2**32 - 4], np.uint32)
 
 
 class Contract:
-    """A traced problem with one value on each path.
+    """A traced problem with one value, or one array of them, on each path.
 
     The sample of a barrier or a stopped path is a mean over what its bridges might have done. So
     a function of the value must act inside that mean: on the user's own `f` or `g`.
@@ -40,10 +41,12 @@ class Contract:
         self.payoff = traced.unsmoothed(self.sde)
         if (f := self.payoff.final_function()) is not None:
             self.payoff = European(f)
-        shape, book = outline(checked_paths(self.sde, self.payoff, "euler", 1, False))
-        if book or math.prod(shape) > 1:
-            kind = "a book" if book else f"an array of shape {shape}"
-            raise ValueError(f"this needs a payoff with one value on each path, not {kind}")
+        shape, book = outline(checked_paths(self.sde, self.payoff, milstein, 1, False))
+        if book:
+            raise ValueError(
+                "this needs a payoff with a real number or array on each path, not a book"
+            )
+        self.shape = shape if math.prod(shape) > 1 else ()
         if self.payoff.traits().pays is None:
             raise ValueError(
                 "the samples of your own Payoff may be means over bridges, whose distribution is "
@@ -55,11 +58,13 @@ class Contract:
     def through(self, function: Function, numbers: np.ndarray) -> tuple[TracedPayoff, list[Traced]]:
         """The contract that pays `function(numbers, value)`, and the traces that bind `numbers`.
 
+        The second axis of `numbers` runs over the points, and within each over the value's entries.
         If a path may be knocked out, what the function gives for its zero is taken off.
         """
 
         def transform(numbers: Array, value: Array) -> Array:
-            found = function(numbers, value := value.reshape(()))
+            rows = jnp.resize(value, numbers.shape[1]) if self.shape else value.reshape(())
+            found = function(numbers, value := rows.reshape(-1, *[1] * (numbers.ndim - 2)))
             found = found - function(numbers, 0.0) if self.is_knocked else found
             return jnp.where(value == value, found, jnp.nan).ravel()
 

@@ -1,5 +1,7 @@
 """Quantiles, and the means beyond them."""
 
+import os
+
 import numpy as np
 
 from jaxmlmc._support import checks
@@ -7,7 +9,7 @@ from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.types import ArrayLike, Executor, Key, PyTree
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators.distributions.brackets import Brackets
-from jaxmlmc.estimators.distributions.family import Contract, Family
+from jaxmlmc.estimators.distributions.family import Family
 from jaxmlmc.estimators.distributions.stages import Answer, Stages, checked_points, in_stages
 from jaxmlmc.estimators.options import DEFAULT_MAX_COST, DEFAULT_MAX_LEVEL
 from jaxmlmc.payoffs.protocol import Payoff
@@ -45,22 +47,25 @@ def quantile(
     progress: bool | None = None,
     executor: Executor | None = None,
     safeguards: bool = True,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """The least x with P[value <= x] >= q, for the payoff's value on a path.
 
     A knocked-out path has the value 0. An atom at the quantile gives the atom.
 
     Args:
-        sde, payoff: the problem. The payoff must have one value on each path.
+        sde, payoff: the problem. The payoff gives a number or an array on each path.
         q: a chance, or an array of up to 256, each at least 1e-6 from 0 and 1.
         tol, rtol: the error that is allowed, in the answer's units and as a share of it.
         key, max_time, max_level, max_cost, progress, executor, safeguards: as in `estimate`.
+        resume, checkpoint: likewise.
 
     Returns:
-        A `Result` whose value has the shape of `q`.
+        A `Result` whose value has the axes of `q`, and then those of the payoff.
 
     Raises:
-        ValueError: if `q` is out of range, or the payoff is an array or a book.
+        ValueError: if `q` is out of range, or the payoff is a book.
 
     Example:
         `jm.quantile(sde, loss, 0.99, key=key, tol=0.05)` is a value at risk.
@@ -68,8 +73,8 @@ def quantile(
     q = _checked_chances(q)
 
     def solve(stages: Stages) -> Result:
-        brackets = Brackets(Contract(sde, payoff), q.ravel(), stages)
-        wanted, extra = np.ones(q.size, bool), np.zeros(q.size, int)
+        brackets = Brackets(stages.contract, stages.points, stages)
+        wanted, extra = np.ones(stages.points.size, bool), np.zeros(stages.points.size, int)
         while True:
             brackets.narrow(wanted)
             found, allowed = brackets.found, stages.allowed(brackets.answer)
@@ -80,8 +85,10 @@ def quantile(
             brackets.aim(allowed)
 
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,
+        (sde, payoff),
         Subject("quantile", "q", q),
         key,
         tol,
@@ -116,6 +123,8 @@ def shortfall(
     progress: bool | None = None,
     executor: Executor | None = None,
     safeguards: bool = True,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """The mean of the payoff's value beyond its q-quantile.
 
@@ -123,25 +132,26 @@ def shortfall(
     distributions*, so an atom at the quantile counts in part.
 
     Args:
-        sde, payoff: the problem. The payoff must have one value on each path.
+        sde, payoff: the problem. The payoff gives a number or an array on each path.
         q: a chance, or an array of up to 256, each at least 1e-6 from 0 and 1.
         tol, rtol: the error that is allowed, in the answer's units and as a share of it.
         side: "above" for the mean over the highest 1 - q of the paths, or "below" for that over the
             lowest q.
         key, max_time, max_level, max_cost, progress, executor, safeguards: as in `estimate`.
+        resume, checkpoint: likewise.
 
     Returns:
-        A `Result` whose value has the shape of `q`.
+        A `Result` whose value has the axes of `q`, and then those of the payoff.
 
     Raises:
-        ValueError: if `q` is out of range, or the payoff is an array or a book.
+        ValueError: if `q` is out of range, or the payoff is a book.
     """
     sign = 1 if checks.choice("side", side, ("above", "below")) == "above" else -1
     q = _checked_chances(q)
-    share = (1 - q if sign > 0 else q).ravel()
 
     def solve(stages: Stages) -> Result:
-        brackets = Brackets(contract := Contract(sde, payoff), q.ravel(), stages)
+        contract, q = stages.contract, stages.points
+        brackets, share = Brackets(contract, q, stages), 1 - q if sign > 0 else q
         brackets.narrow(np.ones(q.size, bool))
         family, best = Family(contract, _beyond, np.ones((2, q.size)), stages.options.choices), None
         tol = np.maximum(brackets.high - brackets.low, stages.allowed(brackets.answer))
@@ -162,8 +172,10 @@ def shortfall(
             _locate(brackets, _POLICY.quantile_share * tol * share)
 
     limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,
+        (sde, payoff),
         Subject("shortfall", "q", q),
         key,
         tol,

@@ -1,6 +1,7 @@
 """A sequence of multilevel runs under one key, one cost and one deadline."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,24 +10,25 @@ import numpy as np
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import x64_enabled
-from jaxmlmc._support.types import ArrayLike, Key, PyTree
+from jaxmlmc._support.types import ArrayLike, Key, PyTree, Words
+from jaxmlmc.equations.sde import SDE
 from jaxmlmc.estimators import advice
-from jaxmlmc.estimators.distributions.family import Family
+from jaxmlmc.estimators.deadline import Deadline
+from jaxmlmc.estimators.distributions.family import Contract, Family
 from jaxmlmc.estimators.driver import Driver
 from jaxmlmc.estimators.options import Options
 from jaxmlmc.estimators.restarts import StartAgain, with_restarts
 from jaxmlmc.estimators.tolerances import Tolerance, checked_tolerance
-from jaxmlmc.noise.keys import fold
+from jaxmlmc.noise.keys import fold, to_words
+from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.policy import POLICY
-from jaxmlmc.results.levels import Levels
-from jaxmlmc.results.result import Result, Subject, shaped
+from jaxmlmc.results.result import Result, Subject
 from jaxmlmc.results.status import CONVERGED, Status, Verdict
-from jaxmlmc.runtime.run import concrete_key
-from jaxmlmc.statistics.rates import fit_rates
+from jaxmlmc.runtime.run import History, Stage, concrete_key
+from jaxmlmc.samplers.protocol import Sampler
 
 _POLICY = POLICY.distributions
 MAX_POINTS = 256
-LOOSE = 1e30  # the tolerance of an entry that is only looked at
 
 
 class Answer(NamedTuple):
@@ -49,18 +51,48 @@ def checked_points(name: str, points: ArrayLike) -> np.ndarray:
 
 
 class Stages:
-    """The runs behind one answer. `failure` says why they had to stop, if they did."""
+    """The runs behind one answer. `failure` says why they had to stop, if they did.
+
+    Stored stages are repeated without sampling, each under the tolerance that it was begun with.
+    So the same decisions lead to the same next stage, and only later ones aim at a new tolerance.
+
+    Attributes:
+        points: the user's, each repeated for every entry of the contract.
+    """
 
     def __init__(
-        self, subject: Subject, key: Key, tol: PyTree, rtol: PyTree, options: Options, bar: Progress
+        self,
+        contract: Contract,
+        subject: Subject,
+        key: Key,
+        tols: PyTree,
+        options: Options,
+        bar: Progress,
     ) -> None:
-        given = {"tol": tol, "rtol": rtol}.items()
-        shape = subject.points.shape
-        each = (np.zeros(shape) if x is None else checked_tolerance(n, x, shape) for n, x in given)
-        self.tolerance = Tolerance(*map(np.ravel, each)).checked()
-        self.subject, self.key, self.bar, self.asked = subject, key, bar, self.tolerance.asked()
-        self.options = options._replace(asked=self.asked)
+        shape, given = subject.points.shape + contract.shape, subject.points
+        if math.prod(shape) > MAX_POINTS:
+            raise ValueError(
+                f"points times entries may be at most {MAX_POINTS}, got {given.size:,} "
+                f"x {math.prod(contract.shape):,}"
+            )
+        each = (
+            np.zeros(shape) if x is None else checked_tolerance(n, x, shape)
+            for n, x in tols.items()
+        )
+        self.wanted = Tolerance(*map(np.ravel, each)).checked()
+        self.contract, self.points = contract, given.ravel().repeat(math.prod(contract.shape))
+        subject = subject._replace(points=None if contract.shape else given, shape=shape)
+        self.subject, self.key, self.bar, self.asked = subject, key, bar, self.wanted.asked()
+        self.stored = _stored_stages(options, subject)
+        if options.earlier and options.earlier.history:
+            options = options._replace(choices=options.earlier.history.revised)
+        self.options, self.done = options._replace(asked=self.asked), list[Stage]()
         self.count, self.cost, self.failure = 0, 0.0, CONVERGED
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """That of the next stage."""
+        return Tolerance(*self.stored[0].tolerance) if self.stored else self.wanted
 
     @property
     def has_failed(self) -> bool:
@@ -90,18 +122,20 @@ class Stages:
         # A stage that is under way may always take its first samples.
         left = max(self.options.max_cost - self.cost, _POLICY.last_share * self.options.max_cost)
         self.options.deadline.restart()
-        options = self.options._replace(
-            max_cost=left, min_level=max(min_level, self.options.min_level)
+        stage = Stage(np.array(self.tolerance), self.options.min_level)
+        history = History(
+            to_words(self.key), self.subject, self.options.choices, (*self.done, stage)
         )
-        driver = Driver(sampler, key, Tolerance(tol, 0 * tol), options)
-        driver.looks.on_a_knife_edge = np.ravel(edges)
-        self.last = driver.solve(self.bar)
+        options = self.options._replace(
+            max_cost=left, min_level=max(min_level, stage.min_level), history=history
+        )
+        self.driver, self.last = self._solved(sampler, key, Tolerance(tol, 0 * tol), options, edges)
+        self.done.append(stage._replace(run=dataclasses.replace(self.last._run, history=None)))
         # The stages share their paths' law, so what one look has found holds for the rest.
-        needed = max(self.options.min_level, driver.looks.needed)
-        self.options = self.options._replace(min_level=needed, free_looks=0)
+        needed = self.stored[0].min_level if self.stored else self.driver.looks.needed
+        self.options = self.options._replace(min_level=max(stage.min_level, needed), free_looks=0)
         self.count += 1
         self.cost += self.last.cost
-        self.choices = family.choices
         self.failure = (
             CONVERGED if self.last.converged else Verdict(self.last.status, self.last.message)
         )
@@ -113,6 +147,23 @@ class Stages:
         )
         means = Answer(*found)
         return means._replace(value=means.value + family.offset(numbers))
+
+    def _solved(
+        self, sampler: Sampler, key: Words, tolerance: Tolerance, options: Options, edges: ArrayLike
+    ) -> tuple[Driver, Result]:
+        earlier = self.stored.pop(0).run if self.stored else None
+        own = options._replace(earlier=earlier)
+        if self.stored:  # this one has passed its safeguards, and the file holds later ones
+            own = own._replace(safeguards=False, path=None, deadline=Deadline(None))
+            own = own._replace(max_cost=np.inf)
+        driver = Driver(sampler, key, tolerance, own)
+        if self.count and driver.difference():  # as when another `max_time` leads to another stage
+            self.stored, driver = (
+                [],
+                Driver(sampler, key, tolerance, options._replace(earlier=None)),
+            )
+        driver.looks.on_a_knife_edge = np.ravel(edges)
+        return driver, driver.solve(self.bar)
 
     def require_precision(self, answer: Answer) -> None:
         """In float32 every value is an atom, so a tolerance must span a few of them."""
@@ -129,8 +180,8 @@ class Stages:
         foreseen = self.last.cost * excess**power
         # Under a deadline it is the clock that ends a run, and a short stage foretells little.
         can_tell = options.deadline.seconds == np.inf and self.last.cost > _POLICY.telling_cost
-        if self.has_failed:
-            return False
+        if self.has_failed or self.stored:
+            return not self.has_failed
         if options.deadline.left <= 0:
             self.failure = options.deadline.verdict(self.asked)
         elif max(self.cost, foreseen if can_tell else 0) > options.max_cost:
@@ -145,31 +196,38 @@ class Stages:
 
         Its levels are the last stage's, for one of the `entries` at each point.
         """
-        shape, message, tol = self.subject.points.shape, self.failure.message, self.allowed(answer)
+        message, run = self.failure.message, self.driver.run
         is_small = np.abs(answer.value) < POLICY.limits.near_zero * answer.std_error
         near_zero = is_small & (self.tolerance.absolute == 0)
         if message:
             message += f" {advice.near_zero(f'the {self.subject.name}')}" * bool(near_zero.any())
             checks.warn(f"The {self.subject.name} did not converge. {message}")
-        table = self.last._run.table().of_entries(entries)
-        return dataclasses.replace(
-            self.last,
-            **{name: shaped(x, shape) for name, x in answer._asdict().items()},
-            converged=not message,
-            cost=self.cost,
-            levels=Levels.of(table, shape),
-            rates=fit_rates(table, 2),
-            tol=tol[0].item() if np.all(tol == tol[0]) else tol.reshape(shape),
-            message=message,
-            _reason=self.failure.status,
-            _run=None,
-            _choices=self.choices,
-            _subject=self.subject,
+        assert run.history is not None
+        run.history = run.history._replace(
+            answer=np.array([*answer, self.allowed(answer)]),
+            entries=entries,
+            verdict=self.failure._replace(message=message),
         )
+        if self.options.path is not None:
+            self.driver.path = self.options.path
+            self.driver.save()
+        return run.final_result()
+
+
+def _stored_stages(options: Options, subject: Subject) -> list[Stage]:
+    if (last := options.earlier) is None:
+        return []
+    if last.history is None or not all(map(np.array_equal, last.history.subject, subject)):
+        raise ValueError(
+            f"{options.source} comes from another estimator, or other points. It was left as it is."
+        )
+    *earlier, latest = last.history.stages
+    return [*earlier, latest._replace(run=last)]
 
 
 def in_stages(
     solve: Callable[[Stages], Result],
+    problem: tuple[SDE, Payoff],
     subject: Subject,
     key: Key,
     tol: PyTree,
@@ -179,6 +237,11 @@ def in_stages(
 ) -> Result:
     """`solve(stages)`, and again if a safeguard asks for it. `arguments` make the `Options`."""
     # The functions change from stage to stage, so no one drift would suit them all.
-    options = Options.checked(**arguments)._replace(changeable=("x64", "split", "averaged"))
+    options = Options.checked(key=to_words(key), **arguments)
+    options, tols = (
+        options._replace(changeable=("x64", "split", "averaged")),
+        {"tol": tol, "rtol": rtol},
+    )
     with Progress(progress, options.deadline.end) as bar:
-        return with_restarts(options, lambda now: solve(Stages(subject, key, tol, rtol, now, bar)))
+        stages = lambda options: Stages(Contract(*problem), subject, key, tols, options, bar)
+        return with_restarts(options, lambda options: solve(stages(options)))
