@@ -188,4 +188,4 @@ def geometric_asian(
     spread = sigma * (t1 / 3) ** 0.5
     forward = 100 * np.exp((rate - sigma**2 / 6) * t1 / 2)
     d = np.log(forward / strike) / spread + spread / 2
-    return np.exp(-rate * t1) * (forward * norm.cdf(d) - strike * norm.cdf(d - spread))
+    return np.exp(-rate * t1) * (forward * ndtr(d) - strike * ndtr(d - spread))

@@ -28,7 +28,7 @@ def _evaluated(traced: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     def read(atom: PyTree) -> Array:
         if not isinstance(atom, Literal):
             return values[atom]
-        is_a_count = not atom.aval.shape and jnp.issubdtype(atom.aval.dtype, jnp.signedinteger)
+        is_a_count = not atom.aval.shape and jnp.issubdtype(atom.aval.dtype, jnp.integer)
         return _as_a_number(np.asarray(atom.val, atom.aval.dtype)) if is_a_count else atom.val
 
     for equation in jaxpr.eqns:

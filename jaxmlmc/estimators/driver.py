@@ -183,6 +183,8 @@ class Driver:
             run.identity = run.identity and run.identity.covering(self.sampler, len(run.targets))
             with contextlib.suppress(TimeIsUp):  # the next plan will say so
                 run.advance(self.sampler, self.executor, after_each)
+            if run.traits.is_external:  # its unit of work may only now have been measured
+                run.traits = self.sampler.traits()
             if run.levels:
                 run.missed = missed(len(run.levels) - 1)
                 if self.tolerance.relative.any():

@@ -15,6 +15,7 @@ from jaxmlmc.samplers.maps import Map, through
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums, Traits, powers
 
 _POLICY = POLICY.external
+_UNMEASURED = 1e-6  # seconds. Safeguards may spend a few times that, whatever the run's cost.
 _FIRST_SEED = [0, 0, 2**32]  # no batch has that number
 
 
@@ -102,10 +103,10 @@ class External(Sampler):
     def cost(self, level: int) -> float:
         if self.cost_of is not None:
             return checks.positive(f"cost({level})", self.cost_of(level))
-        known = self.seconds or {0: 1.0}
+        known = self.seconds or {0: _UNMEASURED}
         last = max((n for n in known if n <= level), default=0)
         growth = known[last] / known[last - 1] if last - 1 in known else self.refinement**2
-        return known.get(last, 1.0) * max(growth, self.refinement) ** (level - last)
+        return known.get(last, _UNMEASURED) * max(growth, self.refinement) ** (level - last)
 
     def observe(self, level: int, cost: float) -> None:
         self.seconds[level] = cost

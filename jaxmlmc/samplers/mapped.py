@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxmlmc._support import books
-from jaxmlmc._support.tree import Spec, fields_of
+from jaxmlmc._support.tree import Spec
 from jaxmlmc._tracing.structure import Structure
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.samplers.maps import Map, Tangent
@@ -33,8 +33,7 @@ class Mapped(Sampler):
         return self.inner.on(level).through(self.maps)
 
     def spec_of(self, level: int) -> Spec:
-        maps = [fields_of(each) for each in self.maps]
-        return self.inner.spec_of(level) | {"maps": maps, "combine": self.combine}
+        return self.inner.spec_of(level) | {"maps": list(self.maps), "combine": self.combine}
 
     def following(self, choices: Choices) -> "Mapped":
         return self.replace(inner=self.inner.following(choices))

@@ -6,7 +6,7 @@ A sample has some *columns* for each entry: its value, and then any derivatives.
 import numpy as np
 
 from jaxmlmc._support.checks import namespace
-from jaxmlmc._support.tree import Node
+from jaxmlmc._support.tree import Node, Spec
 from jaxmlmc._support.types import Index, Numbers
 
 
@@ -35,6 +35,9 @@ class Controls(Map):
 
     coefficients: Numbers  # (levels, entries, controls). The last level's serve all finer ones.
 
+    def spec(self) -> Spec:
+        return {"coefficients": self.coefficients}
+
     def __call__(self, fine: Numbers, coarse: Numbers, level: Index) -> tuple[Numbers, Numbers]:
         xp, (levels, entries, controls) = namespace(fine, level), np.shape(self.coefficients)
 
@@ -52,6 +55,9 @@ class Tangent(Map):
     anchor: Numbers  # the means at which it touches
     value: Numbers  # of the function there
     slopes: Numbers  # (outputs, means)
+
+    def spec(self) -> Spec:
+        return {"anchor": self.anchor}
 
     def added(self) -> int:
         return len(self.value)

@@ -27,7 +27,9 @@ def test_a_variance_has_the_error_bar_of_its_covariances(either_precision):
 def test_the_bias_is_that_of_the_output():
     sampler = jm.samplers.uniform(GBM, MOMENTS, noise="sobol")
     found = jm.estimate(sampler, key=KEY, rtol=1e-3, combine=variance)
-    assert found.converged and found.value == pytest.approx(lognormal_variance(0.2), rel=3e-3)
+    assert found.converged and found.value == pytest.approx(
+        float(lognormal_variance(0.2)), rel=3e-3
+    )
 
 
 def implied(price):
@@ -91,7 +93,7 @@ def test_greeks_of_a_variance(tmp_path):
     tols = {"tol": 1e-4, "grad_tol": 1e-3, "hessian_tol": 0.02, "checkpoint": tmp_path / "run"}
     run = lambda: jm.greeks(build, params, key=KEY, combine=variance, **tols)
     found = run()
-    assert found.converged and found.value == pytest.approx(truth(params), abs=3e-4)
+    assert found.converged and found.value == pytest.approx(float(truth(params)), abs=3e-4)
     np.testing.assert_allclose(found.grad, jax.grad(truth)(params), atol=3e-3)
     np.testing.assert_allclose(found.hessian, jax.hessian(truth)(params), atol=0.06)
     assert_identical(found._result, run()._result)

@@ -65,7 +65,7 @@ def test_greeks_need_means_that_move_with_the_parameters():
 
 
 def test_other_estimators_take_the_payoff_alone():
-    value = lambda payoff: jm.expectation(uniform(GBM, payoff), KEY, [1024, 1024])
+    value = lambda payoff: float(jm.expectation(uniform(GBM, payoff), KEY, [1024, 1024]))
     assert value(controlled(european(call), STOCK, 0.0)) == pytest.approx(
         value(european(call)), rel=1e-5
     )

@@ -25,7 +25,7 @@ def test_it_meets_the_tolerance_and_any_executor_gives_the_same():
     found = assert_meets(sampler, TRUTH, 0.003)
     with ThreadPoolExecutor(3) as pool:
         assert_identical(found, jm.estimate(sampler, key=KEY, tol=0.003, executor=pool))
-    assert assert_telescopes(sampler, 5, 20_000).rates.beta == pytest.approx(2, abs=0.3)
+    assert assert_telescopes(sampler, 9, 20_000).rates.beta == pytest.approx(2, abs=0.3)
 
 
 def test_a_loose_tolerance_takes_few_samples_safeguards_included():
