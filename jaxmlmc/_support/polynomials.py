@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
+from jaxmlmc._support.types import Scalar
+
 _INSIDE = 1 - 1e-6  # at the very end of its range, the arc cosine has no derivative
 
 
@@ -44,7 +46,7 @@ class Surface(NamedTuple):
         first, second = (np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)) for x in nodes)
         return cls(first @ values @ second.T, tuple(axis[:2] for axis in axes))
 
-    def __call__(self, parameter: Array, variable: Array) -> Array:
+    def __call__(self, parameter: Scalar, variable: Array) -> Array:
         u, v = (
             jnp.clip((2 * x - low - high) / (high - low), -_INSIDE, _INSIDE)
             for x, (low, high) in zip((parameter, variable), self.ranges)

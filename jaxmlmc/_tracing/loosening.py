@@ -28,8 +28,9 @@ def _evaluated(traced: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     def read(atom: PyTree) -> Array:
         if not isinstance(atom, Literal):
             return values[atom]
-        is_a_count = not atom.aval.shape and jnp.issubdtype(atom.aval.dtype, jnp.integer)
-        return _as_a_number(np.asarray(atom.val, atom.aval.dtype)) if is_a_count else atom.val
+        kind: PyTree = atom.aval
+        is_a_count = not kind.shape and jnp.issubdtype(kind.dtype, jnp.integer)
+        return _as_a_number(np.asarray(atom.val, kind.dtype)) if is_a_count else atom.val
 
     for equation in jaxpr.eqns:
         operands, name = [*map(read, equation.invars)], equation.primitive.name

@@ -254,12 +254,12 @@ class SDE(Node):
     @property
     def jump_order(self) -> float | None:
         """That trait of its own scheme, if it has been traced."""
-        return self.scheme.traits(self).jump_order if isinstance(self.scheme, Node) else None
+        return self.scheme.traits(self).jump_order if hasattr(self.scheme, "traits") else None
 
     @property
     def is_its_scheme(self) -> bool:
         """Whether its own scheme is the model, which the coefficients only describe."""
-        has_traits = isinstance(self.scheme, Node)
+        has_traits = hasattr(self.scheme, "traits")
         return has_traits and bool(self.scheme.traits(self).is_the_model or self.jump_order)
 
     @property

@@ -38,7 +38,8 @@ class Combination:
     """
 
     def __init__(self, fn: Function, payoff: Traits) -> None:
-        fn, parts = checks.function("combine", fn), []
+        fn = checks.function("combine", fn)
+        parts: list[tuple[tuple[str, ...], Shape]] = []
 
         def flat(means: Array) -> Array:
             found = fn(books.unpacked(payoff.book, means.reshape(payoff.shape)))
@@ -48,7 +49,8 @@ class Combination:
             parts[:] = [(keys, x.shape) for keys, x in arrays]
             return jnp.concatenate([x.ravel().astype(float) for _, x in arrays])
 
-        self.means, self.pairs, self.columns = math.prod(payoff.shape), (), 1
+        self.means = math.prod(payoff.shape)
+        self.with_derivatives(1, ())
         with (
             _precisely(),
             explained("combine", advice=" It takes the means, shaped like the payoff."),

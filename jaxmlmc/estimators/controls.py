@@ -12,7 +12,7 @@ from jaxmlmc.results.status import Status
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import Auto
 from jaxmlmc.samplers.paths import PathSampler
-from jaxmlmc.samplers.pilot import columns_of
+from jaxmlmc.samplers.pilot import columns_of, look
 from jaxmlmc.samplers.protocol import Sampler
 from jaxmlmc.statistics.variance import guarded_error_variance
 
@@ -87,6 +87,16 @@ def _least_cost(
         found = np.linalg.lstsq(scaled, weights @ cross / units, _POLICY.rounding)[0] / units
         variances = squares - 2 * cross @ found + gram @ found @ found
     return found
+
+
+def levels_to_skip(sampler: Sampler, entries: int) -> int:
+    """Controls follow a payoff far better on a few steps than on one, so level 0 may not pay."""
+    looks = [look(sampler, level).variance[:, :entries] for level in range(_POLICY.levels)]
+    costs = np.array([[sampler.cost(level)] for level in range(_POLICY.levels)])
+    corrections, fine = np.sqrt(np.swapaxes(looks, 0, 1) * costs)
+    roots = np.array([fine[n] + corrections[n + 1 :].sum(axis=0) for n in range(len(costs) - 1)])
+    shares = np.max(roots / np.where(roots[0] > 0, roots[0], np.inf), axis=1) ** 2
+    return int(np.argmin(shares)) if shares.min() * _POLICY.skipping_gain < 1 else 0
 
 
 def known_means(evidence: Evidence, entries: slice) -> Objection | None:

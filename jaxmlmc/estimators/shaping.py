@@ -7,7 +7,12 @@ import numpy as np
 
 from jaxmlmc._support.types import Function, Words
 from jaxmlmc.estimators.combine import Combination, Linearisation
-from jaxmlmc.estimators.controls import can_be_controlled, fitted_coefficients, known_means
+from jaxmlmc.estimators.controls import (
+    can_be_controlled,
+    fitted_coefficients,
+    known_means,
+    levels_to_skip,
+)
 from jaxmlmc.estimators.driver import Driver
 from jaxmlmc.estimators.options import Options
 from jaxmlmc.estimators.planning import Guards
@@ -17,7 +22,8 @@ from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.samplers.mapped import Mapped
 from jaxmlmc.samplers.maps import Controls, Map
 from jaxmlmc.samplers.pilot import columns_of
-from jaxmlmc.samplers.protocol import Sampler, View
+from jaxmlmc.samplers.protocol import Changes, Sampler, View
+from jaxmlmc.samplers.uniform import Uniform
 
 
 class Shaping:
@@ -60,35 +66,45 @@ class Shaping:
         ends = view.start, mapped.traits().shape[0] - view.entries.stop
         absolute, relative = tolerance.checked()
         padded = Tolerance(np.pad(absolute, ends, constant_values=LOOSE), np.pad(relative, ends))
-        options = self.options._replace(maps=numbers, asked=tolerance.asked())
+        deepest = max(0, self.options.max_level - numbers["skipped"])
+        options = self.options._replace(maps=numbers, asked=tolerance.asked(), max_level=deepest)
         if self.has_controls:  # a new tilt would have a number for each of the hidden entries too
             options = options._replace(changeable=tuple({*options.changeable} - {"tilt"}))
         guards = Guards(more=more, early=early, reading=linearisation and linearisation.reading)  # type: ignore[arg-type]
         return Driver(mapped, key, padded, options, guards)
 
-    def _mapped(self, sampler: Sampler, view: View, own: int) -> tuple[Mapped, dict]:
+    def _mapped(self, sampler: Sampler, view: View, own: int) -> tuple[Mapped, Changes]:
         """The sampler with its maps, and their numbers. A stored run keeps those that it has."""
         traits, stored, function = sampler.traits(), self.options.maps, self.combination
         controls = (math.prod(traits.shape) - own) // traits.columns
         shape = POLICY.maps.levels, own // traits.columns, controls
+        deepest = min(traits.deepest, self.options.max_level)
+        may_skip = controls and type(sampler) is Uniform and deepest >= 2 * POLICY.maps.levels
 
-        def made(numbers: dict) -> Mapped:
+        def made() -> Mapped:
             maps: list[Map] = [Controls(np.array(numbers["controls"]))] if controls else []
             maps += [function.plane(np.array(numbers["anchor"]))] if function else []
-            return Mapped(sampler, tuple(maps), view, function and function.traced)  # type: ignore[arg-type]
+            is_later = may_skip or numbers["skipped"]
+            inner = sampler.replace(first=numbers["skipped"]) if is_later else sampler
+            return Mapped(inner, tuple(maps), view, function.traced if function else None)
 
-        # The pilots take the run's own kernel, with numbers that change nothing.
-        numbers = {"controls": np.zeros(shape) if controls else [], "anchor": np.zeros(own)}
-        if controls:
-            is_stored = (
-                self.options.earlier is not None and np.shape(stored.get("controls")) == shape
-            )
-            fit = lambda: fitted_coefficients(made(numbers), *shape[1:])
-            numbers["controls"] = stored["controls"] if is_stored else fit()
+        def fit() -> None:
+            numbers["controls"] = np.zeros(shape)
+            numbers["controls"] = fitted_coefficients(made(), *shape[1:])
+
+        # The pilots take the run's own kernel.
+        numbers: Changes = {"controls": [], "skipped": 0, "anchor": np.zeros(own)}
+        if self.options.earlier is not None and np.shape(stored.get("controls", [])) == shape:
+            numbers |= {name: stored[name] for name in ("controls", "skipped")}
+        elif controls:
+            fit()
+            if may_skip and not traits.is_exact and (skipped := levels_to_skip(made(), own)):
+                numbers["skipped"] = skipped
+                fit()
         if function:
-            is_stored = np.shape(stored.get("anchor")) == (own,)
-            numbers["anchor"] = stored["anchor"] if is_stored else _first_means(made(numbers))[:own]
-        return made(numbers), {name: np.asarray(x).tolist() for name, x in numbers.items()}
+            is_stored = np.shape(stored.get("anchor", [])) == (own,)
+            numbers["anchor"] = stored["anchor"] if is_stored else _first_means(made())[:own]
+        return made(), {name: np.asarray(x).tolist() for name, x in numbers.items()}
 
 
 def _first_means(sampler: Sampler) -> np.ndarray:

@@ -59,11 +59,11 @@ def check_positive(**parameters: ArrayLike) -> None:
 
 
 def check_correlation(rho: Scalar) -> None:
-    if not checks.is_traced(rho) and abs(rho) > 1:
+    if not checks.is_traced(rho) and np.abs(rho) > 1:
         raise ValueError(f"rho is a correlation and must lie in [-1, 1], got {rho}")
 
 
-def value_at(t: Array, parameter: Array | Traced) -> Array:
+def value_at(t: Scalar, parameter: Array | Traced) -> Array:
     return parameter(t) if isinstance(parameter, Traced) else parameter
 
 

@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
-from jaxmlmc._support.types import ArrayLike, PyTree, Scalar, Shape
+from jaxmlmc._support.types import ArrayLike, Numbers, PyTree, Scalar, Shape
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.models.parameters import (
@@ -62,10 +62,10 @@ class _Kernel(NamedTuple):
     rates: Array
     weights: Array
     unresolved: Array  # the variance of Y in a step, given the earlier increments
-    lag_weights: Array  # of a quadrature of K over the pairs of times in one step
+    lag_weights: Numbers  # of a quadrature of K over the pairs of times in one step
     covariances: Array  # of that unresolved part, at those lags
     last: Array  # the weight of the last increment in Y at the step's end
-    remainder: Array  # the deviation of Y there, given all the increments
+    remainder: Scalar  # the deviation of Y there, given all the increments
 
     @classmethod
     def of(cls, hurst: Scalar) -> "_Kernel":
@@ -92,7 +92,7 @@ class _Kernel(NamedTuple):
         )
 
 
-def _compensated(linear: Array, square: Array, z: Array) -> Array:
+def _compensated(linear: Scalar, square: Scalar, z: Array) -> Array:
     """A quadratic in a standard normal, less the constant that makes its exponential's mean 1."""
     square = jnp.minimum(square, 0.25)  # or a positive rho could leave no mean
     return z * (linear + square * z) - (linear**2 / (1 - 2 * square) - jnp.log1p(-2 * square)) / 2
@@ -135,7 +135,7 @@ class Averaging(Scheme):
         ends = jnp.stack([x[0] + x[0] * jnp.expm1(move), instant, mean])
         return jnp.append(ends, factors + weights * fading * dw[1])
 
-    def _move(self, variance: Array, size: Array, z: Array, own: Array) -> Array:
+    def _move(self, variance: Scalar, size: Scalar, z: Array, own: Array) -> Array:
         """The change of log S: a quadratic in z, and one in `own` whose variance depends on z."""
         kernel, rho = self.kernel, self.rho
         # The integrals of K E[v^(1/2) v^(2 power)] over pairs of times, up to factors of `tied`.

@@ -7,11 +7,13 @@ fixed time and one number, and a count then grows with that number and with its 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmlmc._support.types import Numbers
+
 _LARGE = 16.0  # a mean from which on the expansion is as accurate as float32
 _TERMS = 44  # of the sum below that mean. A larger count has a chance of under 1e-8.
 
 
-def poisson(mean: Array, normal: Array) -> Array:
+def poisson(mean: Numbers, normal: Array) -> Array:
     """The count with this mean whose quantile is that of a standard normal."""
     by_summing = _by_summing(jnp.minimum(mean, _LARGE), lax.erfc(normal / 2**0.5) / 2)
     return jnp.where(mean < _LARGE, by_summing, _by_expanding(jnp.maximum(mean, _LARGE), normal))

@@ -38,7 +38,8 @@ class Watched(NamedTuple):
 
 
 def _watched(sde: SDE, b: Array, x: Array, free: Array, sides: tuple[Array, ...]) -> Watched:
-    rows, changes = [], []
+    rows: list[tuple[Array, ...]] = []
+    changes: list[Callable[..., Array]] = []
     if (walls := sde.walls) is not None:
         middle = (x + free) / 2
         is_lower = middle - walls.lower <= walls.upper - middle

@@ -154,7 +154,7 @@ class Path:
         fine = jax.vmap(noise.sample)(brownian, span.draws.get("scheme"))
         return noise.coarsen(brownian, fine) if span.pieces > 1 else fine[0]
 
-    def steps(self, times: tuple[Scalar, Scalar], x: Array, after: Array) -> list[Step]:
+    def steps(self, times: tuple[PyTree, PyTree], x: Array, after: Array) -> list[Step]:
         """A step between two times and two states, as each part of the payoff sees it."""
         sde = self.paths.sde
         b = sde.b(times[0], x)

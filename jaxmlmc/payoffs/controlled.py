@@ -82,7 +82,8 @@ def controlled(payoff: Payoff, controls: Payoff, means: PyTree) -> Payoff:
     """A payoff whose variance is reduced by others whose means are known.
 
     `estimate` and `greeks` take multiples of `controls - means` off each sample. A pilot on other
-    samples fits those multiples for each level. Other estimators ignore the controls.
+    samples fits those multiples for each level, and may leave out the first two levels. Other
+    estimators ignore the controls.
 
     Means that the samples contradict get a warning, and the run then does without the controls. A
     small error in them cannot be seen, and goes into the result.

@@ -53,7 +53,7 @@ class Endless(Stopped):
 
     @classmethod
     def of(cls, stopped: Stopped, first_horizon: Scalar) -> "Endless":
-        return cls(**fields_of(stopped) | {"first_horizon": first_horizon})
+        return cls(**fields_of(stopped)).replace(first_horizon=first_horizon)
 
     def spec(self) -> Spec:
         return super().spec() | {"kind": "endless"}

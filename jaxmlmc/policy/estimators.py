@@ -146,6 +146,7 @@ class Maps(NamedTuple):
     later_levels: float = (
         4.0  # times its cost, for the last level, whose coefficients finer ones take
     )
+    skipping_gain: float = 1.5  # for which a run begins on a later level
     reweightings: int = 12  # after which the cost no longer falls
     rounding: float = 1e-6  # of a variance, below which float32 leaves only noise
     errors: float = 5.0  # standard errors, by which a control's mean must be off

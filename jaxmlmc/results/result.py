@@ -121,6 +121,7 @@ class Result(Displayed):
     _subject: Subject = Subject()
     _reason: Status = Status.UNSETTLED
     _promoted: bool = False
+    _skipped: int = 0  # of the sampler's first levels, which its controls made useless
 
     _leading = 2
 
@@ -130,7 +131,8 @@ class Result(Displayed):
 
     @property
     def samples(self) -> tuple[int, ...]:
-        found = Samples(self.levels.samples.tolist())
+        counts = self.levels.samples.tolist()
+        found = Samples(counts[:1] * self._skipped + counts)
         found.choices = self._choices
         return found
 
@@ -167,7 +169,10 @@ class Result(Displayed):
         An array answer and its 95% interval take the place of the kurtosis.
         """
         arrays = [books.joined(x) for x in (self.value, *self.interval())]
-        band = plots.Band(*self._subject, self._labels(), *arrays) if arrays[0].size > 1 else None
+        name, axis, points, _ = self._subject
+        band = (
+            plots.Band(name, axis, points, self._labels(), *arrays) if arrays[0].size > 1 else None
+        )
         figure = plots.four_panels(self.levels, self.rates, [self], band=band)
         answer = self._headline() if not band else f"{arrays[0].size} answers"
         figure.suptitle(f"{answer}\n{self._status().splitlines()[0]}", fontsize="medium")

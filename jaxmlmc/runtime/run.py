@@ -174,6 +174,7 @@ class Run:
             _unstable=self.verdict.status in _MAY_BE_UNSTABLE and is_unstable(table),
             _reason=self.verdict.status,
             _promoted=self.promoted,
+            _skipped=self.maps.get("skipped", 0),
         )
 
     def final_result(self) -> Result:

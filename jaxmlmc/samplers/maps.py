@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmlmc._support.checks import namespace
 from jaxmlmc._support.tree import Node, Spec
-from jaxmlmc._support.types import Index, Numbers
+from jaxmlmc._support.types import Index, Numbers, PyTree
 
 
 def _product(matrix: Numbers, rows: Numbers) -> Numbers:
@@ -72,8 +72,8 @@ class Tangent(Map):
 
 
 def through(
-    maps: tuple[Map, ...], fine: Numbers, coarse: Numbers, level: Index
-) -> tuple[Numbers, Numbers]:
+    maps: tuple[Map, ...], fine: PyTree, coarse: PyTree, level: Index
+) -> tuple[PyTree, PyTree]:
     """Apply the maps in turn."""
     for each in maps:
         fine, coarse = each(fine, coarse, level)

@@ -201,7 +201,7 @@ class Linear(Exponential):
         return Traits(needs_pilot=False, is_stable=True, shapes_bridges=True, **work)  # type: ignore[arg-type]
 
 
-def _distinct_lengths(mesh: Mesh) -> tuple[Numbers, np.ndarray]:
+def _distinct_lengths(mesh: Mesh) -> tuple[PyTree, np.ndarray]:
     """The lengths of a mesh's steps without repeats, and the place of each step among those."""
     xp = checks.namespace(mesh)
     if isinstance(mesh, Even):

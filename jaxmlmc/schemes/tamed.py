@@ -27,7 +27,7 @@ def tamed_rate(sde: SDE, t: Scalar, x: Array) -> Array:
     return safe_sqrt(jnp.sum(sde.drift_slope(t, x, unit) ** 2) / jnp.maximum(jnp.sum(unit**2), 1))
 
 
-def _shortened(sde: SDE, t: Scalar, x: Array, h: Scalar) -> Array:
+def _shortened(sde: SDE, t: Scalar, x: Array, h: Scalar) -> Scalar:
     """The time for which the drift acts in a step."""
     return h / jnp.hypot(1, h * tamed_rate(sde, t, x))
 

@@ -145,7 +145,7 @@ def density(
     """
     subject = Subject("density", "point", checked_points("points", points))
     solve = lambda stages: _close_in(stages, stages.contract, stages.points)
-    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    limits: PyTree = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,

@@ -63,7 +63,7 @@ class Contract:
         """
 
         def transform(numbers: Array, value: Array) -> Array:
-            rows = jnp.resize(value, numbers.shape[1]) if self.shape else value.reshape(())
+            rows = jnp.resize(value, numbers.shape[1:2]) if self.shape else value.reshape(())
             found = function(numbers, value := rows.reshape(-1, *[1] * (numbers.ndim - 2)))
             found = found - function(numbers, 0.0) if self.is_knocked else found
             return jnp.where(value == value, found, jnp.nan).ravel()

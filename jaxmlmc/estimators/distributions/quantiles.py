@@ -84,7 +84,7 @@ def quantile(
                 return stages.result(brackets.answer, brackets.entries)
             brackets.aim(allowed)
 
-    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    limits: PyTree = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,
@@ -171,7 +171,7 @@ def shortfall(
             tol = np.maximum(tol, is_relative * means.std_error / _POLICY.shrinking)
             _locate(brackets, _POLICY.quantile_share * tol * share)
 
-    limits = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
+    limits: PyTree = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
     limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,

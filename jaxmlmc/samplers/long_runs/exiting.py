@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc._support.types import PyTree
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.steps import Path, PathState
 from jaxmlmc.payoffs.endless import Endless
@@ -27,8 +28,8 @@ class _Ends(NamedTuple):
     """The paths of one part of a book at the horizon, along the last axis."""
 
     lived: np.ndarray  # the mean time inside
-    value: np.ndarray
-    doubt: np.ndarray  # see `Endless.doubt`
+    value: PyTree
+    doubt: PyTree  # see `Endless.doubt`
     x: np.ndarray  # the last state inside
 
     def agree_with(self, coarse: "_Ends", step: float) -> bool:

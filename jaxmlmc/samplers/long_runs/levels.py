@@ -47,7 +47,7 @@ class LongRun(Uniform):
         return float(self.horizon(level)) / self.paths.mesh.steps
 
     def traits(self) -> Traits:
-        def fits(level: int) -> bool:
+        def fits(level: int) -> PyTree:
             jumps = self.paths.sde.candidates() * self._growth(level)
             return self.horizon(level) * self.split(level) <= MAX_STEPS and jumps <= MAX_JUMPS
 

@@ -26,7 +26,7 @@ from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.auto import Auto, best_scheme, has_pilots
 from jaxmlmc.samplers.long_runs.exiting import exiting
-from jaxmlmc.samplers.long_runs.levels import EXIT_STEPS, Stationary, UntilExit
+from jaxmlmc.samplers.long_runs.levels import EXIT_STEPS, LongRun, Stationary, UntilExit
 from jaxmlmc.samplers.long_runs.mixing import Mixing
 from jaxmlmc.samplers.long_runs.search import first_horizon
 from jaxmlmc.samplers.protocol import Changes, Choices
@@ -58,14 +58,15 @@ def _up_to(
 
 def _made(sde: SDE, payoff: TracedPayoff, choices: Changes, scheme: PyTree) -> WithoutEnd:
     horizon = choices.get("horizon", float(sde.t1) if not checks.is_traced(sde.t1) else 1.0)
-    steps, kind = choices.get("steps", _POLICY.first_steps), UntilExit
+    steps = choices.get("steps", _POLICY.first_steps)
+    kind: type[LongRun] = UntilExit
     up_to = functools.partial(_up_to, sde, scheme or choices["scheme"], choices["antithetic"])
     if isinstance(payoff, TimeAverage):  # The pilot's two windows become the one of level 0.
         window = payoff.replace(start=horizon / 4, stop=3 * horizon / 4)
         kind, paths, split = Stationary, up_to(3 * horizon / 4, window, 3), steps // 4
     else:
         paths, split = up_to(horizon, payoff, EXIT_STEPS), steps // EXIT_STEPS
-    flags = {name: choices[name] for name in ("lingers", "contracts") if name in choices}
+    flags: Changes = {name: choices[name] for name in ("lingers", "contracts") if name in choices}
     flags |= {"is_blind": "horizon" not in choices, "is_doubted": "doubt" in choices}
     shape, book = outline(paths)
     chosen = kind(shape, paths, choices["noise"], book, 2, split.bit_length() - 1, **flags)

@@ -77,7 +77,7 @@ def _surveyed(
 
 
 def survey(
-    paths: Paths, split: int, starts: np.ndarray, read: Function, pushes: Draws, number: int = 0
+    paths: Paths, split: int, starts: np.ndarray, read: Function, pushes: PyTree, number: int = 0
 ) -> tuple[PyTree, PyTree]:
     """`read(path, state)` at the end of a batch of fine paths, and of their coarse ones.
 
@@ -94,7 +94,7 @@ def survey(
 def _local_errors(sde: SDE, states: Array, lengths: Array) -> tuple[Array, Array, Array]:
     normals = np.random.default_rng(0).standard_normal((2, *sde.noise_shape, states.shape[-1]))
 
-    def one(x: Array, normals: Array, h: Array) -> tuple[Array, Array]:
+    def one(x: Array, normals: PyTree, h: Array) -> tuple[Array, Array]:
         first, second = (jnp.sqrt(h / 2) * sde.correlation.mix(z) for z in normals)
         whole = euler(sde, 0.0, x, h, first + second)
         halves = euler(sde, 0.0, euler(sde, 0.0, x, h / 2, first), h / 2, second)
