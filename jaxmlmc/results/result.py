@@ -169,10 +169,8 @@ class Result(Displayed):
         An array answer and its 95% interval take the place of the kurtosis.
         """
         arrays = [books.joined(x) for x in (self.value, *self.interval())]
-        name, axis, points, _ = self._subject
-        band = (
-            plots.Band(name, axis, points, self._labels(), *arrays) if arrays[0].size > 1 else None
-        )
+        subject = self._subject.name, self._subject.axis, self._subject.points
+        band = plots.Band(*subject, self._labels(), *arrays) if arrays[0].size > 1 else None
         figure = plots.four_panels(self.levels, self.rates, [self], band=band)
         answer = self._headline() if not band else f"{arrays[0].size} answers"
         figure.suptitle(f"{answer}\n{self._status().splitlines()[0]}", fontsize="medium")
