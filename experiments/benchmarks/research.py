@@ -43,7 +43,7 @@ def rates(quick: bool) -> None:
     }
 
     def row(make):
-        table = partial(jm.diagnose, key=KEY, samples=2**12 if quick else 2**18)
+        table = partial(jm.diagnose, key=KEY, samples=2**12 if quick else 2**17)
         found = table(make(steps=2), levels=7)
         short, long = (partial(table, make(steps=n), levels=1) for n in (8, 80))
         short(), long()
@@ -54,18 +54,15 @@ def rates(quick: bool) -> None:
     common.table("Rates up to 256 steps", header, ([name, *row(x)] for name, x in cases.items()))
 
 
-def _warm(solve, keys: int) -> tuple[float, float]:
-    """The median seconds and steps."""
-    solve(key=KEY)
-    found = []
-    times = [
-        seconds(lambda n=n: found.append(solve(key=jax.random.key(n)))) for n in range(1, 1 + keys)
-    ]
-    return np.median(times), np.median([result.cost for result in found])
+def _warm(problem, tol: float) -> tuple[float, float]:
+    """The seconds and the steps of a second run."""
+    solve, found = partial(jm.estimate, *problem, key=KEY, tol=tol), []
+    solve()
+    return seconds(lambda: found.append(solve())), found[0].cost
 
 
 def times(quick: bool) -> None:
-    loose, keys = (30, 1) if quick else (1, 3)
+    loose = 30 if quick else 1
     plain = uniform(HESTON, KNOCKED, scheme="quadratic", steps=8, noise="sobol")
     sabr = jm.models.sabr(0.03, 0.04, 0.4, -0.3, 0.5, 5)
     cases = {
@@ -74,8 +71,7 @@ def times(quick: bool) -> None:
         "a five-year SABR call": ((sabr, european(lambda x: jnp.maximum(x[0] - 0.03, 0))), 2e-5),
     }
     rows = (
-        [name, loose * tol, *_warm(partial(jm.estimate, *problem, tol=loose * tol), keys)]
-        for name, (problem, tol) in cases.items()
+        [name, loose * tol, *_warm(problem, loose * tol)] for name, (problem, tol) in cases.items()
     )
     common.table("To a tolerance, warm", ["problem", "tol", "seconds", "steps"], rows)
 
@@ -93,12 +89,21 @@ def hybrid(seed: int, paths: int, steps: int) -> np.ndarray:
 
 
 def smile(quick: bool) -> None:
-    """The peer is given 512 steps, and as many paths as reach `tol` if those leave no bias."""
-    sde, tol = jm.models.rough_bergomi(1, XI, ETA, HURST, RHO, 1), 2e-3 if quick else 1e-4
+    """The peer is given its steps, and as many paths as reach `tol` if those leave no bias."""
+    sde, tasks = jm.models.rough_bergomi(1, XI, ETA, HURST, RHO, 1), 16 * CORES
     payoff = european(lambda x: jnp.maximum(SIDES * (x[0] - STRIKES), 0))
-    ours, cost = _warm(partial(jm.estimate, sde, payoff, tol=tol), 1 if quick else 3)
-    found, tasks = [], 32 * CORES
-    taken = seconds(lambda: found.extend(on_all_cores(lambda n: hybrid(n, 1000, 512), tasks)))
-    theirs = taken / (1000 * tasks) * np.vstack(found).var(axis=0).max() / tol**2
-    header = ["tol", "seconds", "steps", "NumPy, seconds", "gain"]
-    common.table("A rough Bergomi smile", header, [(tol, ours, cost, theirs, theirs / ours)])
+    solve = partial(jm.estimate, sde, payoff, key=KEY)
+    solve(tol=0.003)
+
+    def row(tol, steps):
+        found, samples = [], []
+        ours = seconds(lambda: found.append(solve(tol=tol)))
+        taken = seconds(
+            lambda: samples.extend(on_all_cores(lambda n: hybrid(n, 1000, steps), tasks))
+        )
+        theirs = taken / (1000 * tasks) * np.vstack(samples).var(axis=0).max() / tol**2
+        return tol, ours, found[0].levels.cost[-1], theirs, steps
+
+    cases = [(1e-3, 64), (3e-4, 256), (1e-4, 1024)][: 1 if quick else 3]
+    header = ["tol", "seconds", "steps on our finest level", "NumPy, seconds", "its steps"]
+    common.table("A rough Bergomi smile, warm", header, (row(*case) for case in cases))

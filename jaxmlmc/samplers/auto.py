@@ -32,7 +32,7 @@ from jaxmlmc.payoffs.traced import TracedPayoff
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers import stiffness
 from jaxmlmc.samplers.branching import branching
-from jaxmlmc.samplers.linear_parts import has_a_mild_remainder
+from jaxmlmc.samplers.linear_parts import has_a_mild_remainder, stable_steps
 from jaxmlmc.samplers.paths import MAX_SOBOL_MOTIONS, PathSampler
 from jaxmlmc.samplers.pilot import first_level
 from jaxmlmc.samplers.protocol import Changes, Choices, Level, Missed, Sampler, Traits
@@ -241,6 +241,8 @@ def by_pilot(
     if not has_pilots() or checks.is_traced(sampler):
         return choices | {"split": 2 ** level_of(policy.blind_steps)}
 
+    if scheme == "exponential":  # longer steps may all blow up alike, which looks like agreement
+        least = max(least, level_of(2 * max(1, stable_steps(sde))))
     pilot = first_level(stand_in or sampler, policy.pilot_steps, least)
     most = policy.linear_components if sde.has_a_linear_drift else policy.implicit_components
     may_switch = scheme in ("milstein", "tamed") and sde.x0.size <= most

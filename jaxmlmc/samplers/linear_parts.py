@@ -76,6 +76,11 @@ def has_a_mild_remainder(sde: SDE) -> bool:
     return bool(rates and _POLICY.mildness * rates.remainder <= np.abs(rates.linear).max())
 
 
+def stable_steps(sde: SDE) -> float:
+    """How many exponential steps it takes to resolve a mild remainder."""
+    return in_background(_measured, sde, 0.0).result().remainder * float(sde.t1)
+
+
 def missed_by_fast_modes(sde: SDE, step: float) -> Missed:
     """The most that exponential steps of this length get wrong in the spread of a mode."""
     linear, remainder = in_background(_measured, sde, 0.0).result()
