@@ -96,11 +96,9 @@ def smile(quick: bool) -> None:
     solve(tol=0.003)
 
     def row(tol, steps):
-        found, samples = [], []
+        found, samples, peer = [], [], lambda seed: hybrid(seed, 1000, steps)
         ours = seconds(lambda: found.append(solve(tol=tol)))
-        taken = seconds(
-            lambda: samples.extend(on_all_cores(lambda n: hybrid(n, 1000, steps), tasks))
-        )
+        taken = seconds(lambda: samples.extend(on_all_cores(peer, tasks)))
         theirs = taken / (1000 * tasks) * np.vstack(samples).var(axis=0).max() / tol**2
         return tol, ours, found[0].levels.cost[-1], theirs, steps
 
