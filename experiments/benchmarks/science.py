@@ -58,7 +58,7 @@ def _field(well, size):
 def _oscillators(size):
     turning = 1j * np.linspace(1, 2, 2 * size)
     sde = jm.SDE(lambda t, z: turning * z, lambda t, z: 0.5j * z, np.ones(2 * size) + 0j, 2)
-    return partial(jm.estimate, sde, european(jnp.mean), tol=0.001)
+    return partial(jm.estimate, sde, european(jnp.mean), tol=0.01)
 
 
 def _gene(size):
