@@ -55,10 +55,11 @@ def rates(quick: bool) -> None:
 
 
 def _warm(problem, tol: float) -> tuple[float, float]:
-    """The seconds and the steps of a second run."""
-    solve, found = partial(jm.estimate, *problem, key=KEY, tol=tol), []
-    solve()
-    return seconds(lambda: found.append(solve())), found[0].cost
+    """The mean seconds and steps of three keys, after a run that compiles."""
+    solve, found = lambda n: jm.estimate(*problem, key=jax.random.key(n), tol=tol), []
+    solve(0)
+    taken = seconds(lambda: found.extend(solve(n) for n in range(3)))
+    return taken / 3, np.mean([each.cost for each in found])
 
 
 def times(quick: bool) -> None:
