@@ -103,6 +103,6 @@ def smile(quick: bool) -> None:
         theirs = taken / (1000 * tasks) * np.vstack(samples).var(axis=0).max() / tol**2
         return tol, ours, found[0].levels.cost[-1], theirs, steps
 
-    cases = [(1e-3, 64), (3e-4, 256), (1e-4, 1024)][: 1 if quick else 3]
+    cases = [(1e-3, 64), (3e-4, 256)][: 1 if quick else 2]
     header = ["tol", "seconds", "steps on our finest level", "NumPy, seconds", "its steps"]
     common.table("A rough Bergomi smile, warm", header, (row(*case) for case in cases))
