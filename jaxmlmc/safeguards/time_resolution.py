@@ -32,7 +32,7 @@ def time_resolution(evidence: Evidence) -> Objection | None:
         return _finer_quadrature(evidence, nodes, excess)
     message = (
         f"The steps of level {evidence.finest} are too long for the detail in time of the drift, "
-        "the diffusion, a boundary or the payoff's dates."
+        "the diffusion, a boundary or the payoff's dates, or for the fastest modes of a field."
     )
     lacking = levels_lacking(evidence, excess, order=2) if excess < np.inf else 1
     return Objection(Status.MAX_LEVEL, message, level=evidence.finest + lacking)

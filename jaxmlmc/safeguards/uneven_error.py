@@ -25,6 +25,8 @@ def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Obj
     is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", "times"} & {*choices}
     if plain is None or not is_plain or traits.is_exact or not evidence.may("times"):
         return None
+    if choices.get("scheme") == "exponential":  # whose bias is bounded by its longest step
+        return None
     costs = [plain.cost(level) for level in range(len(batches))]
     if not is_long(evidence, foreseen) and costs[-1] < policy.deep_steps:
         return None
