@@ -125,5 +125,9 @@ def test_a_scheme_declares_its_noise_and_how_it_coarsens(options):
     sde = jm.SDE(lambda t, x: jnp.stack([0, x[0]]), lambda t, x: jnp.eye(2, 1), [0, 0], 1)
     sampler = uniform(sde, P.european(lambda x: x[1] ** 2), scheme=WithArea(), **options)
     assert assert_meets(sampler, 1 / 3, 0.002).levels.variance[1:].max() < 1e-12
-    with pytest.raises(ValueError, match="no plain bridge"):
-        uniform(sde, P.asian(jnp.add, underlying=jnp.sum), scheme=WithArea())
+    # The gap is the integral of (1 - t)^2 / 2 - 1 against dW.
+    gap = P.asian(lambda mean, last: (mean - last) ** 2, underlying=jnp.sum)
+    assert_meets(uniform(sde, gap, scheme=WithArea(), **options), 43 / 60, 0.002)
+    with pytest.raises(ValueError, match="need a plain bridge"):
+        walled = jm.SDE(sde.drift, sde.diffusion, [0, 0], 1, reflect=(-1, 1))
+        uniform(walled, P.european(jnp.sum), scheme=WithArea())

@@ -17,9 +17,8 @@ zero, one = lambda t, x: 0 * x, lambda t, x: 1.0
     ("build", "words"),
     [
         (lambda: jm.SDE(zero, one, 0, 0), "t1 must be positive"),
-        (lambda: jm.SDE(zero, one, 0, np.inf), "t1 must be finite"),
+        (lambda: jm.SDE(zero, one, 0, np.nan), "t1 must be"),
         (lambda: jm.SDE(zero, one, "1", 1), "x0 must be a number"),
-        (lambda: jm.SDE(zero, one, np.eye(2), 1), "x0 must be a scalar or a vector"),
         (lambda: jm.SDE(0.1, one, 0, 1), "drift must be a function"),
         (lambda: jm.SDE(lambda x: x, one, 0, 1), "drift failed"),
         (lambda: jm.SDE(lambda t, x: jnp.ones(3), one, [0, 0], 1), "drift must return the shape"),

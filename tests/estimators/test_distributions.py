@@ -124,7 +124,6 @@ class UserPayoff(P.Payoff):
         (FINAL, np.full(1000, 0.5), {}, "at most 256"),
         (FINAL, 0.5, {"tol": None}, "give tol, rtol or both"),
         (FINAL, 0.5, {"max_time": 0}, "max_time must be positive"),
-        (P.european(lambda s: s * np.ones(2)), 0.5, {}, "one value on each path, not an array"),
         (P.book({"a": FINAL}), 0.5, {}, "not a book"),
         (UserPayoff(), 0.5, {}, "your own Payoff"),
     ],

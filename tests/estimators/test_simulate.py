@@ -70,7 +70,7 @@ def test_derivatives_pass_through_jumps_but_not_their_rate():
         ([2], {}, "times must lie"),
         ([1], {"paths": 0}, "paths must be at least 1"),
         ([1], {"paths": 2**40}, "at most 2\\^31"),
-        ([1], {"scheme": "heun"}, "scheme must be one of"),
+        ([1], {"scheme": "runge"}, "scheme must be one of"),
     ],
 )
 def test_bad_input(times, options, words):

@@ -98,7 +98,7 @@ def test_a_changed_global_reaches_a_new_sampler():
         ({"steps": 1.5}, "steps"),
         ({"refinement": 1}, "refinement"),
         ({"noise": "halton"}, "noise"),
-        ({"scheme": "heun"}, "scheme must be one of 'euler'"),
+        ({"scheme": "runge"}, "scheme must be one of 'euler'"),
         ({"scheme": lambda sde, t, x, h, dw: jnp.ones(2)}, "scheme must return"),
         ({"antithetic": "yes"}, "antithetic"),
     ],
