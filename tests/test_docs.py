@@ -5,10 +5,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import jaxmlmc as jm
 from tests.helpers import ROOT, python
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.glob("*.md"))]
 RELEASED = ROOT / "tests" / "fixtures" / "programs"
 NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 
@@ -78,3 +79,8 @@ def test_the_programs_of_each_release_still_run(script, printed):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_each_status_has_an_entry():
+    entries = re.findall(r"^`(\w+)`\n: ", (DOCS / "status.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(entries) == sorted(status.name for status in jm.Status)
