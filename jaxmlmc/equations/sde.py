@@ -51,7 +51,7 @@ class SDE(Node):
         jumps: a `Jumps`, or the `Reactions` of a network.
         reflect: walls `(lower, upper)` that push each component back, just enough to keep it
             between them. Each is a number or is like the state, and is infinite for no wall.
-        events: a list of `Event`s.
+        events: a list, in which each is an `Event`.
         scheme: the scheme that suits this equation best, which `auto` and `simulate` then take. It
             is whatever `samplers.uniform` accepts.
 
