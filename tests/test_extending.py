@@ -124,6 +124,17 @@ TWINS = {
 }
 
 
+def test_a_scheme_without_bridges_steps_to_every_date():
+    class Opaque(Lognormal):
+        def traits(self, sde):
+            return jm.schemes.Traits(shapes_bridges=True)
+
+    sampler = S.uniform(GBM, P.observed(lambda xs: xs[:], [0.3, 0.7]), scheme=Opaque(0.2))
+    assert_meets(sampler, 100 * np.exp([0.015, 0.035]), 0.03)
+    with pytest.raises(ValueError, match="no plain bridge"):
+        S.uniform(GBM, P.barrier(call, lower=85), scheme=Opaque(0.2))
+
+
 def outline(sampler):
     traits = sampler.traits()
     return traits.choices, traits.weak_order, sampler.cost(3)

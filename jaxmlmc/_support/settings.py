@@ -52,6 +52,11 @@ def working_device() -> Device:
     return default_device() or jax.local_devices()[0]
 
 
+def has_float64() -> bool:
+    """Whether that device computes in float64 at a useful speed, which a TPU does not."""
+    return working_device().platform in ("cpu", "gpu")
+
+
 def is_for_an_accelerator() -> bool:
     """Whether work should have an accelerator's shape. docs/accelerators.md describes it."""
     return like_an_accelerator.value or working_device().platform != "cpu"

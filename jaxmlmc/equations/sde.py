@@ -405,6 +405,16 @@ class SDE(Node):
         """b C b^T vector: the covariance of the state per unit time, applied to a vector."""
         return self.apply(b, self.correlation.times(self.exposure(b, vector)))
 
+    def response(self, b: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        """How noise moves a scalar that has this gradient, per unit time.
+
+        Returns:
+            Its `exposure`, its covariance with each Brownian motion, and its variance.
+        """
+        exposure = self.exposure(b, gradient)
+        pull = self.correlation.times(exposure)
+        return exposure, pull, jnp.maximum(jnp.sum(exposure * pull), 0)
+
     def variances(self, b: Array) -> Array:
         """The diagonal of that covariance, shaped like the state."""
         if self.structure != "matrix":

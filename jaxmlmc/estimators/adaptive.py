@@ -91,8 +91,7 @@ def estimate_adaptive(
         TypeError: if there is neither `tol` nor `rtol`.
     """
     deadline = Deadline(max_time)
-    given = (0.0 if x is None else checks.positive(n, x) for n, x in (("tol", tol), ("rtol", rtol)))
-    tolerance = Tolerance(*map(np.atleast_1d, given)).checked()
+    tolerance = Tolerance.of_numbers(tol, rtol)
     multilevel = checks.choice("multilevel", multilevel, (False, True))
     time_share = checks.positive("time_share", time_share)
     statistical_share = checks.positive("statistical_share", statistical_share)

@@ -76,8 +76,8 @@ def rarity(table: Table, sampler: Sampler) -> str:
 def lingering(sampler: Sampler) -> str:
     """What may be behind a run with no t1 that has not converged."""
     return (
-        "Some paths leave very late or never, so the mean may be infinite, or may depend on paths "
-        "that are trapped."
+        "Some paths leave very late or never, which makes the run slow. If the payoff grows with "
+        "the time, its mean may be infinite."
     ) * bool(dict(sampler.traits().choices).get("lingers"))
 
 

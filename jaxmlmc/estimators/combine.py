@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._support import books, checks
-from jaxmlmc._support.settings import working_device
-from jaxmlmc._support.types import Function, PyTree, Shape
+from jaxmlmc._support.settings import has_float64
+from jaxmlmc._support.types import Function, Numbers, PyTree, Shape
 from jaxmlmc._tracing.calls import explained
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.policy import POLICY
@@ -92,7 +92,7 @@ class Combination:
 
 
 def _precisely() -> PyTree:
-    return jax.enable_x64(working_device().platform in ("cpu", "gpu"))
+    return jax.enable_x64(has_float64())
 
 
 def _chained(fn: Traced, flat: Array, columns: int, pairs: PyTree) -> Array:
@@ -122,6 +122,23 @@ def _jacobian(fn: Traced, flat: Array, columns: int, pairs: PyTree) -> Array:
 _slopes = jax.jit(_jacobian, static_argnums=(2, 3))
 
 
+def _as_a_multiple(
+    slopes: Numbers, old: Numbers, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's slopes as a factor times its old ones, and the size of what is left over.
+
+    The factor is fitted by least squares, in which a mean counts by its standard error.
+    """
+    weighted = old * errors**2
+    size = np.sum(weighted * old, axis=1)
+    factor = np.where(size > 0, np.sum(weighted * slopes, axis=1) / np.where(size > 0, size, 1), 1)
+    return factor, np.abs(slopes - factor[:, None] * old)
+
+
+def _infinite_if_unknown(errors: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
 class Reading(NamedTuple):
     """The function at a run's means. Each array has an entry for each output."""
 
@@ -140,47 +157,38 @@ class Linearisation:
         self.combination, self.plane = combination, plane
 
     def reading(self, run: Run, table: Table) -> Reading:
-        (outputs, inputs), old = self.combination.sizes, self.plane.slopes
-        means, errors = (
-            table.mean.sum(axis=0)[:inputs],
-            np.sqrt(guarded_error_variance(table).sum(axis=0)),
-        )
-        biases, slopes = (
-            run.bias(table).reported + run.missed_bias(table),
-            self.combination.plane(means).slopes,
-        )
-        # The present slopes are a multiple of those that the samples took, and a small rest.
-        weighted = old * errors[:inputs] ** 2
-        size = np.sum(weighted * old, axis=1)
-        factor = np.where(
-            size > 0, np.sum(weighted * slopes, axis=1) / np.where(size > 0, size, 1), 1
-        )
-        rest = np.abs(slopes - factor[:, None] * old)
+        """The samples' entries are the means, and then the outputs of their plane."""
+        outputs, inputs = self.combination.sizes
+        means = table.mean.sum(axis=0)[:inputs]
+        errors = np.sqrt(guarded_error_variance(table).sum(axis=0))
+        biases = run.bias(table).reported + run.missed_bias(table)
+        slopes = self.combination.plane(means).slopes
+        factor, rest = _as_a_multiple(slopes, self.plane.slopes, errors[:inputs])
         error, stray = np.abs(factor) * errors[-outputs:], rest @ errors[:inputs]
 
         signs = np.random.default_rng(0).choice([-1, 1], (_POLICY.probes, inputs))
         tail = _POLICY.tail * table.mean[-1, :inputs] * (len(table.mean) > 1)
         moves = np.vstack([_POLICY.reach * signs * errors[:inputs], tail])
-        moves = np.vstack([moves, -moves])
-        values = self.combination(np.vstack([means, means + moves]))
+        value, missed = self._departures(means, slopes, moves)
+        curvature, drift = missed[:-1].max(axis=0), missed[-1]
         with np.errstate(all="ignore"):
-            missed = np.nan_to_num(
-                np.abs(values[1:] - values[0] - moves @ slopes.T), nan=np.inf, posinf=np.inf
-            )
-            missed = missed.reshape(2, -1, outputs).max(axis=0)
-            curvature, drift = missed[:-1].max(axis=0), missed[-1]
-            bias = (
-                np.abs(factor) * biases[-outputs:] + rest @ biases[:inputs] + drift + curvature / 2
-            )
+            linear = np.abs(factor) * biases[-outputs:] + rest @ biases[:inputs]
+            bias = _infinite_if_unknown(linear + drift + curvature / 2)
         is_stale = (np.abs(factor - 1) > _POLICY.stale) | (stray > _POLICY.stale * error)
-        return Reading(
-            values[0],
-            error + stray,
-            np.nan_to_num(bias, nan=np.inf, posinf=np.inf),
-            curvature,
-            drift,
-            is_stale,
-        )
+        return Reading(value, error + stray, bias, curvature, drift, is_stale)
+
+    def _departures(
+        self, means: np.ndarray, slopes: Numbers, moves: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The function at the means, and how far it is from its tangent after each of the moves.
+
+        A move is taken both ways, and the worse counts.
+        """
+        both = np.vstack([moves, -moves])
+        values = self.combination(np.vstack([means, means + both]))
+        with np.errstate(all="ignore"):
+            missed = _infinite_if_unknown(np.abs(values[1:] - values[0] - both @ slopes.T))
+        return values[0], missed.reshape(2, len(moves), -1).max(axis=0)
 
     def __call__(self, evidence: Evidence) -> Objection | None:
         """Before each round, since a plane that is wrong would misguide it."""

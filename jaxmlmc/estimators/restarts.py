@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import jax
 
-from jaxmlmc._support.settings import working_device
+from jaxmlmc._support.settings import has_float64
 from jaxmlmc.estimators.options import MAPS, Options
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.protocol import METHODS, Changes, Choices
@@ -36,7 +36,7 @@ class StartAgain(Exception):
 
 def with_restarts(options: Options, solve: Callable[[Options], Answer]) -> Answer:
     """`solve(options)`, which must make its sampler from them, as often as it takes."""
-    if working_device().platform not in ("cpu", "gpu"):  # the others have no fast float64
+    if not has_float64():
         options = options._replace(changeable=tuple(set(options.changeable) - {"x64"}))
     for restarts in range(POLICY.limits.restarts + 1):
         options = options._replace(changeable=()) if restarts == POLICY.limits.restarts else options

@@ -20,7 +20,7 @@ from jaxmlmc.estimators.tolerances import LOOSE, Tolerance
 from jaxmlmc.policy import POLICY
 from jaxmlmc.safeguards.protocol import Safeguard
 from jaxmlmc.samplers.mapped import Mapped
-from jaxmlmc.samplers.maps import Controls, Map
+from jaxmlmc.samplers.maps import Controls, Map, Tangent
 from jaxmlmc.samplers.pilot import columns_of
 from jaxmlmc.samplers.protocol import Changes, Sampler, View
 from jaxmlmc.samplers.uniform import Uniform
@@ -52,17 +52,13 @@ class Shaping:
         if self.is_plain:
             return Driver(sampler, key, tolerance, self.options, Guards(more=more))
         columns, entries = sampler.traits().columns, math.prod(sampler.traits().shape)
-        own, early = math.prod(self.payoff.shape) * columns, ()
-        shown = (
-            (self.answer.shape, self.answer.book) if columns == 1 else ((len(tolerance[0]),), ())
-        )
-        view = View(entries if self.combination else 0, *shown)
+        own = math.prod(self.payoff.shape) * columns  # the entries before those of the controls
+        view = View(entries if self.combination else 0, self.answer.shape, self.answer.book)
+        if columns > 1:  # Greeks get their names later
+            view = view._replace(shape=tolerance.absolute.shape, book=())
         mapped, numbers = self._mapped(sampler, view, own)
-        if self.has_controls:
-            more = (partial(known_means, entries=slice(own, entries)), *more)
-        linearisation = self.combination and Linearisation(self.combination, mapped.maps[-1])  # type: ignore[arg-type]
-        if linearisation:
-            early, more = (linearisation,), (*more, linearisation.at_the_end)  # type: ignore[assignment]
+
+        # The entries that the user does not see may have any error.
         ends = view.start, mapped.traits().shape[0] - view.entries.stop
         absolute, relative = tolerance.checked()
         padded = Tolerance(np.pad(absolute, ends, constant_values=LOOSE), np.pad(relative, ends))
@@ -70,8 +66,15 @@ class Shaping:
         options = self.options._replace(maps=numbers, asked=tolerance.asked(), max_level=deepest)
         if self.has_controls:  # a new tilt would have a number for each of the hidden entries too
             options = options._replace(changeable=tuple({*options.changeable} - {"tilt"}))
-        guards = Guards(more=more, early=early, reading=linearisation and linearisation.reading)  # type: ignore[arg-type]
-        return Driver(mapped, key, padded, options, guards)
+            more = (partial(known_means, entries=slice(own, entries)), *more)
+        return Driver(mapped, key, padded, options, self._guards(mapped, more))
+
+    def _guards(self, mapped: Mapped, more: tuple[Safeguard, ...]) -> Guards:
+        if self.combination is None:
+            return Guards(more=more)
+        assert isinstance(plane := mapped.maps[-1], Tangent)
+        linear = Linearisation(self.combination, plane)
+        return Guards(more=(*more, linear.at_the_end), early=(linear,), reading=linear.reading)
 
     def _mapped(self, sampler: Sampler, view: View, own: int) -> tuple[Mapped, Changes]:
         """The sampler with its maps, and their numbers. A stored run keeps those that it has."""

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmlmc._backend.compiling import cached_jit, in_background
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress, with_progress
+from jaxmlmc._support.refusals import refusing_derivatives
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.shards import on_each_shard
 from jaxmlmc._support.types import (
@@ -184,17 +185,11 @@ def _states(paths: Paths, key: Words, pieces: Pieces, count: int, size: int, spl
     return found.reshape(-1, *found.shape[2:])[:count]
 
 
-@jax.custom_jvp
-def _held(value: PyTree) -> PyTree:
-    return value
-
-
-@_held.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise TypeError(
-        "the rate of jumps, reactions or events depends on what is being differentiated, and paths "
-        "cannot show the effect of that. Use jaxmlmc.greeks, or hold it with lax.stop_gradient."
-    )
+_held = refusing_derivatives(
+    TypeError,
+    "the rate of jumps, reactions or events depends on what is being differentiated, and paths "
+    "cannot show the effect of that. Use jaxmlmc.greeks, or hold it with lax.stop_gradient.",
+)
 
 
 def _guarded(states: Array, paths: Paths, run: Function) -> Array:

@@ -46,6 +46,13 @@ class Tolerance(NamedTuple):
     absolute: np.ndarray
     relative: np.ndarray
 
+    @classmethod
+    def of_numbers(cls, tol: float | None, rtol: float | None) -> "Tolerance":
+        """The user's two arguments, once checked, where each must be a single number."""
+        given = {"tol": tol, "rtol": rtol}.items()
+        numbers = ([0.0 if x is None else checks.positive(name, x)] for name, x in given)
+        return cls(*map(np.array, numbers)).checked()
+
     def checked(self) -> "Tolerance":
         if not np.all(self.absolute + self.relative):
             raise TypeError("give tol, rtol or both")

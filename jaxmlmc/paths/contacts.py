@@ -77,9 +77,7 @@ def _firing(
     another event, and fires at once.
     """
     b, normal, rounding = sde.b(step.t, step.start), event.normal(step.start), event.rounding
-    exposure = sde.exposure(b, normal)
-    pull = sde.correlation.times(exposure)
-    variance = jnp.maximum(jnp.sum(exposure * pull), 0)
+    _, pull, variance = sde.response(b, normal)
     start, end = side * event.height(step.start), side * event.height(step.end)
     is_leaving = (variance == 0) & (jnp.abs(start) <= rounding(step.start))
     start = jnp.where(is_leaving, rounding(step.start), start)

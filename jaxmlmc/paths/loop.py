@@ -24,9 +24,7 @@ class Batch(NamedTuple):
     size: int
     split: Index = 1  # coarse steps in each step of the mesh
     refinement: int = 1  # fine steps in each of those. At 1 there is no coarse path.
-    steps: Index | None = (
-        None  # of the mesh to take, if the SDE has no t1 and they may go beyond it
-    )
+    steps: Index | None = None  # of the mesh. With no t1 the paths may go beyond its end.
 
 
 class Ends(NamedTuple):

@@ -28,7 +28,7 @@ from jaxmlmc.paths import loop
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.paths.span import Span
 from jaxmlmc.paths.steps import Path, PathState
-from jaxmlmc.schemes.protocol import Noise, Scheme
+from jaxmlmc.schemes.protocol import Noise, Scheme, TracedScheme
 
 
 def weighted(value: Array, usual: Array, log_density: Array) -> Array:
@@ -119,7 +119,7 @@ def holding_the_final_state(
 # Holding every state, which suits exact steps between dates.
 
 
-class Held(Scheme):
+class Held(TracedScheme):
     """Another scheme, whose result has no derivatives."""
 
     inner: Scheme

@@ -24,8 +24,7 @@ from jaxmlmc.policy import POLICY
 from jaxmlmc.schemes.areas import with_areas
 from jaxmlmc.schemes.choice import SchemeLike, scheme_of
 from jaxmlmc.schemes.exact import in_standard_form
-from jaxmlmc.schemes.exponential import Exponential, with_enough_motions
-from jaxmlmc.schemes.protocol import Scheme
+from jaxmlmc.schemes.protocol import TracedScheme
 
 Holding = Literal["final state", "every state", "gaussian steps", "price"]
 
@@ -53,7 +52,7 @@ class Paths(Node):
 
     sde: SDE
     payoff: TracedPayoff
-    scheme: Scheme
+    scheme: TracedScheme
     mesh: Mesh
     antithetic: bool
     weights: Weights | None = None
@@ -110,14 +109,11 @@ class Paths(Node):
     def finest_split(self) -> int:
         """The most steps that a level may take in each step of the mesh."""
         most = MAX_STEPS // self.mesh.steps
-        is_tabulated = isinstance(self.scheme, Exponential)
-        return min(most, 2 ** (self.scheme.depth - 1)) if is_tabulated else most  # type: ignore[attr-defined]
+        return min(most, self.scheme.finest_split() or most)
 
     def on(self, mesh: Mesh) -> "Paths":
         """The same paths on another mesh."""
-        if isinstance(self.scheme, Exponential):
-            return self.replace(mesh=mesh, scheme=self.scheme.over(self.sde, mesh))
-        return self.replace(mesh=mesh)
+        return self.replace(mesh=mesh, scheme=self.scheme.on(self.sde, mesh))
 
     def may_end_early(self) -> bool:
         """Whether nothing after its exit matters to a path. Weights need the noise up to t1."""
@@ -216,13 +212,9 @@ def checked_paths(
     payoff, stepper = suited_to(sde, payoff), scheme_of(scheme, sde, refinement)
     if checks.choice("areas", areas, (False, True)):
         stepper = with_areas(stepper, sde, refinement)
-    if isinstance(stepper, Exponential):
-        if refinement.bit_count() > 1:
-            raise ValueError(
-                f"these steps need a refinement that is a power of 2, not {refinement}"
-            )
-        sde, payoff = with_enough_motions(sde), payoff.on_mesh_points()
-    sde = _ending_with_the_last_date(sde, payoff)
+    if stepper.traits(sde).shapes_bridges:  # then no date can be interpolated
+        payoff = payoff.on_mesh_points()
+    sde = _ending_with_the_last_date(stepper.equation(sde), payoff)
     first = mesh_through(sde.t1, steps, sde.breaks, payoff.mesh_points(), times)
     dates = payoff.traits().dates
     if (
@@ -235,6 +227,8 @@ def checked_paths(
     if twins and sde.reactions is not None:
         raise ValueError("a network of reactions has no antithetic twin")
     paths = Paths(sde, payoff, stepper, first, twins).on(first)
+    if paths.scheme.finest_split() and refinement.bit_count() > 1:
+        raise ValueError(f"these steps need a refinement that is a power of 2, not {refinement}")
     _check_the_bridges(paths)
     return paths
 

@@ -160,9 +160,7 @@ class Path:
         b = sde.b(times[0], x)
 
         def seen_by(part: TracedPayoff) -> Step:
-            exposure = sde.exposure(b, part.monitor_gradient(x))
-            pull = sde.correlation.times(exposure)
-            variance = jnp.maximum(jnp.sum(exposure * pull), 0)
+            exposure, pull, variance = sde.response(b, part.monitor_gradient(x))
             start, end = (Point(t, x, part.monitor(x)) for t, x in zip(times, (x, after)))
             return Step(start, end, b, variance, sde.apply(b, pull), exposure)
 

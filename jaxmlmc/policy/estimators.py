@@ -143,9 +143,7 @@ class Maps(NamedTuple):
     levels: int = 4  # of their pilots: those that a run begins with
     samples: int = 2048  # on each, which leave 1% of the variance that twenty controls remove
     controls: int = 64  # the most, for that reason
-    later_levels: float = (
-        4.0  # times its cost, for the last level, whose coefficients finer ones take
-    )
+    later_levels: float = 4.0  # times the last level's cost, as finer ones take its coefficients
     skipping_gain: float = 1.5  # for which a run begins on a later level
     reweightings: int = 12  # after which the cost no longer falls
     rounding: float = 1e-6  # of a variance, below which float32 leaves only noise

@@ -101,9 +101,7 @@ class LongRuns(NamedTuple):
 class OwnNoise(NamedTuple):
     """The noise that a scheme has besides the Brownian increments."""
 
-    close: float = (
-        1e-3  # a payoff's chance of turning on a step, from which it gets the true bridge
-    )
+    close: float = 1e-3  # the chance that a step decides a payoff, which then gets the true bridge
     samples: int = 2**18  # that test a user's `coarsen`, and see a variance that is off by 2%
     waves: int = 48  # at which they compare characteristic functions
     errors: float = 6.0  # standard errors, which chance reaches in one test of ten million

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc._support.loops import anywhere
+from jaxmlmc._support.refusals import refusing_derivatives
 from jaxmlmc._support.types import Function, PyTree, Scalar
 from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc._tracing.roughness import Flow, Roughness, roughness_of
@@ -43,9 +44,10 @@ _DATES = (
     "A date or t1 moves with the parameters, and a Brownian path has no derivative in time between "
     "the points of its mesh. Use samplers.auto, which steps to every date, or jaxmlmc.greeks."
 )
-_SECOND = (
+_once_only = refusing_derivatives(
+    ValueError,
     "Second derivatives along the paths are wrong at a kink or a jump, and this problem may have "
-    "one: a call's gamma would come out as zero. Use jaxmlmc.greeks with hessian_tol."
+    "one: a call's gamma would come out as zero. Use jaxmlmc.greeks with hessian_tol.",
 )
 
 
@@ -91,16 +93,6 @@ class Method(NamedTuple):
         one = jnp.ones(())
         stop = lambda: jax.pure_callback(refuse, one, vmap_method="sequential")
         return slope(self) * lax.cond(fails, stop, lambda: one)
-
-
-@jax.custom_jvp
-def _once_only(values: PyTree) -> PyTree:
-    return values
-
-
-@_once_only.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise ValueError(_SECOND)
 
 
 def method_for(kernels: Kernels, marked: Kernels, schedule: Schedule, checks: Checks) -> Method:

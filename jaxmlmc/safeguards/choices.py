@@ -80,6 +80,13 @@ def _choosable(sampler: Sampler) -> Uniform | None:
     )
 
 
+def revisable(evidence: Evidence, choice: str) -> Uniform | None:
+    """Those paths, if they are plain and uniform, and the run may start again with this choice."""
+    choices = dict(evidence.run.traits.choices)
+    is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", choice} & {*choices}
+    return _choosable(evidence.sampler) if is_plain and evidence.may(choice) else None
+
+
 def cusp(evidence: Evidence) -> Objection | None:
     """Milstein's term has no bound at a cusp of the diffusion, so a few samples are huge."""
     plain = _choosable(evidence.sampler)

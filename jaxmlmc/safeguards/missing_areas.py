@@ -7,6 +7,7 @@ pilot compares the two. It must be compiled, and runs only once a run is about t
 import numpy as np
 
 from jaxmlmc.results.status import Status
+from jaxmlmc.safeguards.choices import revisable
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.pilot import look
@@ -15,16 +16,14 @@ from jaxmlmc.schemes import areas
 
 def missing_areas(evidence: Evidence, foreseen: float) -> Objection | None:
     """`foreseen` is the run's whole cost. Areas gain most on fine levels."""
-    plain, traits = evidence.sampler.uniform(), evidence.run.traits
-    choices = dict(traits.choices)
-    is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", "areas"} & {*choices}
-    if plain is None or not is_plain or traits.columns > 1 or not evidence.may("areas"):
+    plain, traits = revisable(evidence, "areas"), evidence.run.traits
+    if plain is None or traits.columns > 1:
         return None
     sde, policy = plain.paths.sde, evidence.policy.second_thoughts
     if areas.commutes(sde) or areas.obstacle(plain.paths.scheme, sde) or evidence.looks is None:
         return None
     # The twin does the same for less, where it helps.
-    if choices.get("antithetic") or sde.motions > policy.area_motions:
+    if plain.paths.antithetic or sde.motions > policy.area_motions:
         return None
     gain = _gain(evidence, evidence.looks)
     if not gain * (1 - evidence.run.cost / foreseen) > policy.area_gain:

@@ -7,6 +7,7 @@ be dear, and only if its paths are so long that a graded mesh could be much shor
 import numpy as np
 
 from jaxmlmc.results.status import Status
+from jaxmlmc.safeguards.choices import revisable
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import by_pilot, on_trial
 from jaxmlmc.samplers.grading import error_density
@@ -20,13 +21,11 @@ def is_long(evidence: Evidence, cost: float) -> bool:
 
 def uneven_error(evidence: Evidence, batches: list[int], foreseen: float) -> Objection | None:
     """`batches` are those that the run is about to have, and `foreseen` is its whole cost."""
-    plain, traits, policy = evidence.sampler.uniform(), evidence.run.traits, evidence.policy.grading
-    choices = {name: x for name, x in traits.choices if name not in METHODS}
-    is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", "times"} & {*choices}
-    if plain is None or not is_plain or traits.is_exact or not evidence.may("times"):
+    plain, policy = revisable(evidence, "times"), evidence.policy.grading
+    # Tabulated steps resolve a fast mode at all times or not at all, so they must stay even.
+    if plain is None or plain.paths.scheme.finest_split():
         return None
-    if choices.get("scheme") == "exponential":  # whose bias is bounded by its longest step
-        return None
+    choices = {name: x for name, x in evidence.run.traits.choices if name not in METHODS}
     costs = [plain.cost(level) for level in range(len(batches))]
     if not is_long(evidence, foreseen) and costs[-1] < policy.deep_steps:
         return None

@@ -12,7 +12,7 @@ from jaxmlmc._support.types import Function, PyTree, Shape, Words
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.batching import MAX_BATCH_FLOATS, Batching
 from jaxmlmc.samplers.maps import Map, through
-from jaxmlmc.samplers.protocol import Level, Sampler, Sums, Traits, powers
+from jaxmlmc.samplers.protocol import Level, Sampler, Sums, Traits, pivot_and_powers
 
 _POLICY = POLICY.external
 _UNMEASURED = 1e-6  # seconds. Safeguards may spend a few times that, whatever the run's cost.
@@ -72,10 +72,9 @@ class Solver(Level):
                 f"the samples of fn must have shape {self.shape}, but have {pair[0].shape[1:]} on "
                 f"level {level}"
             )
-        fine, coarse = through(self.maps, *(x.reshape(count, -1).T for x in pair), level)  # type: ignore[call-arg]
-        values = np.stack([fine - coarse, fine])
-        pivot = np.median(values[..., :3], axis=-1)
-        sums = powers(values - pivot[..., None]).sum(axis=-1, keepdims=True)
+        fine, coarse = (x.reshape(count, -1).T for x in pair)
+        pivot, powers = pivot_and_powers(*through(self.maps, fine, coarse, level))
+        sums = powers.sum(axis=-1, keepdims=True)
         return Sums(pivot, sums, len(batches), count, seconds, shared=size)
 
 

@@ -8,17 +8,15 @@ every level until the steps resolve the mode, so no correction shows it.
 import weakref
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import in_background, tuned_jit
 from jaxmlmc.equations.mesh import Even
 from jaxmlmc.equations.sde import SDE
-from jaxmlmc.paths.pilot import pilot_paths
 from jaxmlmc.policy import POLICY
 from jaxmlmc.samplers.protocol import Missed
+from jaxmlmc.samplers.stiffness import jacobians_along, visited
 from jaxmlmc.schemes import exponential
 from jaxmlmc.schemes.exponential import Exponential, LinearPart
 
@@ -34,14 +32,7 @@ _known: weakref.WeakKeyDictionary[SDE, _Rates] = weakref.WeakKeyDictionary()
 
 
 def _jacobians(sde: SDE, scheme: Exponential, steps: int) -> Array:
-    """The drift's Jacobians at places spread over some pilot paths and their times."""
-    times, size = jnp.arange(steps) / steps * sde.t1, sde.x0.size
-    normals = np.random.default_rng(0).standard_normal((_POLICY.paths, steps, *sde.noise_shape))
-    states = pilot_paths(sde, scheme, times, normals)
-    count = int(np.clip(_POLICY.jacobian_entries // size**2, *_POLICY.jacobians))
-    places = (2 * np.arange(count) + 1) * steps // (2 * count)
-    chosen = times[places], states[np.arange(count) % _POLICY.paths, places]
-    return jax.vmap(jax.jacfwd(sde.a, 1))(*chosen).reshape(count, size, size)
+    return jacobians_along(sde, *visited(sde, scheme, steps))
 
 
 def _rate_of_the_remainder(sde: SDE, matrix: np.ndarray) -> float:
@@ -49,7 +40,7 @@ def _rate_of_the_remainder(sde: SDE, matrix: np.ndarray) -> float:
     if sde.has_a_linear_drift and sde.is_autonomous:
         return 0.0
     for steps in (_POLICY.steps, _POLICY.finer_steps):
-        scheme = Exponential().over(sde, Even(steps, sde.t1))
+        scheme = Exponential().on(sde, Even(steps, sde.t1))
         found = np.asarray(tuned_jit(_jacobians, "steps")(sde, scheme, steps), float) - matrix
         if np.isfinite(found).all():
             rate = np.quantile(np.abs(np.linalg.eigvals(found)).max(axis=1), _POLICY.typical)

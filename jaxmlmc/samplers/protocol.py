@@ -96,6 +96,14 @@ def powers(deviation: np.ndarray) -> np.ndarray:
     return np.stack([deviation, square, deviation * square, square * square])
 
 
+def pivot_and_powers(fine: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first two fields of `Sums`, for samples of shape (entries, paths) on the host."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = np.stack([fine - coarse, fine])
+        pivot = np.median(values[..., :3], axis=-1)
+        return pivot, powers(values - pivot[..., None])
+
+
 class Level(Node):
     """What a thread or a worker needs in order to sample. It pickles without the user's code."""
 

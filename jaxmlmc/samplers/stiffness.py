@@ -20,6 +20,7 @@ from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths.pilot import pilot_paths
 from jaxmlmc.policy import POLICY
 from jaxmlmc.schemes.implicit import Implicit, damping_rate
+from jaxmlmc.schemes.protocol import Scheme
 from jaxmlmc.schemes.tamed import Tamed, tamed_rate
 
 
@@ -31,24 +32,34 @@ class _Survey(NamedTuple):
 _surveys: weakref.WeakKeyDictionary[SDE, dict[bool, _Survey]] = weakref.WeakKeyDictionary()
 
 
-def _along_paths(sde: SDE, tamed: bool, steps: int) -> tuple[Array, Array]:
-    """The typical rate, and the drift's Jacobians at places spread over the paths and the times."""
+def visited(sde: SDE, scheme: Scheme, steps: int) -> tuple[Array, Array]:
+    """The times of so many equal steps, and the states of a few pilot paths on them."""
+    times, shape = jnp.arange(steps) / steps * sde.t1, (POLICY.stiffness.paths, steps)
+    normals = np.random.default_rng(0).standard_normal((*shape, *sde.noise_shape))
+    return times, pilot_paths(sde, scheme, times, normals)
+
+
+def jacobians_along(sde: SDE, times: Array, states: Array) -> Array:
+    """The drift's Jacobians at places spread over those paths and times: (places, d, d)."""
     policy, size = POLICY.stiffness, sde.x0.size
-    scheme, rate = (Tamed(), tamed_rate) if tamed else (Implicit(), damping_rate)
-    times = jnp.arange(steps) / steps * sde.t1
-    normals = np.random.default_rng(0).standard_normal((policy.paths, steps, *sde.noise_shape))
-    states, stride = pilot_paths(sde, scheme, times, normals), steps // policy.steps
-    rates = jax.vmap(jax.vmap(functools.partial(rate, sde)), (None, 0))
-    typical = jnp.nanquantile(rates(times[::stride], states[:, :-1:stride]), policy.typical)
-    if tamed or size > POLICY.auto.linear_components:
-        return typical, jnp.zeros((1, 1, 1))
-    is_constant = sde.has_a_linear_drift and not structure_of(sde.drift).reads(0)
-    count = (
-        1 if is_constant else int(np.clip(policy.jacobian_entries // size**2, *policy.jacobians))
-    )
-    places = (2 * np.arange(count) + 1) * steps // (2 * count)
+    count = int(np.clip(policy.jacobian_entries // size**2, *policy.jacobians))
+    if sde.has_a_linear_drift and not structure_of(sde.drift).reads(0):
+        count = 1
+    places = (2 * np.arange(count) + 1) * len(times) // (2 * count)
     chosen = times[places], states[np.arange(count) % policy.paths, places]
-    return typical, jax.vmap(jax.jacfwd(sde.a, 1))(*chosen).reshape(count, size, -1)
+    return jax.vmap(jax.jacfwd(sde.a, 1))(*chosen).reshape(count, size, size)
+
+
+def _along_paths(sde: SDE, tamed: bool, steps: int) -> tuple[Array, Array]:
+    """The typical rate, and the drift's Jacobians if an implicit scheme could use them."""
+    scheme, rate = (Tamed(), tamed_rate) if tamed else (Implicit(), damping_rate)
+    (times, states), stride = visited(sde, scheme, steps), steps // POLICY.stiffness.steps
+    rates = jax.vmap(jax.vmap(functools.partial(rate, sde)), (None, 0))
+    found = rates(times[::stride], states[:, :-1:stride])
+    typical = jnp.nanquantile(found, POLICY.stiffness.typical)
+    if tamed or sde.x0.size > POLICY.auto.linear_components:
+        return typical, jnp.zeros((1, 1, 1))
+    return typical, jacobians_along(sde, times, states)
 
 
 def _surveyed(sde: SDE, tamed: bool, steps: int) -> _Survey:

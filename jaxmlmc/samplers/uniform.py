@@ -18,13 +18,11 @@ from jaxmlmc.paths.problem import Paths, checked_paths
 from jaxmlmc.paths.steps import outline
 from jaxmlmc.payoffs.protocol import Payoff
 from jaxmlmc.policy import POLICY
-from jaxmlmc.samplers.linear_parts import missed_by_fast_modes
 from jaxmlmc.samplers.paths import PathSampler, checked_noise, entry
 from jaxmlmc.samplers.protocol import Missed, Sampler, Sums, Traits
 from jaxmlmc.samplers.time_resolution.levels import missed_by
 from jaxmlmc.schemes.averaged import Averaged
 from jaxmlmc.schemes.choice import SchemeLike
-from jaxmlmc.schemes.exponential import Exponential
 from jaxmlmc.schemes.milstein import milstein
 
 MAX_REFINEMENT = 4096
@@ -134,12 +132,7 @@ class Uniform(PathSampler):
         return self
 
     def missed(self, level: int) -> Missed:
-        paths, split = self.paths, self.split(level)
-        found = missed_by(paths, split)
-        if type(paths.scheme) is not Exponential:
-            return found
-        fast = missed_by_fast_modes(paths.sde, np.diff(paths.mesh.points()).max() / split)
-        return found._replace(spread=found.spread + fast.spread)
+        return missed_by(self.paths, self.split(level))
 
     def jump_remedy(self) -> str | None:
         may_jump = self.tilt is not None or self.paths.sde.jump_order

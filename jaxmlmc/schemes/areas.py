@@ -25,7 +25,7 @@ from jaxmlmc._tracing.calls import structure_of
 from jaxmlmc.equations.correlation import product
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.schemes.milstein import Milstein
-from jaxmlmc.schemes.protocol import Noise, Scheme, Traits
+from jaxmlmc.schemes.protocol import Noise, Scheme, TracedScheme, Traits
 from jaxmlmc.schemes.quadratic import Quadratic
 from jaxmlmc.schemes.tamed import Tamed
 
@@ -123,7 +123,7 @@ class _AfterTheNormals(Noise):
         return jnp.append(super().coarsen(brownian, brownian), areas)
 
 
-class WithAreas(Scheme):
+class WithAreas(TracedScheme):
     """A step that agrees with Milstein's, plus its missing term: sum_jk A_jk (b_j . grad) b_k."""
 
     inner: Scheme
@@ -168,7 +168,7 @@ def obstacle(scheme: Scheme, sde: SDE) -> str | None:
     return f"at most {MAX_MOTIONS} Brownian motions" if sde.motions > MAX_MOTIONS else None
 
 
-def with_areas(scheme: Scheme, sde: SDE, refinement: int) -> Scheme:
+def with_areas(scheme: TracedScheme, sde: SDE, refinement: int) -> TracedScheme:
     """The scheme with Lévy areas, unless they would change nothing."""
     if commutes(sde):
         return scheme

@@ -26,7 +26,7 @@ from jaxmlmc._tracing.dependence import Dependence
 from jaxmlmc.equations.correlation import Dense, cholesky
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.schemes.exact import Exact, Lognormal, Reverting, linear_scheme, mean_growth
-from jaxmlmc.schemes.protocol import Noise, Scheme, Traits
+from jaxmlmc.schemes.protocol import Noise, TracedScheme, Traits
 
 _FEWEST_CELLS = 4  # between two breaks, so that the error of the rule can be judged
 _MOST_CORRELATIONS = 2**22  # in the table of all the steps
@@ -130,7 +130,7 @@ def _means(sde: SDE, exact: Exact, times: Numbers, ends: Numbers, nodes: int) ->
     return means_of(rates_at(sde, exact, cells.middles), cells, not sde.correlation.is_identity)
 
 
-class Averaged(Scheme):
+class Averaged(TracedScheme):
     """An exact scheme for constant coefficients, which is given the means of each step."""
 
     exact: Exact

@@ -1,6 +1,7 @@
 """Turning the `scheme=` that a user gives into the `Scheme` that takes the steps."""
 
 import math
+from typing import cast
 
 from jaxmlmc._support import checks
 from jaxmlmc._support.types import Function
@@ -12,7 +13,7 @@ from jaxmlmc.schemes.harmonic import Harmonic
 from jaxmlmc.schemes.implicit import Implicit, Midpoint
 from jaxmlmc.schemes.logarithmic import Logarithmic
 from jaxmlmc.schemes.milstein import Milstein, milstein
-from jaxmlmc.schemes.protocol import NamedScheme, Scheme
+from jaxmlmc.schemes.protocol import NamedScheme, Scheme, TracedScheme
 from jaxmlmc.schemes.quadratic import Quadratic
 from jaxmlmc.schemes.tamed import Heun, Tamed
 from jaxmlmc.schemes.user import UserScheme
@@ -23,7 +24,7 @@ _KINDS = Euler, Milstein, Logarithmic, Harmonic, Tamed, Heun, Implicit, Midpoint
 _GENERAL = {kind.name: kind for kind in _KINDS}
 
 
-def scheme_of(given: SchemeLike, sde: SDE, refinement: int = 2) -> Scheme:
+def scheme_of(given: SchemeLike, sde: SDE, refinement: int = 2) -> TracedScheme:
     """The scheme for a traced SDE, whose coarse steps each span `refinement` fine ones."""
     if sde.is_its_scheme and given is not sde.scheme:
         given = _own_scheme(given, sde)
@@ -32,14 +33,14 @@ def scheme_of(given: SchemeLike, sde: SDE, refinement: int = 2) -> Scheme:
     if isinstance(given, str):
         given = _by_name(given, sde)
     if isinstance(given, NamedScheme):
-        return given.init(sde)
+        return cast(NamedScheme, given.init(sde))
     if not isinstance(given, UserScheme):
         return UserScheme.of(given, sde, refinement)
     # The SDE's own has been traced already, but its `coarsen` only for two fine steps.
     return given if refinement == 2 else UserScheme.of(given.given, sde, refinement)
 
 
-def exact_scheme(sde: SDE) -> Scheme | None:
+def exact_scheme(sde: SDE) -> TracedScheme | None:
     """What "exact" means for a traced SDE: its own scheme if that is exact, or a linear one."""
     is_exact = sde.scheme is not None and sde.scheme.weak_order(sde) == math.inf
     return sde.scheme if is_exact else None if sde.is_its_scheme else linear_scheme(sde)

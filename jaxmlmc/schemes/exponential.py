@@ -21,7 +21,7 @@ from jax.tree_util import Partial
 from jaxmlmc._backend.compiling import cached_jit
 from jaxmlmc._support import checks
 from jaxmlmc._support.loops import get, unrolled
-from jaxmlmc._support.settings import working_device
+from jaxmlmc._support.settings import has_float64
 from jaxmlmc._support.types import Numbers, PyTree, Scalar
 from jaxmlmc._tracing.calls import of_floats, structure_of
 from jaxmlmc.equations.correlation import Correlation, product
@@ -69,7 +69,7 @@ class LinearPart(NamedTuple):
         """In float64 if it can be, since a stiff matrix loses its slow modes to rounding."""
         if checks.is_traced(sde) or checks.is_under_jit():
             return _linear_part(sde)
-        with jax.enable_x64(working_device().platform in ("cpu", "gpu")):
+        with jax.enable_x64(has_float64()):
             return cls(*(np.asarray(x, float) for x in cached_jit(_linear_part)(sde)))
 
 
@@ -79,25 +79,6 @@ def _linear_part(sde: SDE) -> LinearPart:
     kick = lambda z: sde.apply(sde.b(t, x0), sde.correlation.mix(z)).ravel()
     loadings = jax.vmap(kick, out_axes=1)(jnp.eye(sde.motions).reshape(-1, *sde.noise_shape))
     return LinearPart(drift(x0.ravel()), jax.jacfwd(drift)(x0.ravel()), loadings)
-
-
-def with_enough_motions(sde: SDE) -> SDE:
-    """The same SDE, with idle Brownian motions added until it has one for each component.
-
-    Over a whole step, noise reaches every component by itself. Drawn as Brownian normals, it gets
-    Sobol's points, tilting and the safeguards as any other does.
-    """
-    if (lacking := sde.x0.size - sde.motions) <= 0:
-        return sde
-    loadings = LinearPart.of(sde).loadings
-    padded = checks.namespace(loadings).pad(loadings, [(0, 0), (0, lacking)])
-    return sde.replace(
-        diffusion=of_floats(Partial(lambda b, t, x: b, padded), (), sde.x0.shape),
-        correlation=Correlation(),
-        noise_shape=sde.x0.shape,
-        structure="matrix",
-        driven=None,
-    )
 
 
 class _EveryPiece(Noise):
@@ -111,7 +92,7 @@ class _EveryPiece(Noise):
 
 
 class Exponential(NamedScheme):
-    """Exponential Euler steps. They can be taken only on the mesh that `over` was given."""
+    """Exponential Euler steps. They can be taken only on the mesh that `on` was given."""
 
     name = "exponential"
 
@@ -125,8 +106,25 @@ class Exponential(NamedScheme):
             raise ValueError(f'scheme="exponential" needs {ADDITIVE}')
         return self
 
-    def over(self, sde: SDE, mesh: Mesh) -> Self:
-        """The scheme with the tables for this mesh."""
+    def equation(self, sde: SDE) -> SDE:
+        """The same SDE, with idle Brownian motions added until it has one for each component.
+
+        Over a whole step, noise reaches every component by itself. Drawn as Brownian normals, it
+        gets Sobol's points, tilting and the safeguards as any other does.
+        """
+        if (lacking := sde.x0.size - sde.motions) <= 0:
+            return sde
+        loadings = LinearPart.of(sde).loadings
+        padded = checks.namespace(loadings).pad(loadings, [(0, 0), (0, lacking)])
+        return sde.replace(
+            diffusion=of_floats(Partial(lambda b, t, x: b, padded), (), sde.x0.shape),
+            correlation=Correlation(),
+            noise_shape=sde.x0.shape,
+            structure="matrix",
+            driven=None,
+        )
+
+    def on(self, sde: SDE, mesh: Mesh) -> Self:
         return self._tabulated(sde, mesh, LinearPart.of(sde))
 
     def _tabulated(self, sde: SDE, mesh: Mesh, part: LinearPart) -> Self:
@@ -143,6 +141,9 @@ class Exponential(NamedScheme):
     def depth(self) -> int:
         """The number of levels that it has tables for."""
         return self.tables.mean.shape[1]
+
+    def finest_split(self) -> int:
+        return 2 ** (self.depth - 1)
 
     def _flow(self, t: Scalar, h: Scalar) -> Flow:
         """The flow over the step from t. It is NaN for a length that the tables lack."""
@@ -185,7 +186,7 @@ class Linear(Exponential):
     start: PyTree = None  # the state at which the drift is the next
     drift: PyTree = None
 
-    def over(self, sde: SDE, mesh: Mesh) -> Self:
+    def on(self, sde: SDE, mesh: Mesh) -> Self:
         part = LinearPart.of(sde)
         return self._tabulated(sde, mesh, part).replace(start=sde.x0, drift=part.drift)
 

@@ -1,6 +1,5 @@
 """Milstein's step for the logarithm of a positive state, so that no component changes its sign."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,9 +26,8 @@ class Logarithmic(Milstein):
             return (sde.b(t, state).T / state).T
 
         def drift(t: Scalar, z: Array) -> Array:
-            state, b = x * jnp.exp(z), diffusion(t, z)
-            variance = jnp.sum(b * jax.vmap(sde.correlation.times)(b), 1) if b.ndim == 2 else b * b
-            return sde.a(t, state) / state - variance / 2
+            state = x * jnp.exp(z)
+            return sde.a(t, state) / state - sde.variances(diffusion(t, z)) / 2
 
         logs = sde.replace(drift=drift, diffusion=diffusion, breaks=None, clock=None)
         return x + x * jnp.expm1(milstein(logs, t, jnp.zeros(x.shape), h, dw))

@@ -7,7 +7,7 @@ from jax import Array
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import PyTree, Scalar
 from jaxmlmc.equations.sde import SDE
-from jaxmlmc.schemes.protocol import NamedScheme, Scheme, Traits
+from jaxmlmc.schemes.protocol import NamedScheme, Scheme, TracedScheme, Traits
 
 
 def milstein(sde: SDE, t: Scalar, x: Array, h: Scalar, dw: Array) -> Array:
@@ -50,7 +50,7 @@ class Milstein(NamedScheme):
         return Traits(componentwise=True, reads_slope=True)
 
 
-class FrozenDiffusion(Scheme):
+class FrozenDiffusion(TracedScheme):
     """Another scheme, which sees the diffusion as it is at the start of each step.
 
     That drops Milstein's term, which jumps wherever the diffusion has a kink.

@@ -1,12 +1,13 @@
 """What the path loop asks of a scheme, and of the noise that drives it."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 from jax import Array
 
 from jaxmlmc._support.tree import Node, Spec, Static
 from jaxmlmc._support.types import PyTree, Scalar, Shape
+from jaxmlmc.equations.mesh import Mesh
 from jaxmlmc.equations.sde import SDE
 
 
@@ -154,7 +155,26 @@ class Scheme(Node):
         return Traits()
 
 
-class NamedScheme(Scheme):
+class TracedScheme(Scheme):
+    """A scheme as samplers hold it. A user's own is wrapped in one.
+
+    These members serve a scheme that prepares a table for each length of step.
+    """
+
+    def equation(self, sde: SDE) -> SDE:
+        """The same SDE, in the form that the steps need."""
+        return sde
+
+    def on(self, sde: SDE, mesh: Mesh) -> Self:
+        """The scheme, made ready for this mesh and for the halves of its steps."""
+        return self
+
+    def finest_split(self) -> int | None:
+        """The most steps that it can then take in each of the mesh's, if it has a limit."""
+        return None
+
+
+class NamedScheme(TracedScheme):
     """One of ours. A checkpoint knows it by its name."""
 
     name: ClassVar[str]

@@ -15,7 +15,7 @@ from jaxmlmc.equations import clock
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.schemes.areas import Areas
 from jaxmlmc.schemes.law_check import check_the_law
-from jaxmlmc.schemes.protocol import Noise, Scheme, Traits
+from jaxmlmc.schemes.protocol import Noise, Scheme, TracedScheme, Traits
 
 
 class UserNoise(Noise):
@@ -66,7 +66,7 @@ def _is_known_to_telescope(noise: PyTree) -> bool:
     return any(methods == [kind.sample, kind.coarsen] for kind in (Noise, Areas))
 
 
-class UserScheme(Scheme):
+class UserScheme(TracedScheme):
     advance: Traced  # of (t, x, h, dw), and of the noise if there is any. It holds the SDE.
     own_noise: Noise | None
     order: str  # the weak order's repr, since a float would be a number of the compiled code

@@ -1,7 +1,5 @@
 """The value of early exercise, to a tolerance."""
 
-import numpy as np
-
 from jaxmlmc._support import checks
 from jaxmlmc._support.progress import Progress
 from jaxmlmc._support.settings import entry_point
@@ -69,9 +67,7 @@ def exercise(
         executor=executor,
         safeguards=safeguards,
     )
-    given = {"tol": tol, "rtol": rtol}.items()
-    errors = (np.array([0.0 if x is None else checks.positive(name, x)]) for name, x in given)
-    tolerance, words = Tolerance(*errors).checked(), to_words(key)
+    tolerance, words = Tolerance.of_numbers(tol, rtol), to_words(key)
     options = options._replace(changeable=("x64",), asked=tolerance.asked())
 
     def solve(options: Options) -> Exercise | Verdict:

@@ -71,6 +71,15 @@ def test_dates_and_jumps_on_another_clock():
 
 
 @slow
+def test_an_insurer_is_ruined_as_lundberg_says():
+    """A jump near the horizon leaves a very short last step, which must not look like rounding."""
+    claims = jm.Jumps(1.0, lambda key, t, x: -jax.random.exponential(key))
+    reserve = jm.SDE(lambda t, x: 1.5, lambda t, x: 0, 2, INF, jumps=claims)
+    sampler = jm.samplers.auto(reserve, stopped(lambda t, x: x <= 0, lower=0))
+    assert "float64" not in str(assert_meets(sampler, np.exp(-2 / 3) / 1.5, 0.01))
+
+
+@slow
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
 def test_greeks(mode):
     build = lambda p: jm.samplers.auto(walk(*p), TIME)

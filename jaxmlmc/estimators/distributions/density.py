@@ -145,8 +145,6 @@ def density(
     """
     subject = Subject("density", "point", checked_points("points", points))
     solve = lambda stages: _close_in(stages, stages.contract, stages.points)
-    limits: PyTree = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
-    limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,
         (sde, payoff),
@@ -157,5 +155,9 @@ def density(
         progress,
         executor=executor,
         safeguards=safeguards,
-        **limits,
+        max_level=max_level,
+        max_cost=max_cost,
+        max_time=max_time,
+        resume=resume,
+        checkpoint=checkpoint,
     )

@@ -84,8 +84,6 @@ def quantile(
                 return stages.result(brackets.answer, brackets.entries)
             brackets.aim(allowed)
 
-    limits: PyTree = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
-    limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,
         (sde, payoff),
@@ -96,7 +94,11 @@ def quantile(
         progress,
         executor=executor,
         safeguards=safeguards,
-        **limits,
+        max_level=max_level,
+        max_cost=max_cost,
+        max_time=max_time,
+        resume=resume,
+        checkpoint=checkpoint,
     )
 
 
@@ -171,8 +173,6 @@ def shortfall(
             tol = np.maximum(tol, is_relative * means.std_error / _POLICY.shrinking)
             _locate(brackets, _POLICY.quantile_share * tol * share)
 
-    limits: PyTree = {"max_level": max_level, "max_cost": max_cost, "max_time": max_time}
-    limits |= {"resume": resume, "checkpoint": checkpoint}
     return in_stages(
         solve,
         (sde, payoff),
@@ -183,7 +183,11 @@ def shortfall(
         progress,
         executor=executor,
         safeguards=safeguards,
-        **limits,
+        max_level=max_level,
+        max_cost=max_cost,
+        max_time=max_time,
+        resume=resume,
+        checkpoint=checkpoint,
     )
 
 

@@ -238,10 +238,8 @@ def in_stages(
     """`solve(stages)`, and again if a safeguard asks for it. `arguments` make the `Options`."""
     # The functions change from stage to stage, so no one drift would suit them all.
     options = Options.checked(key=to_words(key), **arguments)
-    options, tols = (
-        options._replace(changeable=("x64", "split", "averaged")),
-        {"tol": tol, "rtol": rtol},
-    )
+    options = options._replace(changeable=("x64", "split", "averaged"))
+    tols = {"tol": tol, "rtol": rtol}
     with Progress(progress, options.deadline.end) as bar:
         stages = lambda options: Stages(Contract(*problem), subject, key, tols, options, bar)
         return with_restarts(options, lambda options: solve(stages(options)))

@@ -37,7 +37,7 @@ from jaxmlmc.samplers.protocol import (
     Sampler,
     Sums,
     Traits,
-    powers,
+    pivot_and_powers,
 )
 from jaxmlmc.samplers.time_resolution.grid import mesh_of
 from jaxmlmc.samplers.time_resolution.levels import resolution_of
@@ -198,10 +198,9 @@ class Adaptive(Sampler, Level):
     def sums_of(self, paths: Refined, size: int) -> Sums:
         """The power sums of some whole batches of paths."""
         fine, coarse = (x[:, : math.prod(self.traits().shape)] for x in (paths.fine, paths.coarse))
-        values = np.array([fine - coarse, fine]).transpose(0, 2, 1)
+        pivot, powers = pivot_and_powers(fine.T, coarse.T)
         with np.errstate(invalid="ignore", over="ignore"):
-            pivot = np.median(values[..., :3], axis=-1)
-            sums = powers(values - pivot[..., None]).reshape(4, *pivot.shape, -1, size).sum(axis=-2)
+            sums = powers.reshape(4, *pivot.shape, -1, size).sum(axis=-2)
         counts = (int(x.sum()) for x in (paths.cost, paths.status == STUCK, paths.grazed))
         return Sums(pivot, sums, len(fine) // size, len(fine), *counts)
 

@@ -1,8 +1,8 @@
 """Hierarchies whose horizon grows with the level, so that a finite horizon is part of the bias."""
 
-import jax
 from jax import Array
 
+from jaxmlmc._support.refusals import refusing_derivatives
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import Index, PyTree
 from jaxmlmc.equations.jumps import MAX_JUMPS
@@ -16,6 +16,12 @@ from jaxmlmc.samplers.protocol import Traits
 from jaxmlmc.samplers.uniform import Uniform
 
 EXIT_STEPS = 16  # in the mesh of an exit's first horizon, besides its breaks
+_without_derivatives = refusing_derivatives(
+    ValueError,
+    "two paths of this SDE on the same noise drift apart, as in a chaotic system, so their "
+    "derivatives grow without bound and the stationary mean has no Greeks by this method. Take "
+    "the difference of two runs of stationary.",
+)
 
 
 class LongRun(Uniform):
@@ -74,7 +80,8 @@ class UntilExit(LongRun):
         return self.paths.mesh.steps + EXIT_STEPS * (2**level - 1)
 
     def path(self, paths: Paths, level: Index) -> Path:
-        sde = paths.sde.replace(t1=paths.sde.t1 * 2**level)
+        # The horizon must stay a point of the mesh, even when a safeguard nudges their numbers.
+        sde = paths.sde.replace(t1=paths.mesh.time(paths.mesh.steps, 1) * 2**level)
         return EndingSooner(paths.replace(sde=sde, mesh=paths.mesh.continued(EXIT_STEPS)))
 
     def cost(self, level: int) -> float:
@@ -115,17 +122,3 @@ class Stationary(LongRun):
 
     def spec(self) -> Spec:
         return super().spec() | {"kind": "stationary"}
-
-
-@jax.custom_jvp
-def _without_derivatives(values: PyTree) -> PyTree:
-    return values
-
-
-@_without_derivatives.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise ValueError(
-        "two paths of this SDE on the same noise drift apart, as in a chaotic system, so their "
-        "derivatives grow without bound and the stationary mean has no Greeks by this method. Take "
-        "the difference of two runs of stationary."
-    )

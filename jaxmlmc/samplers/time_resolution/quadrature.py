@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc._backend.compiling import tuned_jit
-from jaxmlmc._support.settings import working_device
+from jaxmlmc._support.settings import has_float64
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.paths.problem import Paths
 from jaxmlmc.samplers.protocol import Missed
@@ -64,7 +64,7 @@ def _shares(sde: SDE, scheme: Averaged) -> tuple[Array, Array]:
 def missed(paths: Paths) -> Missed:
     """What averaged steps miss. It is judged in float64 if the device and the functions allow."""
     find = lambda: Missed(*map(float, tuned_jit(_shares)(paths.sde, paths.scheme)))
-    if working_device().platform in ("cpu", "gpu"):
+    if has_float64():
         with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
             return find()
     return find()
