@@ -1,4 +1,4 @@
-"""Checkpoints: a run's state as a small JSON file. docs/long-runs.md gives the format."""
+"""Checkpoints: a run's state as a small JSON file. docs/checkpoint-format.md describes it."""
 
 import contextlib
 import hashlib
