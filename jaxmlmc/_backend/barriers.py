@@ -17,8 +17,8 @@ MARK = "jaxmlmc barrier"
 
 
 def mark_shared(tree: PyTree) -> PyTree:
-    """`map_over_paths` puts a barrier after each value that has this mark."""
-    return jax.tree.map(lambda x: checkpoint_name(x, MARK), tree)
+    """`map_over_paths` puts a barrier after each marked value. A complex one has no plain bits."""
+    return jax.tree.map(lambda x: x if jnp.iscomplexobj(x) else checkpoint_name(x, MARK), tree)
 
 
 @jax.custom_jvp

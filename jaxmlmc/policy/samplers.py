@@ -92,6 +92,7 @@ class LongRuns(NamedTuple):
     together: float = 0.5  # the gap between fine and coarse paths, up to which they have not parted
     # Exits.
     steps_to_exit: int = 4  # on average, since an exit is dated only to within its step
+    coupled: float = 0.01  # of the value's variance, in corrections for which fewer steps will do
     exit_doubt: float = 1e-3  # of the value's spread. The levels see to what is left.
     tail: int = 16  # the last paths to leave, of which an exponential tail has the very last
     exponential_tail: float = 3.0  # within this factor of the first, 98 times in 100

@@ -34,6 +34,11 @@ def non_finite(sampler: Sampler, names: list[str], level: int) -> NonFinite:
             "with jnp.maximum), or the steps are too long for a stiff or fast-growing SDE."
         )
     causes += f" {shorter_steps(sampler)}"
+    if dict(sampler.traits().choices).get("lingers"):
+        causes = (
+            "Some paths never leave, and with no t1 a state that grows exponentially overflows in "
+            f"the end. If yours does, write the SDE for its logarithm. Otherwise: {causes}"
+        )
     if not (x64_enabled() or sampler.traits().always_x64):
         causes += " If the true values are too large for float32, enable x64."
     if "size" in functions:

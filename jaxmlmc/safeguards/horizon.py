@@ -16,7 +16,11 @@ def horizon(evidence: Evidence) -> Objection | None:
     sizes, errors = np.abs(table.mean[-3:]), np.sqrt(table.error_variance[-3:])
     least = sizes[-1] - evidence.policy.bias.likely * errors[-1]
     is_clear = sizes[-1] > evidence.policy.bias.sure * errors[-1] + evidence.bias
-    if not (grows := is_clear & (least > sizes[0]) & (sizes[1] > sizes[0])).any():
+    # Long steps can make the corrections grow too. But only an infinite mean makes the values'
+    # mean square at least double with the horizon.
+    squares = table.fine_mean**2 + table.fine_variance
+    is_unbounded = squares[-1] > 2 * squares[-3]
+    if not (grows := is_clear & is_unbounded & (least > sizes[0]) & (sizes[1] > sizes[0])).any():
         return None
     message = (
         f"Each doubling of the horizon adds more to {evidence.sampler.name_entry(grows.argmax())} "

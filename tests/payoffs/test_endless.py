@@ -42,6 +42,15 @@ def test_a_path_that_fades_away_never_leaves():
 
 
 @slow
+def test_a_path_that_grows_for_ever_is_better_followed_in_its_logarithm():
+    falls = lambda level: stopped(lambda t, x: x <= level, lower=level)
+    with pytest.raises(FloatingPointError, match="write the SDE for its logarithm"):
+        jm.estimate(jm.models.gbm(1, 0.3, 0.4, INF), falls(0.8), key=KEY, tol=0.005)
+    logs = jm.samplers.auto(jm.models.abm(0, 0.22, 0.4, INF), falls(np.log(0.8)))
+    assert_meets(logs, 0.8**2.75, 0.005)
+
+
+@slow
 def test_escape_over_a_barrier_takes_hundreds_of_relaxation_times():
     x = np.linspace(-3, 1, 4001)
     speed = np.exp((x**2 / 2 - x**4 / 4) / 0.08)

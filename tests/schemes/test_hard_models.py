@@ -98,8 +98,9 @@ def test_cubic_drifts_reach_their_stationary_law(well, x0, t1):
 
 @slow
 def test_a_stiff_system_takes_implicit_steps():
+    """Its noise seems to depend on the time, or the steps would be exact."""
     matrix = np.array([[-1.0, 0], [2000, -2000]])
-    sde = jm.SDE(lambda t, x: matrix @ x, lambda t, x: jnp.array([1.0, 0]), [1, 0], 1)
+    sde = jm.SDE(lambda t, x: matrix @ x, lambda t, x: jnp.array([1 + 0 * t, 0]), [1, 0], 1)
     settled, flow = linalg.solve_lyapunov(matrix, -np.diag([1.0, 0])), linalg.expm(matrix)
     truth = np.diag(settled - flow @ settled @ flow.T) + flow[:, 0] ** 2
     result = assert_meets(auto(sde, SQUARE), truth, 0.005)

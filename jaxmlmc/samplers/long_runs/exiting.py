@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmlmc._support.types import PyTree
@@ -27,16 +26,22 @@ _ENDLESS = "The few paths that leave last make up most of the mean, so it seems 
 class _Ends(NamedTuple):
     """The paths of one part of a book at the horizon, along the last axis."""
 
+    alive: np.ndarray  # the chance of being inside still
     lived: np.ndarray  # the mean time inside
     value: PyTree
     doubt: PyTree  # see `Endless.doubt`
     x: np.ndarray  # the last state inside
 
-    def agree_with(self, coarse: "_Ends", step: float) -> bool:
-        """Whether the steps are short enough to tell how long the paths stay."""
+    def agree_with(self, coarse: "_Ends", step: float, horizon: float) -> bool:
+        """Whether the steps are short enough to tell how long the paths stay, and what they get."""
         mean, gaps = self.lived.mean(), self.lived - coarse.lived
-        is_resolved = mean == 0 or mean >= _POLICY.steps_to_exit * step
-        return bool(is_resolved and not differ(gaps, _POLICY.weak_error * mean))
+        least = _POLICY.steps_to_exit * step
+        if 0 < mean < least or differ(gaps, _POLICY.weak_error * mean):
+            return False
+        # If many paths never leave, that mean hides how soon the others do.
+        leave_soon = np.sum(self.lived - self.alive * horizon) < least * np.sum(1 - self.alive)
+        errors = np.var(self.value - coarse.value, axis=-1)
+        return not (leave_soon and np.any(errors > _POLICY.coupled * self.value.var(axis=-1)))
 
     def typical_states(self) -> np.ndarray:
         """The last states, each as often as its path's share of all the time inside."""
@@ -47,6 +52,10 @@ class _Ends(NamedTuple):
         return bool(
             np.all(self.doubt.mean(axis=-1) <= _POLICY.exit_doubt * self.value.std(axis=-1))
         )
+
+    def linger(self) -> bool:
+        """Whether a batch is likely to have a path that lasts to a much later horizon."""
+        return bool(self.alive.sum() > 1 / 2 or _tail_ratio(self.lived) > _POLICY.exponential_tail)
 
     def have_a_long_tail(self, ratio: float) -> bool:
         """Whether a few paths stay far longer than the rest, and are paid far more."""
@@ -64,7 +73,7 @@ def _read(path: Path, state: PathState) -> list[_Ends]:
     for part, fold in zip(path.paths.payoff.parts(), state.folds):
         assert isinstance(part, Endless)
         value, doubt = part.finish(sde, fold, state.x), part.doubt(sde, fold)
-        found.append(_Ends(fold.lived, jnp.ravel(value), jnp.ravel(doubt), fold.x))
+        found.append(_Ends(fold.exit.alive, fold.lived, value.ravel(), doubt.ravel(), fold.x))
     return found
 
 
@@ -77,10 +86,9 @@ def exiting(
     """
     batch = functools.partial(survey, on(horizon / 2), steps // 2, starts, _read, {})
     parts, coarse = batch(0)
-    found = Finding(
-        np.concatenate([part.typical_states() for part in parts], axis=-1),
-        all(part.agree_with(other, horizon / steps) for part, other in zip(parts, coarse)),
-    )
+    agree = lambda part, other: part.agree_with(other, horizon / steps, horizon / 2)
+    states = np.concatenate([part.typical_states() for part in parts], axis=-1)
+    found = Finding(states, all(map(agree, parts, coarse)))
     # A tail may look endless only because few paths have reached its end.
     for number in range(1, 1 + _POLICY.tail_batches):
         if not (found.has_short_steps and all(part.are_settled() for part in parts)):
@@ -91,8 +99,4 @@ def exiting(
     # The ratio is that number to the power 1 / alpha, for a tail that falls like t^-alpha.
     if any(part.have_a_long_tail(_POLICY.tail) for part in parts):
         return found._replace(doubt=_ENDLESS, is_final=True)
-    lingers = any(
-        _tail_ratio(part.lived) > _POLICY.exponential_tail or part.lived.max() > horizon / 2.02
-        for part in parts
-    )
-    return found._replace(choices={"lingers": bool(lingers)})
+    return found._replace(choices={"lingers": any(part.linger() for part in parts)})
