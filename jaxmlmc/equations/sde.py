@@ -1,4 +1,4 @@
-"""The stochastic differential equation, and the products of its coefficients that schemes need."""
+"""The stochastic differential equation, as the user gives it and as samplers hold it."""
 
 import math
 from collections.abc import Sequence
@@ -20,10 +20,11 @@ from jaxmlmc._tracing.states import Shape, States, StateTree, checked_state
 from jaxmlmc._tracing.traced import Traced
 from jaxmlmc.equations import clock, coefficients
 from jaxmlmc.equations.clock import Clock
-from jaxmlmc.equations.correlation import Correlation, correlation_of, product
+from jaxmlmc.equations.correlation import Correlation, correlation_of
 from jaxmlmc.equations.events import Event, checked_events
 from jaxmlmc.equations.jumps import MAX_JUMPS, Jumps
 from jaxmlmc.equations.mesh import checked_times
+from jaxmlmc.equations.products import NoiseProducts
 from jaxmlmc.equations.reactions import Reactions
 from jaxmlmc.equations.walls import Walls
 from jaxmlmc.noise.sources import Request, Requests
@@ -31,7 +32,7 @@ from jaxmlmc.noise.sources import Request, Requests
 _ROUNDING = 4  # units in the last place, by which a user's test of t may differ from a break
 
 
-class SDE(Node):
+class SDE(Node, NoiseProducts):
     """The equation dX = drift(t, X) dt + diffusion(t, X) dW + jumps on [t0, t1], with X(t0) = x0.
 
     Args:
@@ -380,46 +381,6 @@ class SDE(Node):
         return (
             reduce(jnp.add, map(term, units)) if len(units) <= 3 else jax.vmap(term)(units).sum(0)
         )
-
-    def apply(self, b: Array, dw: Array) -> Array:
-        """b dW: the move of the state that a Brownian increment causes."""
-        if self.structure == "matrix":
-            return product(b, dw)
-        if self.driven is None or len(dw) == 1:
-            return b * dw
-        pieces, used, done = [], 0, 0
-        for start, stop in self.driven:
-            pieces += [jnp.zeros(start - done), dw[used : used + stop - start]]
-            used, done = used + stop - start, stop
-        return b * jnp.concatenate([*pieces, jnp.zeros(len(b) - done)])
-
-    def exposure(self, b: Array, gradient: Array) -> Array:
-        """b^T gradient: how a scalar function of the state responds to each Brownian motion."""
-        if self.structure == "matrix":
-            return product(b.T, gradient)
-        if self.driven is None:
-            return b * gradient
-        return jnp.concatenate([(b * gradient)[start:stop] for start, stop in self.driven])
-
-    def covary(self, b: Array, vector: Array) -> Array:
-        """b C b^T vector: the covariance of the state per unit time, applied to a vector."""
-        return self.apply(b, self.correlation.times(self.exposure(b, vector)))
-
-    def response(self, b: Array, gradient: Array) -> tuple[Array, Array, Array]:
-        """How noise moves a scalar that has this gradient, per unit time.
-
-        Returns:
-            Its `exposure`, its covariance with each Brownian motion, and its variance.
-        """
-        exposure = self.exposure(b, gradient)
-        pull = self.correlation.times(exposure)
-        return exposure, pull, jnp.maximum(jnp.sum(exposure * pull), 0)
-
-    def variances(self, b: Array) -> Array:
-        """The diagonal of that covariance, shaped like the state."""
-        if self.structure != "matrix":
-            return b * b
-        return jnp.maximum(jnp.sum(b * jax.vmap(self.correlation.times)(b), axis=-1), 0)
 
 
 def _with_reactions(drift: Function, reactions: Reactions, t: Array, x: Array) -> Array:
