@@ -60,7 +60,7 @@ def test_derivatives_pass_through_jumps_but_not_their_rate():
         return jm.simulate(sde, 1, key=KEY, paths=10_000).mean()
 
     assert jax.jit(jax.grad(mean))(1.0, 2.0) == pytest.approx(np.exp(0.1), abs=0.013)
-    with pytest.raises(TypeError, match="rate of jumps.* depends"):
+    with pytest.raises(TypeError, match="rate of jumps, reactions or events depends"):
         jax.grad(mean, 1)(1.0, 2.0)
 
 
