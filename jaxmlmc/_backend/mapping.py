@@ -144,6 +144,16 @@ def _first_extreme(name: str, array: jax.Array, axis: int) -> jax.Array:
     return reduced(lax.min, jnp.min, jnp.where(found, places, array.shape[axis]))
 
 
+def _looked_up(equation: JaxprEqn, table: jax.Array, indices: jax.Array) -> jax.Array:
+    """Entries of a table that all paths share. The lanes become the last axis of the result.
+
+    XLA flattens the indices, and in reverse mode the adjoints too. What is fused into that is not
+    vectorised, so both get a barrier.
+    """
+    (found,) = bind(equation, [table, jnp.swapaxes(*compute_once(indices), -1, -2)])
+    return value_or_tangent_once(found) if found.dtype.kind == "f" else found
+
+
 def _scanned(lanes: int, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
     """What no path touches, such as a loop's counter, stays without lanes."""
     (constants, carried), body = scan_layout(equation), equation.params["jaxpr"]
@@ -207,6 +217,8 @@ def _apply(lanes: int, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
     elif name == "dynamic_slice" and not any(mapped[1:]):
         sizes = {"slice_sizes": (*shapes[-1], lanes)}
         results = [lax.dynamic_slice_p.bind(*arrays, jnp.zeros_like(arrays[1]), **sizes)]
+    elif name == "gather" and not mapped[0]:
+        results = [_looked_up(equation, *arrays)]
     elif name == "scan":
         return _scanned(lanes, equation, operands)
     elif name == "dynamic_update_slice" and not any(mapped[2:]):  # in place, unlike a scatter

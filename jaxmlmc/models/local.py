@@ -56,28 +56,28 @@ def cev(
     return SDE(drift, diffusion, x0, t1, correlation=correlation)
 
 
-def _interpolated(grid: Array, values: Array, x: Array) -> Array:
-    """Linear between the grid's points and flat beyond. `values` has them on its last axis.
+def _lines(spots: Numbers, vols: Numbers) -> Numbers:
+    """The volatility in each cell of spots, as (times, intercept or slope, *surfaces, cells).
 
-    It looks up two numbers, so its adjoint is four times as fast as that of `jnp.interp`.
+    It is flat in the two outer cells. A step looks up just two numbers, so its adjoint is four
+    times as fast as that of `jnp.interp`.
     """
-    inner = jnp.diff(values) / jnp.diff(grid)
-    slopes = jnp.pad(inner, [(0, 0)] * (inner.ndim - 1) + [(1, 1)])
-    starts = jnp.concatenate([values[..., :1], values], axis=-1)
-    intercepts = starts - slopes * jnp.append(grid[0], grid)
-    rows = np.arange(0, slopes.size, len(grid) + 1).reshape(slopes.shape[:-1])
-    cell = rows + jnp.sum(jnp.asarray(x)[..., None] > grid, axis=-1)
-    intercept, slope = (
-        table.ravel().at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for table in (intercepts, slopes)
-    )
-    return intercept + slope * x
+    xp = checks.namespace(spots, vols)
+    slopes = xp.pad(xp.diff(vols) / xp.diff(spots), [(0, 0)] * (vols.ndim - 1) + [(1, 1)])
+    starts = xp.concatenate([vols[..., :1], vols], axis=-1)
+    return xp.moveaxis(xp.stack([starts - slopes * xp.append(spots[0], spots), slopes]), -2, 0)
 
 
-def _local(times: Array, spots: Array, vols: Array, t: Array, x: Array) -> Array:
+def _local(times: Array, spots: Array, lines: Array, t: Array, x: Array) -> Array:
     passed = jnp.clip((t - times[:-1]) / jnp.diff(times), 0, 1)
     weights = -jnp.diff(passed, prepend=1, append=0)
-    return _interpolated(spots, jnp.sum(weights[:, None] * vols, axis=-2), x) * x
+    now = jnp.sum(weights[:, None] * lines.reshape(len(times), -1), axis=0).reshape(2, -1)
+    rows = np.arange(0, now.shape[1], len(spots) + 1).reshape(lines.shape[2:-1])
+    cell = rows + jnp.sum(jnp.asarray(x)[..., None] > spots, axis=-1)
+    intercept, slope = (
+        table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False) for table in now
+    )
+    return (intercept + slope * x) * x
 
 
 def _grid(name: str, points: ArrayLike) -> Numbers:
@@ -133,6 +133,6 @@ def local_vol(
         )
     check_not_negative(vols=vols)
     x0, mu, _ = components(x0=x0, mu=MayVary(mu), vols=np.zeros(vols.shape[:-2]))
-    drift, diffusion = Partial(proportional, mu), Partial(_local, times, spots, vols)
+    drift, diffusion = Partial(proportional, mu), Partial(_local, times, spots, _lines(spots, vols))
     knots = checks.namespace(times, t1).clip(times, 0, checks.floats("t1", t1, 0))
     return SDE(drift, diffusion, x0, t1, correlation=correlation, breaks=knots)

@@ -32,8 +32,9 @@ class BiasTest(NamedTuple):
     views: int = 3  # the last levels, from each of which the tail is seen, since one may be chance
     fits: tuple[int, ...] = 2, 4, 6  # the last levels in a fit. A slow term shows only in the few.
     scatter: float = 0.1  # of log2 |mean| about a straight line, even without sampling noise
-    # Standard errors: that are more likely signal than noise; that make a correction fit for a
-    # logarithm; and that chance reaches once in 400 tries.
+    # Standard errors: that noise usually has; that are more likely signal than noise; that make a
+    # correction fit for a logarithm; and that chance reaches once in 400 tries.
+    usual: float = 1.0
     likely: float = 1.5
     clear: float = 2.0
     sure: float = 3.0

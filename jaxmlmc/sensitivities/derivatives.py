@@ -195,7 +195,7 @@ class Derivatives(Sampler):
         stored = 2 * math.prod(base.shape) * difference.evaluations() if difference else 0
         own = Batching.of(base.batching.width * tangents, entries, stored)
         if self.reverse:
-            usual, largest = max(1, base.batching.usual // 4), base.batching.largest
+            usual, largest = max(1, base.batching.usual // 2), base.batching.largest
             own = own._replace(usual=GROUPS * usual, largest=GROUPS * largest, groups=GROUPS)
         else:
             usual = own.usual * (2 if own.usual < POLICY.batches.few_tangents else 1)

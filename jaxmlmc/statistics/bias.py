@@ -71,7 +71,7 @@ def remaining_bias(table: Table, refinement: int, weak_order: float, eps: float 
     tails = _Tails(float(refinement) ** -order, policy)
 
     likely, likely_error = _weighted_mean(tails.geometric(mean), tails.geometric(error))
-    reported = xp.abs(likely) + likely_error + tails.misfit(mean, plain_error)
+    reported = xp.abs(likely) + likely_error + tails.misfit(mean, policy.usual * plain_error)
     slow = lambda sizes: tails.slow(sizes) / policy.slow_allowance
     certain = xp.maximum(slow(sizes - policy.sure * error), tails.misfit(mean, policy.sure * error))
     at_least = xp.maximum(certain, slow(sizes - policy.likely * error))
@@ -95,8 +95,8 @@ def _for_many_entries(policy: BiasTest, entries: int) -> BiasTest:
     Otherwise some entry would always seem to converge slowly, and no run with many would end.
     """
     more = 2 * math.log(max(1, entries / policy.few_entries))
-    raised = lambda name: math.sqrt(getattr(policy, name) ** 2 + more)
-    return policy._replace(likely=raised("likely"), clear=raised("clear"), sure=raised("sure"))
+    names = "usual", "likely", "clear", "sure"
+    return policy._replace(**{x: math.sqrt(getattr(policy, x) ** 2 + more) for x in names})
 
 
 def _informative(table: Table) -> np.ndarray:
