@@ -149,9 +149,18 @@ class Averaging(Scheme):
         skew = 3 * tied * (paired(1 / 2) - of_z) / rest**1.5 * jnp.exp(-3 / 8 * slope**2)
         share = 2 * jnp.sin(jnp.arcsin(jnp.clip(skew / 8**0.5, -0.95, 0.95)) / 3)  # that is squared
 
+        # The drift of log S is minus half the variance's integral, which moves with the noise too.
+        # These two terms give it the covariances with z and with the move that `other` does not.
         spread = jnp.sqrt(variance)
-        other = spread * jnp.sqrt(rest) * jnp.exp(slope * z / 2 - slope**2 / 4)
-        first = _compensated(spread * tied, spread * tied * bend / 2, z)
+        of_drift = spread * (bend - rest * slope) / 2
+        rest -= spread * tied * (paired(1 / 2) - bend * (1 + rest * slope**2 / 2))
+
+        other = (
+            spread
+            * jnp.sqrt(jnp.maximum(rest, _LEAST_REST))
+            * jnp.exp(slope * z / 2 - slope**2 / 4)
+        )
+        first = _compensated(spread * (tied - of_drift), spread * tied * bend / 2, z)
         return first + _compensated(other * jnp.sqrt(1 - share**2), other * share / 2**0.5, own)
 
     def weak_order(self, sde: SDE) -> float:

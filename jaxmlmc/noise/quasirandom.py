@@ -203,25 +203,37 @@ class Quasirandom(_Sobol):
             return fill() if self.steps > len(self.route) else skip()
         return either(self.steps > len(self.route), fill, skip)
 
+    def _other_draws(self, filled: Draws, numbers: jax.Array) -> Draws:
+        """All but the Brownian normals of some steps. They are `filled` beyond the first few."""
+
+        def early() -> Draws:
+            own = lambda x: jnp.take(x, numbers, axis=0, mode="clip")
+            pick = jax.vmap(jnp.where)
+            return {n: pick(numbers < len(x), own(x), filled[n]) for n, x in self.others.items()}
+
+        late = lambda: {name: filled[name] for name in self.others}
+        return either(numbers[0] < len(self.route), early, late) if self.others else {}
+
     def _on_the_first_branch(
         self, walked: jax.Array, index: Index, steps: int
     ) -> tuple[jax.Array, Draws]:
-        def one(walked: jax.Array, given: tuple[Index, Draws]) -> tuple[jax.Array, Draws]:
+        def one(walked: jax.Array, given: tuple[Index, jax.Array]) -> tuple[jax.Array, jax.Array]:
             """A step of the Brownian bridge to the next node."""
-            step, filled = index * steps + given[0], given[1]
+            step, normals = index * steps + given[0], given[1]
             end, node = get(self.route, jnp.sum(self.route[:, 0] <= step))
             now, after, last = self.clock(jnp.stack([step, step + 1, end]))
             h, left = jnp.maximum(after - now, 0), jnp.maximum(last, after) - now
-            root, normals = jnp.sqrt(h), filled["brownian"]
+            root = jnp.sqrt(h)
             pull, free = _share(root, left), jnp.sqrt(jnp.maximum(1 - _share(h, left), 0))
             target = behind_barrier(self.filler.key, get, self.nodes, node)
             move = pull * (target - walked) + free * normals.reshape(walked.shape)
             move, walked = compute_once(move, walked + root * move)
-            early = step < len(self.route)
-            own = {n: jnp.where(early, x, filled[n]) for n, x in get(self.others, step).items()}
-            return walked, own | {"brownian": move.reshape(normals.shape)}
+            return walked, move.reshape(normals.shape)
 
-        return scanned(one, walked, (np.arange(steps), self._filling(index, steps)))
+        filled = self._filling(index, steps)
+        walked, moves = scanned(one, walked, (np.arange(steps), filled["brownian"]))
+        others = self._other_draws(filled, index * steps + jnp.arange(steps))
+        return walked, others | {"brownian": moves}
 
 
 def _blank(filler: Pseudorandom, *steps: int, but: str | None = "brownian") -> Draws:

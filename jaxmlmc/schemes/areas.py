@@ -16,9 +16,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmlmc._backend import mark_shared
+from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.tree import Spec
 from jaxmlmc._support.types import PyTree, Scalar, Shape
 from jaxmlmc._tracing.calls import structure_of
@@ -26,10 +27,11 @@ from jaxmlmc.equations.correlation import product
 from jaxmlmc.equations.sde import SDE
 from jaxmlmc.schemes.milstein import Milstein
 from jaxmlmc.schemes.protocol import Noise, Scheme, TracedScheme, Traits
-from jaxmlmc.schemes.quadratic import Quadratic
+from jaxmlmc.schemes.quadratic import Heston
 from jaxmlmc.schemes.tamed import Tamed
 
 MAX_MOTIONS = 32  # a step draws half their square, and differentiates the diffusion along each
+_TINY = 1e-20  # a variance that only keeps 0 / 0 away
 
 
 def _wedge(first: Array, second: Array) -> Array:
@@ -40,7 +42,7 @@ def _wedge(first: Array, second: Array) -> Array:
 
 def _antisymmetric(entries: Array, size: int) -> Array:
     rows = jnp.split(entries, np.cumsum(np.arange(size - 1, 0, -1)))
-    upper = jnp.stack([jnp.pad(row, (size - len(row), 0)) for row in rows])
+    upper = jnp.stack([jnp.append(jnp.zeros(size - len(row)), row) for row in rows])
     return upper - upper.T
 
 
@@ -106,37 +108,20 @@ class Areas(Noise):
         return (jnp.sqrt(h) * wedge + h * rest) / 12**0.5
 
 
-class _AfterTheNormals(Noise):
-    """The normals behind `dw`, which some schemes read, and then the noise of the areas."""
-
-    def reads_the_bridge(self) -> bool:
-        return True
-
-    def normals(self, sde: SDE) -> Shape:
-        return Areas().normals(sde)
-
-    def sample(self, brownian: Array, normals: Array | None) -> Array:
-        return jnp.append(brownian, normals)  # type: ignore[arg-type]
-
-    def coarsen(self, brownian: Array, fine: Array) -> Array:
-        areas = Areas().coarsen(brownian, fine[:, brownian.shape[1] :])
-        return jnp.append(super().coarsen(brownian, brownian), areas)
-
-
 class WithAreas(TracedScheme):
     """A step that agrees with Milstein's, plus its missing term: sum_jk A_jk (b_j . grad) b_k."""
 
     inner: Scheme
 
     def noise(self, sde: SDE) -> Noise:
-        return _AfterTheNormals()
+        return Areas()
 
     def step(self, sde: SDE, t: Scalar, x: Array, h: Scalar, dw: Array, noise: PyTree) -> Array:
         size, b = len(dw), sde.b(t, x)
-        areas = mark_shared(Areas.matrix(sde, h, dw, noise[size:]))
+        areas = mark_shared(Areas.matrix(sde, h, dw, noise))
         units = jnp.eye(size)
         terms = (sde.apply(sde.slope(t, x, sde.apply(b, units[j])), areas[j]) for j in range(size))
-        return self.inner.step(sde, t, x, h, dw, noise[:size]) + sum(terms)
+        return self.inner.step(sde, t, x, h, dw, None) + sum(terms)
 
     def traits(self, sde: SDE) -> Traits:
         own = self.inner.traits(sde)
@@ -153,6 +138,53 @@ class WithAreas(TracedScheme):
         return {"kind": "with areas", "inner": self.inner}
 
 
+class _AfterTheNormals(Noise):
+    """The normals behind `dw`, and then the noise of the areas."""
+
+    def reads_the_bridge(self) -> bool:
+        return True
+
+    def normals(self, sde: SDE) -> Shape:
+        return Areas().normals(sde)
+
+    def sample(self, brownian: Array, normals: Array | None) -> Array:
+        return jnp.append(brownian, normals)  # type: ignore[arg-type]
+
+    def coarsen(self, brownian: Array, fine: Array) -> Array:
+        areas = Areas().coarsen(brownian, fine[:, brownian.shape[1] :])
+        return jnp.append(super().coarsen(brownian, brownian), areas)
+
+
+class HestonWithAreas(Heston):
+    """Heston's step has the price's true variance already, and an added term would spoil that.
+
+    So the area goes into the price's own normal, which is then scaled back to a variance of 1.
+    """
+
+    name = "heston with areas"
+
+    def noise(self, sde: SDE) -> Noise:
+        return _AfterTheNormals()
+
+    def own_noise(
+        self, axes: tuple[Array, Array], noise: Array, reach: Scalar, variance: Array
+    ) -> tuple[Array, Scalar]:
+        """It is sqrt(v) dW + xi A / 2 over its deviation, and is normal given the variance's H."""
+        (z, own), (z_height, own_height) = (
+            [jnp.sum(axis * pair) for axis in axes] for pair in (noise[:2], noise[2:4])
+        )
+        rest = _wedge(*axes)[0] * noise[4] - own_height * z
+        volatility = safe_sqrt(48 * variance)  # A has the factor 1 / sqrt(12)
+        total = jnp.maximum(volatility**2 + reach**2 * (2 + z * z), _TINY)
+        scale = volatility + reach * z_height
+        return mark_shared(
+            (
+                (scale * own + reach * rest) * lax.rsqrt(total),
+                (scale**2 + reach**2 * (1 + z * z)) / total,
+            )
+        )
+
+
 def commutes(sde: SDE) -> bool:
     """True proves that Milstein's step needs no Lévy areas."""
     additive = not structure_of(sde.diffusion).reads(1)
@@ -161,7 +193,7 @@ def commutes(sde: SDE) -> bool:
 
 def obstacle(scheme: Scheme, sde: SDE) -> str | None:
     """What areas need that this scheme and SDE lack, if anything."""
-    if not isinstance(scheme, Milstein | Tamed | Quadratic):
+    if not isinstance(scheme, Milstein | Tamed | Heston):
         return 'Milstein, "tamed", "log" or "quadratic" steps. Your own can ask for schemes.Areas'
     if sde.jumps or not sde.has_free_steps:
         return "an SDE with no jumps, reactions, walls or events at levels"
@@ -176,4 +208,4 @@ def with_areas(scheme: TracedScheme, sde: SDE, refinement: int) -> TracedScheme:
         refinement.bit_count() > 1 and "a refinement of 2, 4, 8..."
     ):
         raise ValueError(f"areas=True needs {lack}.")
-    return WithAreas(scheme)
+    return HestonWithAreas() if isinstance(scheme, Heston) else WithAreas(scheme)

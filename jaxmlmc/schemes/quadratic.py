@@ -141,10 +141,27 @@ class Heston(Quadratic):
         # The price's own normal is at right angles to the variance's, even if rho is 1.
         root = jax.vmap(sde.correlation.mix, 1, 1)(jnp.eye(2))
         across = jnp.stack([root[1, 1], -root[1, 0]])
-        own = jnp.sum(across * noise) * jnp.where(jnp.sum(across * root[0]) < 0, -1, 1)
-        z = jnp.sum(root[1] * noise)
+        axes = root[1], across * jnp.where(jnp.sum(across * root[0]) < 0, -1, 1)
+        z = jnp.sum(axes[0] * noise[:2])
         growth, variance, free = _heston((mu, inflow, kappa, xi), correlation_of(sde), x[1], h, z)
-        return jnp.stack([_grown(x[0], growth + safe_sqrt(free) * own - free / 2), variance])
+        own, share = self.own_noise(axes, noise, xi * jnp.sqrt(h), (x[1] + variance) / 2)
+        growth += safe_sqrt(free) * own
+        return jnp.stack([_grown(x[0], growth - share * free / 2), variance])
+
+    def own_noise(
+        self, axes: tuple[Array, Array], noise: Array, reach: Scalar, variance: Array
+    ) -> tuple[Array, Scalar]:
+        """The noise that the price does not share with the variance.
+
+        Args:
+            axes: the weights of the Brownian normals in the variance's normal, and in the price's.
+            reach: xi sqrt(h).
+            variance: its mean over the step.
+
+        Returns:
+            A normal of mean zero, and its variance.
+        """
+        return jnp.sum(axes[1] * noise), 1
 
 
 class ConditionalHeston(Quadratic):

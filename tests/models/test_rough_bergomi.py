@@ -1,5 +1,6 @@
 """Rough Bergomi, against a published price, an exact Cholesky simulation and exact moments."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -71,3 +72,17 @@ def test_parameters_out_of_range_are_refused(place, value):
     params[place] = value
     with pytest.raises(ValueError, match=["s0", "xi", "eta", "hurst", "rho"][place]):
         jm.models.rough_bergomi(*params)
+
+
+@pytest.mark.parametrize("rho", [-0.9, 0.5])
+def test_the_skew_of_a_step_adds_to_its_variance(rho, x64):
+    """Itô's formula gives Var(log S) = E[integral of v] - (third cumulant) / 3 on a short step."""
+    sde, h = jm.models.rough_bergomi(1, 1e-4, 1.9, 0.07, rho, 1), 1 / 64
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    normals = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+    chances, scheme = np.outer(weights, weights).ravel() / (2 * np.pi), sde.scheme.init(sde)
+    step = lambda z: scheme.step(sde, 0.5, jnp.asarray(sde.x0), h, h**0.5 * z, 0.0)
+    ends = np.array(jax.vmap(step)(normals))
+    moves, variance = np.log(ends[:, 0]), 1e-4 * h * ends[0, 2]
+    second, third = (chances @ (moves - chances @ moves) ** n for n in (2, 3))
+    assert second - variance == pytest.approx(-third / 3, rel=0.1)
