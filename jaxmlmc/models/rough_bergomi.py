@@ -153,13 +153,10 @@ class Averaging(Scheme):
         # These two terms give it the covariances with z and with the move that `other` does not.
         spread = jnp.sqrt(variance)
         of_drift = spread * (bend - rest * slope) / 2
-        rest -= spread * tied * (paired(1 / 2) - bend * (1 + rest * slope**2 / 2))
+        lacking = -spread * tied * (paired(1 / 2) - bend * (1 + rest * slope**2 / 2))
+        rest = jnp.maximum(rest + lacking, _LEAST_REST)
 
-        other = (
-            spread
-            * jnp.sqrt(jnp.maximum(rest, _LEAST_REST))
-            * jnp.exp(slope * z / 2 - slope**2 / 4)
-        )
+        other = spread * jnp.sqrt(rest) * jnp.exp(slope * z / 2 - slope**2 / 4)
         first = _compensated(spread * (tied - of_drift), spread * tied * bend / 2, z)
         return first + _compensated(other * jnp.sqrt(1 - share**2), other * share / 2**0.5, own)
 

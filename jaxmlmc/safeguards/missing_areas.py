@@ -15,9 +15,9 @@ from jaxmlmc.schemes import areas
 
 
 def missing_areas(evidence: Evidence, foreseen: float) -> Objection | None:
-    """`foreseen` is the run's whole cost. Areas gain most on fine levels."""
+    """`foreseen` is the run's whole cost on the levels so far. Areas gain most on finer ones."""
     plain, traits = revisable(evidence, "areas"), evidence.run.traits
-    if plain is None or traits.columns > 1:
+    if plain is None or traits.columns > 1 or evidence.finest < 3:  # too few for a trend
         return None
     sde, policy = plain.paths.sde, evidence.policy.second_thoughts
     if areas.commutes(sde) or areas.obstacle(plain.paths.scheme, sde) or evidence.looks is None:
@@ -25,22 +25,31 @@ def missing_areas(evidence: Evidence, foreseen: float) -> Objection | None:
     # The twin does the same for less, where it helps.
     if plain.paths.antithetic or sde.motions > policy.area_motions:
         return None
-    gain = _gain(evidence, evidence.looks)
-    if not gain * (1 - evidence.run.cost / foreseen) > policy.area_gain:
+    without, with_them = _costs(evidence, evidence.looks)
+    whole = max(foreseen, without)
+    if not whole - evidence.run.cost > policy.area_gain * whole * with_them / without:
         return None
     return Objection(Status.MAX_COST, "The noise does not commute.", {"areas": True})
 
 
-def _gain(evidence: Evidence, looks: Looks) -> float:
-    """The ratio of the two runs' times, on the levels so far and a few more like the last."""
+def _costs(evidence: Evidence, looks: Looks) -> tuple[float, float]:
+    """What the whole run would cost without areas and with them, in steps that have none."""
     policy, table, own = evidence.policy.second_thoughts, evidence.table, evidence.sampler
     rival = looks.once("areas", lambda: own.following((*own.traits().choices, ("areas", True))))
     batches = -(-policy.area_samples // rival.traits().batching.size())
     pilot = lambda level: looks.once(("areas", level), lambda: look(rival, level, batches))
+    # Later levels are too dear for a pilot.
+    levels = range(1, 1 + looks.once("area levels", lambda: evidence.finest))
+    theirs = np.vstack([table.variance[0], *(pilot(level).variance[0] for level in levels)])
+    ours, costs = table.variance[: len(theirs)], table.cost[: len(theirs)]
+    further = np.arange(1, 1 + evidence.finest - levels[-1] + policy.area_levels)[:, None]
+
+    def cost(variances: np.ndarray) -> float:
+        """Equation (9), with the gain of Sobol's points, and more levels that follow the trend."""
+        gains = (table.error_variance * table.samples)[: len(ours)] / ours
+        roots = np.sqrt(variances * costs * gains / evidence.variance)
+        trend = np.fmin(variances[-1] / variances[-3], 1) ** (1 / 4) * 2**0.5
+        return np.max(np.nansum([*roots, *(roots[-1] * trend**further)], axis=0)) ** 2
+
     with np.errstate(all="ignore"):
-        variances = np.array([pilot(1 + n).variance[0] for n in range(evidence.finest)])
-        shares = np.vstack([np.ones(table.mean.shape[1]), variances / table.variance[1:]])
-    roots = np.sqrt(table.error_variance * table.samples * table.cost / evidence.variance)
-    roots[-1] *= 1 + policy.area_levels
-    ours, theirs = (np.max(np.nansum(x, axis=0)) ** 2 for x in (roots, roots * np.sqrt(shares)))
-    return float(ours / theirs / policy.area_price) if np.isfinite(variances).all() else 0.0
+        return cost(ours), policy.area_price * cost(theirs) if np.isfinite(theirs).all() else np.inf
