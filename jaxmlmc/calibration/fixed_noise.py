@@ -93,7 +93,7 @@ class FixedNoise:
 
 
 class Differences:
-    """Central differences of the weighted values, with widths that adapt to each parameter.
+    """Differences of the weighted values, with widths that adapt to each parameter.
 
     On shared noise they are as quiet as pathwise derivatives, and cost about as much. But they are
     also right where the samples jump, and they need no second kernel to be compiled.
@@ -105,6 +105,7 @@ class Differences:
         self.model, self.weights, self.bounds = model, weights, bounds
         self.least_sizes = _POLICY.least_size * model.layout.sizes(start)
         self.widths = np.full(len(start), np.inf)
+        self.is_central = False  # Far from the minimum, one side will do, for half of the runs.
 
     def __call__(self, params: np.ndarray, batches: Batches, move: float) -> np.ndarray:
         """The Jacobian in each group, (groups, entries, P), from bumps that `move` the values."""
@@ -137,11 +138,15 @@ class Differences:
         self, n: int, params: np.ndarray, batches: Batches, width: float
     ) -> np.ndarray | None:
         """It is one-sided at a bound, or at the edge of what the model accepts."""
-        ends = []
-        for side in (-1, 1):
-            end = np.clip(params + side * width * (np.arange(len(params)) == n), *self.bounds)
-            end = np.asarray(jnp.asarray(end), float)  # as the model will get it
-            ends.append(params if self.model.values(end, batches) is None else end)
+
+        def end(side: int) -> np.ndarray:
+            moved = np.clip(params + side * width * (np.arange(len(params)) == n), *self.bounds)
+            moved = np.asarray(jnp.asarray(moved), float)  # as the model will get it
+            return params if self.model.values(moved, batches) is None else moved
+
+        upper = end(1)
+        is_enough = not self.is_central and upper[n] - params[n] > width / 2
+        ends = params if is_enough else end(-1), upper
         low, high = (self.model.values(end, batches) for end in ends)
         if low is None or high is None or not (gap := ends[1][n] - ends[0][n]):
             return None

@@ -150,6 +150,8 @@ class Fit:
             batch_size=self.model.size,
             safeguards=is_last,
         )
+        if earlier is not None and not is_last:  # a level that noise calls for would never go again
+            options = options._replace(max_level=len(self.batches) - 1 + _POLICY.early_levels)
         options.deadline.restart()
         sampler, tolerance = self.model.sampler(self.params), Tolerance(tol, 0 * tol)
         with Progress(False) as quiet:
@@ -202,6 +204,7 @@ class Fit:
         """Go through the stages. The last one ends when its samples suffice where it has got to."""
         if not self.is_planned:
             self._run(self.params)  # so that a bad start raises its own error
+            self.differences.is_central = True
             found = self._descend(_POLICY.last_share)
             run = self._run(self.params).copy()
             reached = run.result()  # nothing was asked of it, so its tolerance is what it has met
@@ -213,6 +216,7 @@ class Fit:
         for slack in _POLICY.slacks:
             self._planned(slack * self._tol(), is_last=False)
             found = self._descend(1)
+        self.differences.is_central = True
         for _ in range(_POLICY.last_stages):
             values, before = self._planned(self._tol(), is_last=True), self.params
             found = self._descend(_POLICY.last_share)

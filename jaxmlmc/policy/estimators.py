@@ -73,6 +73,7 @@ class Calibration(NamedTuple):
     misfit_share: float = 1 / 32  # of the residuals, beside which a smaller error is not noticed
     least_weight: float = 1e-6  # of the largest. A value with less may have any error.
     slacks: tuple[float, ...] = (4.0,)  # on the tolerance, in the stages before the last
+    early_levels: int = 1  # that each of those may add
     last_stages: int = 3  # each plans again where the one before has got to
     last_share: float = 0.3  # of the standard errors, in a step that is left: 9% more variance
     stalled_share: float = 4.0  # the same, if the Jacobian's own noise has stalled the descent

@@ -20,7 +20,7 @@ from jaxmlmc.samplers.batching import side_by_side
 from jaxmlmc.samplers.maps import Map, through
 from jaxmlmc.samplers.protocol import Level, Sampler, Sums, powers
 
-_NATIVE = 4000  # equations. Beyond that, compiling many kernels on all the cores is quicker.
+_NATIVE = 8000  # equations. Beyond that, compiling many kernels on all the cores is quicker.
 # Deviations outside the first range have fourth powers that float32 cannot hold. Outside the second
 # they are themselves at the end of its range.
 _SAFE, _SCALABLE = (1e-8, 1e8), (1e-30, 1e37)
