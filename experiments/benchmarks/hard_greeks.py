@@ -18,14 +18,14 @@ SURFACE = 0.2 + 0.1 * SKEW + 0.15 * SKEW**2 * (1.5 - TIMES[:, None])
 call = lambda s: jnp.exp(-0.05) * jnp.maximum(jnp.mean(s) - 100, 0)
 
 
-def by_a_pde(surfaces: np.ndarray, steps: int = 270) -> np.ndarray:
+def by_a_pde(surfaces: np.ndarray, steps: int = 270, cells: int = 500) -> np.ndarray:
     """The call under each surface, by Crank and Nicolson's scheme after a few implicit steps."""
-    s, h = np.arange(0, 250.0, 1), 1 / steps
+    (s, ds), h = np.linspace(0, 250, cells, False, True), 1 / steps
     hats = lambda x, grid: np.array([np.interp(x, grid, unit) for unit in np.eye(len(grid))])
     values, across = np.tile(np.maximum(s - 100, 0), (len(surfaces), 1)), hats(s, SPOTS)
     for n in range(steps):
         vols = hats(1 - (n + 0.5) * h, TIMES) @ surfaces @ across
-        spread, drift = (vols * s) ** 2 / 2, 0.05 * s / 2
+        spread, drift = (vols * s / ds) ** 2 / 2, 0.05 * s / ds / 2
         bands = np.stack([spread + drift, -2 * spread - 0.05, spread - drift])
         bands[..., -1] = 0  # so far out that the call is all but constant in time
         implicit = 1 if n < 2 else 0.5
@@ -34,7 +34,7 @@ def by_a_pde(surfaces: np.ndarray, steps: int = 270) -> np.ndarray:
         up, middle, down = (-implicit * h * bands).reshape(3, -1)
         matrix = np.stack([np.roll(up, 1), 1 + middle, np.roll(down, -1)])
         values = solve_banded((1, 1), matrix, known.ravel()).reshape(values.shape)
-    return values[:, 100]
+    return values[:, round(100 / ds)]
 
 
 def vegas(vols: np.ndarray, tol: float) -> tuple[float, jm.Greeks]:
@@ -85,6 +85,6 @@ def barrier(keys: int = 6) -> list:
 
 
 def run(quick: bool) -> None:
-    parts = [partial(surface, 0.01), partial(basket, 0.02), cliquet, barrier]
+    parts = [partial(surface, 0.01), partial(basket, 0.0022), cliquet, barrier]
     rows = (part() for part in ([partial(surface, 0.2)] if quick else parts))
     common.table("Rough Greeks, warm", ["task", "seconds", "steps", "remark"], rows)
