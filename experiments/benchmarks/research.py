@@ -6,7 +6,7 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.fft import irfft, rfft
+from scipy.fft import irfft, next_fast_len, rfft
 from timing import CORES, on_all_cores, seconds
 
 import jaxmlmc as jm
@@ -90,19 +90,39 @@ def hybrid(seed: int, paths: int, steps: int) -> np.ndarray:
 
 
 def smile(quick: bool) -> None:
-    """The peer is given its steps, and as many paths as reach `tol` if those leave no bias."""
-    sde, tasks = jm.models.rough_bergomi(1, XI, ETA, HURST, RHO, 1), 16 * CORES
+    """The peer gets the steps and the paths that reach `tol` soonest, were its bias known.
+
+    That bias is measured against our tightest answer on two numbers of steps, and taken to fall
+    like a power of them. The peer's time is scaled from a part of its paths.
+    """
+    sde, tols = jm.models.rough_bergomi(1, XI, ETA, HURST, RHO, 1), [1e-3, 3e-4, 1e-4]
     payoff = european(lambda x: jnp.maximum(SIDES * (x[0] - STRIKES), 0))
-    solve = partial(jm.estimate, sde, payoff, key=KEY)
-    solve(tol=0.003)
+    solve = lambda tol, seed: jm.estimate(sde, payoff, key=jax.random.key(seed), tol=tol)
+    solve(0.003, 0)
+    ours, found = {}, []
+    for tol in tols[: 1 if quick else None]:
+        taken = seconds(lambda tol=tol: found.extend(solve(tol, seed) for seed in range(3)))
+        ours[tol] = taken / 3, max(each.levels.cost[-1] for each in found[-3:])
+    assert all(each.converged for each in found)
+    truth = np.mean([each.value for each in found[-3:]], axis=0)
 
-    def row(tol, steps):
-        found, samples, peer = [], [], lambda seed: hybrid(seed, 1000, steps)
-        ours = seconds(lambda: found.append(solve(tol=tol)))
-        taken = seconds(lambda: samples.extend(on_all_cores(peer, tasks)))
-        theirs = taken / (1000 * tasks) * np.vstack(samples).var(axis=0).max() / tol**2
-        return tol, ours, found[0].levels.cost[-1], theirs, steps
+    def moments(steps: int, tasks: int) -> np.ndarray:
+        """The mean and the variance of each option, from about 2^18 steps in each task."""
+        of = lambda values: [values.mean(axis=0), values.var(axis=0, ddof=1)]
+        peer = lambda seed: of(hybrid(seed, max(2, 2**18 // steps), steps))
+        return np.mean(on_all_cores(peer, tasks), axis=0)
 
-    cases = [(1e-3, 64), (3e-4, 256)][: 1 if quick else 2]
-    header = ["tol", "seconds", "steps on our finest level", "NumPy, seconds", "its steps"]
-    common.table("A rough Bergomi smile, warm", header, (row(*case) for case in cases))
+    few, many = (moments(steps, steps * (1 if quick else 8)) for steps in (16, 128))
+    biases = [np.abs(mean - truth).max() for mean, _ in (few, many)]
+    order = np.log(biases[0] / biases[1]) / np.log(8)
+    share = 1 / (1 + 2 * order)  # of tol^2, that is best given to the bias
+
+    def row(tol):
+        steps = next_fast_len(round(128 * (biases[1] / tol / share**0.5) ** (1 / order)), True)
+        paths, tasks = many[1].max() / (1 - share) / tol**2, 16 * CORES
+        theirs = seconds(partial(moments, steps, tasks)) * paths / tasks / max(2, 2**18 // steps)
+        return tol, *ours[tol], theirs, steps, theirs / ours[tol][0]
+
+    title = f"A rough Bergomi smile, warm. The peer's bias is {biases[1]:.2g} on 128 steps"
+    header = ["tol", "seconds", "our finest steps", "NumPy, seconds", "its steps", "gain"]
+    common.table(f"{title}, and of order {order:.2g}", header, map(row, ours))

@@ -150,7 +150,8 @@ def _looked_up(equation: JaxprEqn, table: jax.Array, indices: jax.Array) -> jax.
     XLA flattens the indices, and in reverse mode the adjoints too. What is fused into that is not
     vectorised, so both get a barrier.
     """
-    (found,) = bind(equation, [table, jnp.swapaxes(*compute_once(indices), -1, -2)])
+    params = equation.params | {"unique_indices": False, "indices_are_sorted": False}  # over lanes
+    found = lax.gather_p.bind(table, jnp.swapaxes(*compute_once(indices), -1, -2), **params)
     return value_or_tangent_once(found) if found.dtype.kind == "f" else found
 
 

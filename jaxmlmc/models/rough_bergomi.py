@@ -6,8 +6,8 @@ exponentials, each of which is an Ornstein-Uhlenbeck factor. So the time is line
 
 Much of Y comes from within the last step, however short that is. A price that took the variance at
 one instant would therefore differ widely from level to level. Ours takes its *mean* over the step,
-given the earlier increments of W. The rest is averaged out: the price's move has the true variance,
-the true covariance with W, and the true third moment.
+given the earlier increments of W. The rest is averaged out: jointly with W, the move of log S has
+the true moments of up to third order, but for terms that are small beside h^(3/2).
 """
 
 from typing import NamedTuple
@@ -92,6 +92,9 @@ class _Kernel(NamedTuple):
         )
 
 
+_kernel_of = jax.jit(_Kernel.of)
+
+
 def _compensated(linear: Scalar, square: Scalar, z: Array) -> Array:
     """A quadratic in a standard normal, less the constant that makes its exponential's mean 1."""
     square = jnp.minimum(square, 0.25)  # or a positive rho could leave no mean
@@ -114,7 +117,7 @@ class Averaging(Scheme):
     kernel: PyTree = None
 
     def init(self, sde: SDE) -> "Averaging":
-        return self.replace(kernel=jax.jit(_Kernel.of)(self.hurst))
+        return self.replace(kernel=_kernel_of(self.hurst))
 
     def noise(self, sde: SDE) -> Noise:
         return _Instant()
@@ -150,7 +153,7 @@ class Averaging(Scheme):
         share = 2 * jnp.sin(jnp.arcsin(jnp.clip(skew / 8**0.5, -0.95, 0.95)) / 3)  # that is squared
 
         # The drift of log S is minus half the variance's integral, which moves with the noise too.
-        # These two terms give it the covariances with z and with the move that `other` does not.
+        # `other` gives a part of its covariances with z and with the move. These add the rest.
         spread = jnp.sqrt(variance)
         of_drift = spread * (bend - rest * slope) / 2
         lacking = -spread * tied * (paired(1 / 2) - bend * (1 + rest * slope**2 / 2))
@@ -182,7 +185,7 @@ def rough_bergomi(
 
     v(t) is xi(t) exp(eta Y - eta^2 t^(2H) / 2), where Y is sqrt(2H) times the integral of
     (t - s)^(H - 1/2) dW_2. The price is `x[0]`, and `x[1]` is v / xi. The rest of the state holds
-    the memory of W_2. The bias falls like h^(3H + 1/2), and beta is only 2H.
+    the memory of W_2. The bias falls at least like h^(3H + 1/2), but beta is only 2H.
 
     Args:
         s0: the first price, which has no drift. So it is a forward.

@@ -65,6 +65,20 @@ def test_a_barrier_and_a_lookback_under_heston_have_beta_above_three_halves():
 
 
 @slow
+@pytest.mark.parametrize(("xi", "rho"), [(0.3, -0.6), (-0.3, 0.5), (0.3, 0.0)])
+def test_under_heston_they_couple_the_levels_and_add_no_variance(xi, rho):
+    sde = jm.models.heston(100, 0.04, 0, 3, 0.04, xi, rho, 1)
+    moments = european(lambda x: jnp.log(x[0] / 100) ** np.array([1, 2]))
+    plain, found = (
+        assert_telescopes(uniform(sde, moments, scheme="quadratic", areas=areas), levels=6).levels
+        for areas in (False, True)
+    )
+    assert found.variance[-1, 0] < 0.2 * plain.variance[-1, 0]
+    errors = np.sqrt((found.fine_variance + plain.fine_variance) / found.samples[0])
+    assert np.all(np.abs(found.fine_mean - plain.fine_mean) < 4 * errors)
+
+
+@slow
 def test_auto_takes_areas_for_a_long_run():
     vanilla = lambda k: closed_forms.heston_call(k, 0.04, 3, 0.04, 0.3, 0, rate=0)
     sampler = jm.samplers.auto(heston(0), barrier(call, lower=88, underlying=first))

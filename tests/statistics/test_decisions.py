@@ -80,8 +80,9 @@ def test_among_many_noisy_entries_none_is_taken_for_a_slow_tail():
     means[:, -1] += 20
     one = table(means[:, 0], [1e4], samples=1e4)
     many = one._replace(**{name: np.tile(x, 1000) for name, x in zip(one._fields[2:9], one[2:9])})
-    estimates = remaining_bias(many._replace(mean=means), 2, 1.0).estimate
-    assert estimates[:-1].max() < 2 and estimates[-1] > 100
+    bias = remaining_bias(many._replace(mean=means), 2, 1.0)
+    assert bias.estimate[:-1].max() < 2 and bias.estimate[-1] > 100
+    assert bias.reported[:-1].max() < 4 and bias.reported[-1] > 100
 
 
 def events(counts, sizes, samples=1e6):
