@@ -151,7 +151,7 @@ def _looked_up(equation: JaxprEqn, table: jax.Array, indices: jax.Array) -> jax.
     vectorised, so both get a barrier.
     """
     params = equation.params | {"unique_indices": False, "indices_are_sorted": False}  # over lanes
-    found = lax.gather_p.bind(table, jnp.swapaxes(*compute_once(indices), -1, -2), **params)
+    found = lax.gather_p.bind(table, compute_once(indices)[0].mT, **params)
     return value_or_tangent_once(found) if found.dtype.kind == "f" else found
 
 

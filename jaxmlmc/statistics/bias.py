@@ -95,8 +95,9 @@ def _for_many_entries(policy: BiasTest, entries: int) -> BiasTest:
     Otherwise some entry would always seem to converge slowly, and no run with many would end.
     """
     more = 2 * math.log(max(1, entries / policy.few_entries))
-    names = "usual", "likely", "clear", "sure"
-    return policy._replace(**{x: math.sqrt(getattr(policy, x) ** 2 + more) for x in names})
+    thresholds = policy.usual, policy.likely, policy.clear, policy.sure
+    usual, likely, clear, sure = (math.sqrt(errors**2 + more) for errors in thresholds)
+    return policy._replace(usual=usual, likely=likely, clear=clear, sure=sure)
 
 
 def _informative(table: Table) -> np.ndarray:
