@@ -10,6 +10,7 @@ derivatives right under an interpolated volatility.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmlmc._backend import mark_shared
 from jaxmlmc._support.roots import safe_sqrt
 from jaxmlmc._support.types import Scalar
 from jaxmlmc.equations.sde import SDE
@@ -21,8 +22,9 @@ class Secant(NamedScheme):
 
     def step(self, sde: SDE, t: Scalar, x: Array, h: Scalar, dw: Array, noise: None) -> Array:
         t, root = t + h / 2, safe_sqrt(h)
-        a, b = sde.a(t, x), sde.b(t, x)
-        above, below = (sde.b(t, x + a * h + side * b * root) for side in (1, -1))
+        x, dw = mark_shared((x, dw))
+        a, b = sde.a(t, x), mark_shared(sde.b(t, x))
+        above, below = (sde.b(t, mark_shared(x + a * h + side * b * root)) for side in (1, -1))
         drift = (a + sde.a(t, x + a * h + b * dw)) / 2
         curvature = (dw * dw - h) / jnp.where(root > 0, root, 1)
         return x + (drift * h + ((above + 2 * b + below) * dw + (above - below) * curvature) / 4)
