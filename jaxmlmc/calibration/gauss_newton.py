@@ -150,7 +150,8 @@ class Fit:
             batch_size=self.model.size,
             safeguards=is_last,
         )
-        if earlier is not None and not is_last:  # a level that noise calls for would never go again
+        # Every later stage keeps these levels, even those that only noise has called for.
+        if earlier is not None and not is_last:
             options = options._replace(max_level=len(self.batches) - 1 + _POLICY.early_levels)
         options.deadline.restart()
         sampler, tolerance = self.model.sampler(self.params), Tolerance(tol, 0 * tol)

@@ -53,7 +53,8 @@ def _factors(hurst: Scalar) -> tuple[Array, Array]:
     scale = jnp.sqrt(2 * hurst) * _SPACING * jnp.exp(-lax.lgamma(power + 1))
     slow = _RATES[0] ** power / (_SPACING * mean_growth(_SPACING * power))
     slow_rate = power * _RATES[0] ** (power + 1) / jnp.expm1(_SPACING * (power + 1)) / slow
-    return jnp.append(slow_rate, _RATES), scale * jnp.append(slow, power * _RATES**power)
+    rates = _RATES.copy()  # JAX remembers the precision in which it first saw an array
+    return jnp.append(slow_rate, rates), scale * jnp.append(slow, power * rates**power)
 
 
 class _Kernel(NamedTuple):

@@ -13,11 +13,13 @@ from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.pilot import look
 from jaxmlmc.schemes import areas
 
+_TREND = 3  # corrections, whose variances give a trend
+
 
 def missing_areas(evidence: Evidence, foreseen: float) -> Objection | None:
     """`foreseen` is the run's whole cost on the levels so far. Areas gain most on finer ones."""
     plain, traits = revisable(evidence, "areas"), evidence.run.traits
-    if plain is None or traits.columns > 1 or evidence.finest < 3:  # too few for a trend
+    if plain is None or traits.columns > 1 or evidence.finest < _TREND:
         return None
     sde, policy = plain.paths.sde, evidence.policy.second_thoughts
     if areas.commutes(sde) or areas.obstacle(plain.paths.scheme, sde) or evidence.looks is None:
@@ -27,7 +29,7 @@ def missing_areas(evidence: Evidence, foreseen: float) -> Objection | None:
         return None
     without, with_them = _costs(evidence, evidence.looks)
     whole = max(foreseen, without)
-    if not whole - evidence.run.cost > policy.area_gain * whole * with_them / without:
+    if not (1 - evidence.run.cost / whole) * without > policy.area_gain * with_them:
         return None
     return Objection(Status.MAX_COST, "The noise does not commute.", {"areas": True})
 
@@ -38,8 +40,7 @@ def _costs(evidence: Evidence, looks: Looks) -> tuple[float, float]:
     rival = looks.once("areas", lambda: own.following((*own.traits().choices, ("areas", True))))
     batches = -(-policy.area_samples // rival.traits().batching.size())
     pilot = lambda level: looks.once(("areas", level), lambda: look(rival, level, batches))
-    # Later levels are too dear for a pilot.
-    levels = range(1, 1 + looks.once("area levels", lambda: evidence.finest))
+    levels = range(1, 1 + max(_TREND, np.sum(table.cost[1:] <= policy.area_steps)))
     theirs = np.vstack([table.variance[0], *(pilot(level).variance[0] for level in levels)])
     ours, costs = table.variance[: len(theirs)], table.cost[: len(theirs)]
     further = np.arange(1, 1 + evidence.finest - levels[-1] + policy.area_levels)[:, None]
@@ -48,7 +49,7 @@ def _costs(evidence: Evidence, looks: Looks) -> tuple[float, float]:
         """Equation (9), with the gain of Sobol's points, and more levels that follow the trend."""
         gains = (table.error_variance * table.samples)[: len(ours)] / ours
         roots = np.sqrt(variances * costs * gains / evidence.variance)
-        trend = np.fmin(variances[-1] / variances[-3], 1) ** (1 / 4) * 2**0.5
+        trend = np.fmin(variances[-1] / variances[-_TREND], 1) ** (1 / 4) * 2**0.5
         return np.max(np.nansum([*roots, *(roots[-1] * trend**further)], axis=0)) ** 2
 
     with np.errstate(all="ignore"):

@@ -22,6 +22,7 @@ class Secant(NamedScheme):
 
     def step(self, sde: SDE, t: Scalar, x: Array, h: Scalar, dw: Array, noise: None) -> Array:
         t, root = t + h / 2, safe_sqrt(h)
+        # Unless these are marked, the adjoint computes them again for each term that reads them.
         x, dw = mark_shared((x, dw))
         a, b = sde.a(t, x), mark_shared(sde.b(t, x))
         above, below = (sde.b(t, mark_shared(x + a * h + side * b * root)) for side in (1, -1))
