@@ -40,7 +40,7 @@ def _costs(evidence: Evidence, looks: Looks) -> tuple[float, float]:
     rival = looks.once("areas", lambda: own.following((*own.traits().choices, ("areas", True))))
     batches = -(-policy.area_samples // rival.traits().batching.size())
     pilot = lambda level: looks.once(("areas", level), lambda: look(rival, level, batches))
-    levels = range(1, 1 + max(_TREND, np.sum(table.cost[1:] <= policy.area_steps)))
+    levels = range(1, 1 + max(_TREND, int(np.sum(table.cost[1:] <= policy.area_steps))))
     theirs = np.vstack([table.variance[0], *(pilot(level).variance[0] for level in levels)])
     ours, costs = table.variance[: len(theirs)], table.cost[: len(theirs)]
     further = np.arange(1, 1 + evidence.finest - levels[-1] + policy.area_levels)[:, None]
