@@ -176,7 +176,7 @@ class SecondThoughts(NamedTuple):
     most_steps: int = 2**16  # on level 0, beyond which a blow-up is the SDE's own
     area_motions: int = 4  # with more, Lévy areas cost too much and remove too little
     area_samples: int = 2**14  # on each level of their pilot, for corrections of high kurtosis
-    area_steps: int = 128  # on its finest level, which then takes a tenth of a second
+    area_steps: int = 128  # on its finest level. The trend stands in for dearer ones.
     area_levels: int = 2  # that a long run has usually yet to add
     area_price: float = 1.5  # of a step with areas, beside one without
     area_gain: float = 1.3  # in time, which is more than the pilot's error

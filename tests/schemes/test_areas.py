@@ -79,6 +79,16 @@ def test_under_heston_they_couple_the_levels_and_add_no_variance(xi, rho):
 
 
 @slow
+def test_hestons_own_areas_telescope_with_bridges_where_fellers_condition_fails():
+    sde = jm.models.heston(100, 0.09, 0.02, 1, 0.05, 0.9, 0.4, 2)
+    parts = {
+        "barrier": barrier(jnp.ones_like, lower=80, underlying=first),
+        "lookback": lookback(lambda low, last: low, underlying=first),
+    }
+    assert_telescopes(uniform(sde, book(parts), scheme="quadratic", areas=True), samples=4_000_000)
+
+
+@slow
 def test_auto_takes_areas_for_a_long_run():
     vanilla = lambda k: closed_forms.heston_call(k, 0.04, 3, 0.04, 0.3, 0, rate=0)
     sampler = jm.samplers.auto(heston(0), barrier(call, lower=88, underlying=first))
