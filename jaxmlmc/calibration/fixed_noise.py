@@ -105,22 +105,25 @@ class Differences:
         self.model, self.weights, self.bounds = model, weights, bounds
         self.least_sizes = _POLICY.least_size * model.layout.sizes(start)
         self.widths = np.full(len(start), np.inf)
-        self.is_central = False  # Far from the minimum, one side will do, for half of the runs.
 
-    def __call__(self, params: np.ndarray, batches: Batches, move: float) -> np.ndarray:
+    def __call__(
+        self, params: np.ndarray, batches: Batches, move: float, *, central: bool
+    ) -> np.ndarray:
         """The Jacobian in each group, (groups, entries, P), from bumps that `move` the values."""
-        columns = [self._column(n, params, batches, move) for n in range(len(params))]
+        columns = [self._column(n, params, batches, move, central) for n in range(len(params))]
         return np.stack(columns, axis=-1)
 
     def sizes(self, params: np.ndarray) -> np.ndarray:
         """The scale of each parameter."""
         return np.maximum(np.abs(params), self.least_sizes)
 
-    def _column(self, n: int, params: np.ndarray, batches: Batches, move: float) -> np.ndarray:
+    def _column(
+        self, n: int, params: np.ndarray, batches: Batches, move: float, central: bool
+    ) -> np.ndarray:
         for _ in range(_POLICY.widths):
             widest = _POLICY.widest * self.sizes(params)[n]
             width = min(self.widths[n], widest)
-            if (column := self._quotient(n, params, batches, width)) is None:
+            if (column := self._quotient(n, params, batches, width, central)) is None:
                 self.widths[n] = width / _POLICY.too_wide
                 continue
             moved = width * np.sqrt(np.mean(column.mean(axis=0) ** 2))
@@ -135,7 +138,7 @@ class Differences:
         return column
 
     def _quotient(
-        self, n: int, params: np.ndarray, batches: Batches, width: float
+        self, n: int, params: np.ndarray, batches: Batches, width: float, central: bool
     ) -> np.ndarray | None:
         """It is one-sided at a bound, or at the edge of what the model accepts."""
 
@@ -145,7 +148,7 @@ class Differences:
             return params if self.model.values(moved, batches) is None else moved
 
         upper = end(1)
-        is_enough = not self.is_central and upper[n] - params[n] > width / 2
+        is_enough = not central and upper[n] - params[n] > width / 2
         ends = params if is_enough else end(-1), upper
         low, high = (self.model.values(end, batches) for end in ends)
         if low is None or high is None or not (gap := ends[1][n] - ends[0][n]):

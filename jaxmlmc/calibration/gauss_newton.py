@@ -162,22 +162,24 @@ class Fit:
         self.batches = tuple(level.batches for level in result._run.levels)
         return result
 
-    def _jacobians(self, params: np.ndarray) -> np.ndarray:
+    def _jacobians(self, params: np.ndarray, *, is_last: bool) -> np.ndarray:
+        """Before the last stage, one-sided differences will do, for half of the runs."""
         fewer = tuple(-(-count // _POLICY.jacobian_share) for count in self.batches)
         values = self._run(params).table().mean.sum(axis=0)
         noiseless = _POLICY.noiseless_spread * _size(self.weights * values)
         move = _POLICY.move * (max(self._spread(params), noiseless) or 1.0)
-        return self.differences(params, fewer, move)
+        return self.differences(params, fewer, move, central=is_last)
 
     def _is_close(self, found: Linearised, share: float) -> bool:
         """Whether the next step is within a share of the noise, or would gain next to nothing."""
         is_within = bool(np.all(np.abs(found.step) <= share * found.std_error))
         return is_within or found.gain <= share * _POLICY.futile * _size(self.weights * self._tol())
 
-    def _descend(self, share: float) -> Linearised:
-        """Minimise on the present samples, until the step is this share of the noise."""
+    def _descend(self, *, is_last: bool) -> Linearised:
+        """Minimise on the present samples, until the step is lost in their noise."""
         from scipy.optimize import least_squares
 
+        share = _POLICY.last_share if is_last else 1
         # SciPy's first radius is the length of its start. In these units that is a cautious step.
         start, origin = self.params, np.full(len(self.params), len(self.params) ** -0.5)
         units = _POLICY.first_radius * self.differences.sizes(start)
@@ -186,7 +188,8 @@ class Fit:
 
         def jacobian(moves: np.ndarray) -> np.ndarray:
             """SciPy asks for it at each point that it accepts."""
-            jacobians, residuals = self._jacobians(params := at(moves)), self._residuals(params)
+            params = at(moves)
+            jacobians, residuals = self._jacobians(params, is_last=is_last), self._residuals(params)
             found.append(Linearised.of(jacobians, residuals, np.subtract(self.bounds, params)))
             if not self.losses or np.any(params != self.params):
                 self.losses.append(_size(residuals.mean(axis=0)) ** 2)
@@ -205,22 +208,20 @@ class Fit:
         """Go through the stages. The last one ends when its samples suffice where it has got to."""
         if not self.is_planned:
             self._run(self.params)  # so that a bad start raises its own error
-            self.differences.is_central = True
-            found = self._descend(_POLICY.last_share)
+            found = self._descend(is_last=True)
             run = self._run(self.params).copy()
             reached = run.result()  # nothing was asked of it, so its tolerance is what it has met
             run.tol = np.hypot(*map(books.joined, (reached.std_error, reached.bias))).ravel()
             run.verdict = CONVERGED
             return found, run.result()
         self._planned(np.full(len(self.targets), _ANY), is_last=False)
-        found = self._descend(1)
+        found = self._descend(is_last=False)
         for slack in _POLICY.slacks:
             self._planned(slack * self._tol(), is_last=False)
-            found = self._descend(1)
-        self.differences.is_central = True
+            found = self._descend(is_last=False)
         for _ in range(_POLICY.last_stages):
             values, before = self._planned(self._tol(), is_last=True), self.params
-            found = self._descend(_POLICY.last_share)
+            found = self._descend(is_last=True)
             if np.array_equal(before, self.params) or not values.converged:
                 break
         if not np.array_equal(before, self.params):

@@ -3,7 +3,6 @@
 The plan is a function of the run and its policy alone, so a restarted run repeats it exactly.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -117,9 +116,9 @@ class Planner:
         )
         self.table, self._cost = self.evidence.table, self.evidence.cost_of
 
-    @functools.cached_property
+    @property
     def bias(self) -> Bias:
-        return self.run.bias(self.table)
+        return self.evidence.remaining_bias
 
     def answer(self, safeguards: tuple[Safeguard, ...]) -> Plan | None:
         """The remedy for the first objection, or its verdict if there is none within the limits."""

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxmlmc._backend.compiling import fresh_views
 from jaxmlmc._support import checks
 from jaxmlmc._support.settings import entry_point
 from jaxmlmc._support.types import ArrayLike, Numbers, PyTree, Scalar, Shape
@@ -53,7 +54,7 @@ def _factors(hurst: Scalar) -> tuple[Array, Array]:
     scale = jnp.sqrt(2 * hurst) * _SPACING * jnp.exp(-lax.lgamma(power + 1))
     slow = _RATES[0] ** power / (_SPACING * mean_growth(_SPACING * power))
     slow_rate = power * _RATES[0] ** (power + 1) / jnp.expm1(_SPACING * (power + 1)) / slow
-    rates = _RATES.copy()  # JAX remembers the precision in which it first saw an array
+    rates = fresh_views(_RATES)
     return jnp.append(slow_rate, rates), scale * jnp.append(slow, power * rates**power)
 
 

@@ -166,7 +166,7 @@ class RareEvents(NamedTuple):
 class SecondThoughts(NamedTuple):
     """When a run of `auto` gives up its samples and chooses again."""
 
-    gain: float = 4.0  # the factor in cost for which that pays, given how rough the forecast is
+    gain: float = 2.0  # the factor in cost for which that pays, given how rough the forecast is
     trifling_calls: float = 16.0  # a run that needs fewer may as well finish
     apart: float = 0.005  # of the payoff's variance, in corrections of paths that a jump has parted
     fine_steps: int = 512  # by which a smooth diffusion has reached its true beta

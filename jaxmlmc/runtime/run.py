@@ -112,7 +112,7 @@ class Run:
 
     def missed_bias(self, table: Table) -> np.ndarray:
         """`missed` in the payoff's units, which the best sampled of the finest levels gives."""
-        counts = table.samples[-self.policy.bias.views :, 0]
+        table, counts = table.filled(), table.samples[-self.policy.bias.views :, 0]
         level = np.argmax(counts) - len(counts)
         variance = np.maximum(table.fine_variance[level], table.fine_variance[-1])
         size = np.sqrt(variance + table.fine_mean[-1] ** 2)

@@ -6,7 +6,8 @@ run's compiled code, and `safeguards=False` turns them off.
 """
 
 from jaxmlmc.safeguards.adaptive_meshes import mesh_limits, unrefined_meshes
-from jaxmlmc.safeguards.choices import first_level, rough_diffusion
+from jaxmlmc.safeguards.choices import rough_diffusion
+from jaxmlmc.safeguards.first_level import first_level
 from jaxmlmc.safeguards.horizon import horizon
 from jaxmlmc.safeguards.look_deep import look_deep
 from jaxmlmc.safeguards.look_wide import look_wide

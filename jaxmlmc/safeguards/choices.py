@@ -11,37 +11,15 @@ from jaxmlmc.samplers.auto import Auto, by_pilot, later_split, on_trial
 from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import harmonic
-from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.stability import is_unstable
 
-_PILOT_LEVELS = 4  # that a run starts with: level 0 and three corrections
-
-
-def first_level(evidence: Evidence) -> Objection | None:
-    """Coarse levels that are unstable, or hardly couple, cost more than they save."""
-    plain, run = _choosable(evidence.sampler), evidence.run
-    if plain is None or not evidence.may("split"):
-        return None
-    entries = np.flatnonzero(evidence.table.has_fine_values())
-    if not entries.size:
-        return None
-    table, variance = evidence.table.of_entries(entries), evidence.variance[entries]
-    costs = [_cost_from(level, table, variance) for level in range(evidence.finest + 1)]
-    first = int(np.argmin(costs))
-    policy = evidence.policy.second_thoughts
-    trifling = policy.trifling_calls * run.traits.batching.work
-    if costs[0] < max(policy.gain * costs[first], trifling, 2 * run.cost):
-        return None
-    if first + _PILOT_LEVELS > run.traits.deepest:
-        return None
-    split = later_split(run.traits.choices, first)
-    return Objection(Status.UNSTABLE, "The coarse levels are of no use.", {"split": split})
+PILOT_LEVELS = 4  # that a run starts with: level 0 and three corrections
 
 
 def rough_diffusion(evidence: Evidence) -> Objection | None:
     """If the diffusion jumps, Milstein's levels neither couple nor converge at any useful rate."""
-    plain, table = _choosable(evidence.sampler), evidence.table
-    if plain is None or not evidence.may("split") or evidence.finest < _PILOT_LEVELS:
+    plain, table = choosable(evidence.sampler), evidence.table
+    if plain is None or not evidence.may("split") or evidence.finest < PILOT_LEVELS:
         return None
     policy, traits = evidence.policy.second_thoughts, evidence.run.traits
     is_milstein = dict(traits.choices)["scheme"] == "milstein"
@@ -58,21 +36,7 @@ def rough_diffusion(evidence: Evidence) -> Objection | None:
     return Objection(Status.SLOW_CONVERGENCE, "The diffusion jumps.", {"scheme": "harmonic"})
 
 
-def _cost_from(first: int, table: Table, variance: np.ndarray) -> float:
-    """What the run would cost from this first level, at the best allocation of plain samples."""
-    lacking = max(0, first + _PILOT_LEVELS - len(table.cost))
-    variances = [
-        table.fine_variance[first],
-        *table.variance[first + 1 :],
-        *[table.variance[-1]] * lacking,
-    ]
-    costs = np.vstack(
-        [table.cost[first:], table.cost[-1] * 2.0 ** np.arange(1, lacking + 1)[:, None]]
-    )
-    return float(np.max(np.sqrt(variances * costs).sum(axis=0) ** 2 / variance))
-
-
-def _choosable(sampler: Sampler) -> Uniform | None:
+def choosable(sampler: Sampler) -> Uniform | None:
     """The paths of a sampler whose steps `auto` chose, if shorter ones would be any different."""
     plain = sampler.uniform()
     return (
@@ -84,12 +48,12 @@ def revisable(evidence: Evidence, choice: str) -> Uniform | None:
     """Those paths, if they are plain and uniform, and the run may start again with this choice."""
     choices = dict(evidence.run.traits.choices)
     is_plain = choices.get("sampler") == "uniform" and not {"tilt", "given", choice} & {*choices}
-    return _choosable(evidence.sampler) if is_plain and evidence.may(choice) else None
+    return choosable(evidence.sampler) if is_plain and evidence.may(choice) else None
 
 
 def cusp(evidence: Evidence) -> Objection | None:
     """Milstein's term has no bound at a cusp of the diffusion, so a few samples are huge."""
-    plain = _choosable(evidence.sampler)
+    plain = choosable(evidence.sampler)
     if plain is None or not evidence.may("split"):
         return None
     is_milstein = dict(evidence.run.traits.choices)["scheme"] == "milstein"
@@ -103,7 +67,7 @@ def wild_slopes(evidence: Evidence) -> Objection | None:
     """Near a root of the diffusion, a path's derivative may have no variance though it is right."""
     traits, policy = evidence.run.traits, evidence.policy
     plain, is_pathwise = evidence.sampler.uniform(), ("gradient", "pathwise") in traits.choices
-    if not (plain and is_pathwise and evidence.may("gradient")) or evidence.finest < _PILOT_LEVELS:
+    if not (plain and is_pathwise and evidence.may("gradient")) or evidence.finest < PILOT_LEVELS:
         return None
     if traits.columns > 1 + policy.greeks.few_parameters or plain.tilt is not None:
         return None
@@ -120,7 +84,7 @@ def rare_blow_ups(evidence: Evidence) -> Objection | None:
     A drift that is not linear may be unstable on a few paths. A linear one is unstable on all or
     none, but a payoff such as a call can hide that from the pilot.
     """
-    plain, table = _choosable(evidence.sampler), evidence.table
+    plain, table = choosable(evidence.sampler), evidence.table
     if plain is None or not evidence.may("split"):
         return None
     events = table.fine_kurtosis * table.fine_variance
@@ -135,7 +99,7 @@ def rare_blow_ups(evidence: Evidence) -> Objection | None:
 
 def after_a_blow_up(sampler: Sampler, level: int) -> Changes | None:
     """Other choices, which begin beyond a level whose samples were not finite."""
-    plain = _choosable(sampler)
+    plain = choosable(sampler)
     if plain is None or 4 * plain.cost(level) > POLICY.second_thoughts.most_steps:
         return None
     choices = dict(sampler.traits().choices)

@@ -12,6 +12,7 @@ from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.pilot import look
 from jaxmlmc.schemes import areas
+from jaxmlmc.statistics.allocation import continued, optimal_cost
 
 _TREND = 3  # corrections, whose variances give a trend
 
@@ -43,14 +44,14 @@ def _costs(evidence: Evidence, looks: Looks) -> tuple[float, float]:
     levels = range(1, 1 + max(_TREND, int(np.sum(table.cost[1:] <= policy.area_steps))))
     theirs = np.vstack([table.variance[0], *(pilot(level).variance[0] for level in levels)])
     ours, costs = table.variance[: len(theirs)], table.cost[: len(theirs)]
-    further = np.arange(1, 1 + evidence.finest - levels[-1] + policy.area_levels)[:, None]
+    further = evidence.finest - levels[-1] + policy.area_levels
 
     def cost(variances: np.ndarray) -> float:
-        """Equation (9), with the gain of Sobol's points, and more levels that follow the trend."""
-        gains = (table.error_variance * table.samples)[: len(ours)] / ours
-        roots = np.sqrt(variances * costs * gains / evidence.variance)
-        trend = np.fmin(variances[-1] / variances[-_TREND], 1) ** (1 / 4) * 2**0.5
-        return np.max(np.nansum([*roots, *(roots[-1] * trend**further)], axis=0)) ** 2
+        """It counts the gain of Sobol's points, and more levels that follow the trend."""
+        gains = np.nan_to_num((table.error_variance * table.samples)[: len(ours)] / ours)
+        trend = np.fmin(variances[-1] / variances[-_TREND], 1) ** (1 / (_TREND - 1))
+        variances = continued(variances * gains, trend, further)
+        return optimal_cost(variances, continued(costs, 2, further), evidence.variance)
 
     with np.errstate(all="ignore"):
         return cost(ours), policy.area_price * cost(theirs) if np.isfinite(theirs).all() else np.inf

@@ -10,6 +10,7 @@ from jaxmlmc.results.status import Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.samplers.protocol import Changes, Sampler
+from jaxmlmc.statistics.bias import Bias
 from jaxmlmc.statistics.moments import Table
 
 
@@ -58,6 +59,10 @@ class Evidence:
     @functools.cached_property
     def table(self) -> Table:
         return self.run.table()
+
+    @functools.cached_property
+    def remaining_bias(self) -> Bias:
+        return self.run.bias(self.table)
 
     @property
     def value(self) -> np.ndarray:

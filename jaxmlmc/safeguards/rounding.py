@@ -132,7 +132,7 @@ class Rounding:
     @functools.cached_property
     def allowed(self) -> np.ndarray:
         """Rounding is in no error bar, so it must also be small beside one that beats tol."""
-        table = self.evidence.table
+        table = self.evidence.table.filled()
         size = np.sqrt(table.fine_mean[-1] ** 2 + table.fine_variance[-1])
         error = np.sqrt(table.error_variance.sum(axis=0))
         unavoidable = self.policy.usual_effect * _EPS * self.steps[-1] * size
@@ -206,13 +206,13 @@ class Rounding:
         most = max(1, int(budget / (2 * looks.size * evidence.sampler.cost(level))))
         # What survives in a mean is the part that goes one way, which grows like the steps.
         growth = np.divide(*(self.policy.steps_per_nudge + self.steps[[-1, level]]))
-        for differences in _differences(looks, level, most):
+        for paths, differences in _differences(looks, level, most):
             if not np.isfinite(differences).any():
                 self.has_float64 = False
                 break
             mean, error = _size_of_the_mean(differences)
             # A change that is rare but large may not have been met yet.
-            rare = np.sqrt(evidence.table.fine_variance[level]) / differences.shape[-1]
+            rare = np.sqrt(evidence.table.fine_variance[level]) / paths
             at_most = growth * (mean + evidence.policy.bias.clear * error) + np.fmin(effect, rare)
             if np.all(at_most <= self.allowed):
                 return True
@@ -235,10 +235,10 @@ def _has_noise_throughout(sampler: Sampler) -> bool:
     return bool(np.all(noisy.any(axis=1) if sde.structure == "matrix" else noisy))
 
 
-def _differences(looks: Looks, level: int, most: int) -> Iterator[np.ndarray]:
-    """Differences of the fine values in the two precisions.
+def _differences(looks: Looks, level: int, most: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Ever more paths, and the differences of their fine values in the two precisions.
 
-    Each is (entries, paths), with twice the batches of the last.
+    Those are (entries, columns), and a column is one path or the mean of a group.
     """
 
     def difference(batch: int) -> np.ndarray:
@@ -251,4 +251,4 @@ def _differences(looks: Looks, level: int, most: int) -> Iterator[np.ndarray]:
             looks.once(("float64", level, n), functools.partial(difference, n))
             for n in range(count)
         )
-        yield np.concatenate(list(batches), axis=-1)
+        yield int(count) * looks.size, np.concatenate(list(batches), axis=-1)

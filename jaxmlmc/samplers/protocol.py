@@ -120,6 +120,10 @@ class Level(Node):
         """
         raise NotImplementedError
 
+    def with_fine_values(self) -> "Level | None":
+        """A variant whose corrections are the fine values, if its own sums lack some of those."""
+        return None
+
     def through(self, maps: tuple[Map, ...]) -> "Level":
         """The same level, whose `run` puts every sample through these maps."""
         raise TypeError("samplers.adaptive does not take combine. Use samplers.auto.")

@@ -241,6 +241,7 @@ class Derivatives(Sampler):
             self._difference(),
             tuple(tiers_for(self.base.cost(n)) for n in levels),
             self.second == BY_PARTS and self._is_gaussian,
+            np.ones(()),
         )
 
     def spec_of(self, level: int) -> Spec:

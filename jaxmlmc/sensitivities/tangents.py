@@ -43,9 +43,13 @@ class Tangents(Kernel):
     difference: FiniteDifference | GradientDifference | None
     tiers: tuple[int, ...] = ()  # of reverse mode's loops, for each level
     shares_paths: bool = False  # whether the pairs are cheap enough to take all at once
+    coarse_weight: ArrayLike = None  # in reverse mode's corrections: 1, or 0 for the fine values
 
     def is_static(self) -> bool:
         return self.is_fixed or (self.exact and self.difference is None)
+
+    def with_fine_values(self) -> "Tangents | None":
+        return self.replace(coarse_weight=np.zeros(())) if self.reverse else None
 
     def run(self, key: Words, level: int, batches: range, size: int) -> Sums:
         own = self.replace(tiers=self.tiers[level : level + 1])
@@ -84,7 +88,7 @@ class Tangents(Kernel):
             second = self._second(batch)
         if self.reverse:
             with bounded(STORED ** self.tiers[-1] if self.tiers else 0, reverse_only=True):
-                first = _reverse(values, self.params)
+                first = _reverse(values, self.params, self.coarse_weight)
             second = None if second is None else second.mean(axis=-1, keepdims=True)
         elif not (difference and difference.slopes):
             first = _forward(values, self.params)
@@ -108,7 +112,7 @@ def _forward(values: Function, params: Array) -> Array:
     return jnp.concatenate([value[:, :, None], slopes], axis=2)
 
 
-def _reverse(values: Function, params: Array) -> Array:
+def _reverse(values: Function, params: Array, coarse_weight: Array) -> Array:
     """The value and the gradient of the samples' mean. One for each sample would be too large.
 
     Only the correction is differentiated, so the derivatives of fine and coarse are it and zero.
@@ -116,7 +120,7 @@ def _reverse(values: Function, params: Array) -> Array:
 
     def means(params: Array) -> tuple[Array, Array]:
         both = values(params)
-        return (both[0] - both[1]).mean(axis=-1), both.mean(axis=-1)
+        return (both[0] - coarse_weight * both[1]).mean(axis=-1), both.mean(axis=-1)
 
     slopes, both = jax.jacrev(means, has_aux=True)(params)
     slopes = jnp.stack([slopes, jnp.zeros_like(slopes)])

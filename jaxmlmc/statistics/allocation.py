@@ -36,23 +36,31 @@ def guarded_samples(table: Table, budget: np.ndarray) -> np.ndarray:
     return np.maximum(optimal_samples(table, np.maximum(variance, 0), budget), alone[:, 0])
 
 
+def optimal_cost(variances: np.ndarray, costs: np.ndarray, budget: np.ndarray) -> float:
+    """What the most demanding entry would cost at equation (9)'s optimum.
+
+    `variances` and `costs` are those of one sample on each level.
+    """
+    return float(np.max(np.sqrt(variances * costs).sum(axis=0) ** 2 / budget))
+
+
+def continued(values: np.ndarray, ratio: np.ndarray | float, levels: int) -> np.ndarray:
+    """The values of each level, and of so many more on which they change by this ratio."""
+    return np.vstack([values, values[-1] * ratio ** np.arange(1.0, 1 + levels)[:, None]])
+
+
 def least_cost(table: Table, budget: np.ndarray) -> float:
-    """What the most demanding entry would cost at equation (9)'s optimum."""
-    return float(np.max(_roots(table).sum(axis=0) ** 2 / budget))
+    """The `optimal_cost` of a run's levels, with whatever Sobol's points have gained on them."""
+    return optimal_cost(table.error_variance * table.samples, table.cost, budget)
 
 
 def price_of_next_level(table: Table, budget: np.ndarray) -> float:
     """What one more level would add to that, if the last two set the trend."""
-    roots = _roots(table)
-    before, last = roots[-2:] if len(roots) > 1 else (roots[0], roots[0])
+    variances, trend = table.error_variance * table.samples, lambda x: x[-1] / x[-2:][0]
     with np.errstate(all="ignore"):
-        trend = np.fmin(last / before, np.sqrt(table.cost[-1] / table.cost[-2:][0]))
-    total = roots.sum(axis=0) + last * trend
-    return float(np.max(total**2 / budget)) - least_cost(table, budget)
-
-
-def _roots(table: Table) -> np.ndarray:
-    return np.sqrt(table.error_variance * table.samples * table.cost)
+        variances = continued(variances, np.fmin(trend(variances), 1), 1)
+    costs = continued(table.cost, trend(table.cost), 1)
+    return optimal_cost(variances, costs, budget) - least_cost(table, budget)
 
 
 def doubled_samples(table: Table, error_variance: np.ndarray, budget: np.ndarray) -> np.ndarray:

@@ -153,6 +153,14 @@ class Table(NamedTuple):
         """Whether each entry has any. Reverse mode differentiates the corrections alone."""
         return np.any((self.fine_mean != self.mean) | (self.fine_variance != self.variance), axis=0)
 
+    def filled(self) -> "Table":
+        """The table, with estimates from the corrections in place of any missing fine values."""
+        has = self.has_fine_values()
+        return self._replace(
+            fine_mean=np.where(has, self.fine_mean, self.mean.cumsum(axis=0)),
+            fine_variance=np.where(has, self.fine_variance, self.variance[0]),
+        )
+
     def is_constant(self) -> bool:
         """Whether every sample on every level has had the same value."""
         return not self.variance.any() and not self.mean[1:].any()

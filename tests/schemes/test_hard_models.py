@@ -189,18 +189,29 @@ def test_a_surface_of_local_volatilities():
     assert_meets(jm.samplers.auto(sde, call), truth, 0.01)
 
 
-@pytest.mark.slow
-def test_the_vegas_of_a_flat_surface_follow_the_bridge_to_the_strike():
+def flat_vegas(times, spots, tol):
     """Each node takes the share of the whole vega that the bridge spends under its hat."""
-    times, spots, t = np.linspace(0, 1, 4), np.linspace(70, 140, 8), (np.arange(300) + 0.5) / 300
+    t, flat = (np.arange(300) + 0.5) / 300, np.full((len(times), len(spots)), 0.2)
     bridge = 100 * np.exp(0.2 * np.sqrt(t - t * t)[:, None] * stats.norm.ppf(t))
     hats = lambda x, grid: np.array([np.interp(x, grid, unit) for unit in np.eye(len(grid))])
     truth = 100 * stats.norm.pdf(0.1) * hats(t, times) @ hats(bridge, spots).mean(axis=2).T / 300
     call = jm.payoffs.european(lambda s: jnp.maximum(s - 100, 0))
     build = lambda vols: jm.samplers.auto(jm.models.local_vol(100, 0, times, spots, vols, 1), call)
-    found = jm.greeks(build, np.full((4, 8), 0.2), key=jax.random.key(0), tol=0.1)
+    found = jm.greeks(build, flat, key=jax.random.key(0), tol=tol)
     assert found.converged and found.method == "pathwise"
-    np.testing.assert_allclose(found.grad, truth, atol=0.35)
+    np.testing.assert_allclose(found.grad, truth, atol=3.5 * tol)
+    return dict(build(flat).choices)["split"], dict(found._result._choices)["split"]
+
+
+@slow
+def test_the_vegas_of_a_flat_surface_follow_the_bridge_to_the_strike():
+    flat_vegas(np.linspace(0, 1, 4), np.linspace(70, 140, 8), 0.1)
+
+
+@slow
+def test_narrow_vegas_begin_on_a_later_level_than_the_value():
+    of_the_value, of_the_vegas = flat_vegas(np.linspace(0, 1, 3), np.linspace(70, 130, 16), 0.06)
+    assert of_the_vegas >= 4 * of_the_value
 
 
 def test_secant_steps_have_weak_order_two_and_strong_order_one():

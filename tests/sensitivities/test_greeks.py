@@ -8,6 +8,7 @@ import jaxmlmc as jm
 from experiments import closed_forms as exact
 from jaxmlmc.noise.keys import fold
 from jaxmlmc.sensitivities.greeks import differentiated
+from jaxmlmc.statistics.moments import Moments
 from tests.helpers import DISCOUNT, KEY, call
 
 uniform, P, slow = jm.samplers.uniform, jm.payoffs, pytest.mark.slow
@@ -238,3 +239,17 @@ def test_a_non_finite_gradient_names_the_parameter():
     )
     with pytest.raises(FloatingPointError, match=r"derivative in params\['variance'\]"):
         jm.greeks(build, {"variance": 0.0}, key=KEY, tol=0.1)
+
+
+def test_reverse_mode_can_tell_the_size_of_its_gradient_from_that_of_a_correction():
+    found = jm.greeks(build_call, MARKET, key=KEY, tol=0.1, mode="reverse")
+    run, (_, delta, vega, _) = found._result._run, CONTRACTS["call"]
+    table, finest = run.table(), len(run.levels) - 1
+    assert table.has_fine_values().tolist() == [True, False, False]
+    np.testing.assert_allclose(table.filled().fine_mean[-1, 1:], [vega, delta], rtol=0.02)
+
+    kernel = differentiated(build_call, MARKET, "reverse").on(finest).with_fine_values()
+    fine = Moments.from_sums(kernel.run(run.key, finest, range(16), run.batch_size), 0)
+    assert np.all(np.abs(fine.mean[0, 1:] - [vega, delta]) < 4 * fine.error_variance[1:] ** 0.5)
+    ratios = fine.variance[0, 1:] / table.filled().fine_variance[-1, 1:]
+    assert np.all((ratios > 0.5) & (ratios < 2))
