@@ -7,12 +7,14 @@ count. The exit status is 1 if any misses by more than four standard errors of t
 
 import argparse
 import math
+import multiprocessing
 import sys
 import time
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import cases
@@ -104,6 +106,15 @@ def refusals(outcomes: list[Outcome]) -> str:
     return "; ".join(f"{count} ({cause})" for cause, count in counts.most_common()) or "0"
 
 
+def each(audit: Callable, parts: Iterable, options: argparse.Namespace) -> Iterator[Any]:
+    """`audit(part, options)` for all the parts, in their order."""
+    if options.workers == 1:
+        yield from (audit(part, options) for part in parts)
+        return
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(partial(audit, options=options), parts)
+
+
 def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome], Outcome]:
     """Each problem on a few keys, and the worst of them again on many new ones."""
     rng, solvers, outcomes = np.random.default_rng([options.seed, *family.encode()]), [], []
@@ -137,12 +148,12 @@ def draw_family(family: str, options: argparse.Namespace) -> tuple[list[Outcome]
 
 
 def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
-    figure, (errors, coverages) = common.panels(1, 2)
-    figure.set_figheight(4.5)
     offered = families.FAMILIES if options.quick else FAMILIES  # the rest compile long
     chosen = [family for family in offered if options.only in f"{family} families"]
-    for place, family in enumerate(chosen):
-        outcomes, worst = draw_family(family, options)
+    figure, (errors, coverages) = common.panels(1, 2)
+    figure.set_figheight(1.2 + len(chosen) / 6)
+    for place, (outcomes, worst) in enumerate(each(draw_family, chosen, options)):
+        family = chosen[place]
         found = np.concatenate([outcome.errors.ravel() for outcome in outcomes])
         held = np.concatenate([outcome.held.ravel() for outcome in outcomes]).mean()
         rmse, runs = math.sqrt(np.mean(found**2)), sum(len(o.errors) for o in outcomes)
@@ -164,20 +175,39 @@ def audit_families(options: argparse.Namespace, failures: list[str]) -> Iterator
         common.save(figure, options.out, "audit", "Random problems with known answers")
 
 
+@cache
+def fixed_cases() -> list[cases.Case]:
+    return [*cases.hard_cases(), *cases.misleading_cases(), *cases.problems()]
+
+
+def is_hard(case: cases.Case) -> bool:
+    return case.name not in jm.problems.PROBLEMS
+
+
+def is_chosen(case: cases.Case, options: argparse.Namespace) -> bool:
+    is_dear = not is_hard(case) or case.method == "safeguards"
+    skipped = options.quick and is_dear and (case.name, case.method) not in QUICK
+    return not skipped and options.only in f"{case.name} {case.method} cases"
+
+
+def try_case(number: int, options: argparse.Namespace) -> list[Outcome]:
+    """The case at each of its tolerances."""
+    case = fixed_cases()[number]
+    seeds = range(options.seed, options.seed + math.ceil(options.keys * SHARES.get(case.method, 1)))
+    run = partial(case.run, batch_size=options.batch_size)
+    return [
+        attempt(f"{case.name}, tol {tol:.2g}", partial(run, tol=tol), case.truth, seeds)
+        for tol in case.tols[: 1 if options.quick else 2]
+    ]
+
+
 def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[list[Any]]:
     """A row for each hard case, and one for all the papers' problems under each method."""
     groups: dict[str, list[Outcome]] = defaultdict(list)
-    for case in (*cases.hard_cases(), *cases.misleading_cases(), *cases.problems()):
-        hard = case.name not in jm.problems.PROBLEMS
-        is_dear = not hard or case.method == "safeguards"
-        skipped = options.quick and is_dear and (case.name, case.method) not in QUICK
-        if skipped or options.only not in f"{case.name} {case.method} cases":
-            continue
-        seeds = range(math.ceil(options.keys * SHARES.get(case.method, 1)))
-        for tol in case.tols[: 1 if options.quick else 2]:
-            run = lambda seed, case=case, tol=tol: case.run(seed, tol, options.batch_size)
-            outcome = attempt(f"{case.name}, tol {tol:.2g}", run, case.truth, seeds)
-            groups[case.name if hard else f"the papers' problems, {case.method}"].append(outcome)
+    chosen = {n: case for n, case in enumerate(fixed_cases()) if is_chosen(case, options)}
+    for case, outcomes in zip(chosen.values(), each(try_case, chosen, options), strict=True):
+        groups[case.name if is_hard(case) else f"the papers' problems, {case.method}"] += outcomes
+        for outcome in outcomes:
             figures = outcome.rmse, outcome.coverage, len(outcome.errors)
             failures += [outcome.name] * is_beyond_chance(*figures)
             print(case.method, outcome.name, *figures, outcome.cost, sep=" | ", file=sys.stderr)
@@ -190,7 +220,7 @@ def audit_cases(options: argparse.Namespace, failures: list[str]) -> Iterator[li
 
 def main() -> int:
     parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=2032, help="of the random problems")
+    parser.add_argument("--seed", type=int, default=2032, help="of the problems and the keys")
     parser.add_argument("--problems", type=int, default=100, help="from each family")
     parser.add_argument("--runs", type=int, default=2, help="of each random problem")
     parser.add_argument("--keys", type=int, default=60, help="for each fixed case")
@@ -198,6 +228,7 @@ def main() -> int:
     parser.add_argument("--auto", action="store_true", help="solve the families with `auto`")
     parser.add_argument("--verbose", action="store_true", help="a line for each random problem")
     parser.add_argument("--batch-size", type=int, help="for the fixed cases")
+    parser.add_argument("--workers", type=int, default=1, help="how many processes to use")
     options, failures = parser.parse_args(), []
     if options.quick:
         options.problems, options.runs, options.keys = 4, 1, 8
