@@ -13,6 +13,7 @@ from jaxmlmc.results.status import CONVERGED, Status, Verdict
 from jaxmlmc.runtime.run import Run
 from jaxmlmc.safeguards import EARLY, LATE, LOOKS
 from jaxmlmc.safeguards.choices import cusp, rare_blow_ups, wild_slopes
+from jaxmlmc.safeguards.horizon import out_of_levels
 from jaxmlmc.safeguards.looks import Looks
 from jaxmlmc.safeguards.missing_areas import missing_areas
 from jaxmlmc.safeguards.protocol import Evidence, Safeguard, first_objection
@@ -88,10 +89,12 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
         return cheaper
     # What no sample has met may lie on a finer level, or where the noise can be steered. And the
     # variance may be huge only because the method does not suit the problem.
-    if found.verdict.status not in (Status.RARE_EVENT, Status.MAX_COST):
-        return found
-    looks = LOOKS if found.verdict.status == Status.RARE_EVENT else ()
-    other = planner.answer((cusp, rare_blow_ups, *looks, *guards.more))
+    last_resorts: dict[Status, tuple[Safeguard, ...]] = {
+        Status.RARE_EVENT: (cusp, rare_blow_ups, *LOOKS, *guards.more),
+        Status.MAX_COST: (cusp, rare_blow_ups, *guards.more),
+        Status.MAX_LEVEL: (out_of_levels,),
+    }
+    other = planner.answer(last_resorts.get(found.verdict.status, ()))
     return other if other and (other.targets or other.changes) else found
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmlmc.results.status import Status
+from jaxmlmc.safeguards.choices import PILOT_LEVELS
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 
 
@@ -28,3 +29,18 @@ def horizon(evidence: Evidence) -> Objection | None:
         "never."
     )
     return Objection(Status.HORIZON, message)
+
+
+def out_of_levels(evidence: Evidence) -> Objection | None:
+    """Each level of an exit doubles the horizon too, so its paths soon have the most steps allowed.
+
+    If none lingers, it is shorter steps that the bias needs. Four times as many on level 0 cost one
+    level, and so halve the finest.
+    """
+    traits, choices = evidence.run.traits, dict(evidence.run.traits.choices)
+    is_an_exit = "lingers" in choices
+    if not is_an_exit or choices["lingers"] or not evidence.may("split"):
+        return None
+    if evidence.finest < traits.deepest or traits.deepest <= PILOT_LEVELS:
+        return None
+    return Objection(Status.MAX_LEVEL, "The steps are too long.", {"steps": 4 * choices["steps"]})

@@ -71,6 +71,23 @@ def test_a_few_trapped_paths_are_not_taken_to_stay():
 
 
 @slow
+def test_an_exit_that_runs_out_of_levels_starts_again_on_shorter_steps():
+    """A long first horizon leaves six levels, whose finest steps still have a bias."""
+    drift, diffusion = lambda x: 2 - 5 * x, lambda x: 1 + 0.8 * x * x
+    x = np.linspace(0, 1, 4001)
+    integral = lambda y: cumulative_trapezoid(y, x, initial=0)
+    scale = np.exp(-integral(2 * drift(x) / diffusion(x) ** 2))
+    delay = integral(scale * integral(2 / scale / diffusion(x) ** 2))
+    sde = jm.SDE(lambda t, x: drift(x), lambda t, x: diffusion(x), 0.6, INF, reflect=(0, INF))
+    sampler = jm.samplers.auto(sde, stopped(lambda t, x: t, upper=1))
+    choices = dict(sampler.choices) | {"horizon": 128.0, "steps": 4096}
+    sampler = sampler.following(tuple(choices.items()))
+    assert sampler.traits().deepest == 6
+    result = assert_meets(sampler, delay[-1] - np.interp(0.6, x, delay), 0.004, max_cost=1e11)
+    assert dict(result._choices)["steps"] > 4096
+
+
+@slow
 def test_dates_and_jumps_on_another_clock():
     """Only upward jumps, so the mean time is the mean distance over the mean speed."""
     lift = jm.Event(lambda t, x: x + 1, times=[100, 100.001])
