@@ -71,7 +71,7 @@ def evaluate(
     sampler, schedule = planned(sampler, samples, batch_size, max_cost)
     check_precision(schedule)
     traits = sampler.traits()
-    estimate = _with_error_bar(traits.refinement, traits.weak_order)
+    estimate = _with_error_bar(traits.refinement, traits.weak_order, traits.may_jump)
     return as_evaluation(sampler, estimated(estimate, sampler, key, schedule, Checks.ALL))
 
 
@@ -112,9 +112,9 @@ def only_the_mean(kernels: Kernels, key: Words, schedule: Schedule) -> tuple[Arr
 
 
 @functools.cache
-def _with_error_bar(refinement: int, weak_order: float) -> Function:
+def _with_error_bar(refinement: int, weak_order: float, may_jump: bool) -> Function:
     def estimate(kernels: Kernels, key: Words, schedule: Schedule) -> tuple[Array, Array, Array]:
-        table = sums.table(kernels, key, schedule)
+        table = sums.table(kernels, key, schedule)._replace(may_jump=may_jump)
         eps = 0.0 if x64_enabled() else float(np.finfo(np.float32).eps)
         bias = remaining_bias(table, refinement, weak_order, eps).reported
         error = jnp.sqrt(guarded_error_variance(table).sum(axis=0))

@@ -23,7 +23,7 @@ from jaxmlmc.statistics.moments import Moments
 
 FORMAT = "jaxmlmc checkpoint"
 _PAUSES = (0.02, 0.2)  # seconds, before a failed save is tried again
-_TRAITS = ("shape", "refinement", "weak_order", "replicates")
+_TRAITS = ("shape", "refinement", "weak_order", "replicates", "may_jump")
 
 
 def _checksum(state: PyTree) -> str:
@@ -111,6 +111,7 @@ def _decode(state: dict[str, PyTree]) -> Run:
         book=_book(state["book"]),
         view=view and View(view[0], tuple(view[1]), _book(view[2])),
         choices=tuple(state["choices"].items()),
+        may_jump=state.get("may_jump", False),
     )
 
     def moments(stored: dict[str, PyTree]) -> Moments:

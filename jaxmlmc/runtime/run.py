@@ -104,7 +104,7 @@ class Run:
         return sum(level.cost for level in self.levels)
 
     def table(self) -> Table:
-        return Table.of(self.levels, self.policy)
+        return Table.of(self.levels, self.policy)._replace(may_jump=self.traits.may_jump)
 
     def bias(self, table: Table) -> Bias:
         eps = np.finfo(np.float32).eps if self.identity and not self.identity.x64 else 0

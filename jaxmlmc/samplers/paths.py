@@ -93,12 +93,12 @@ class PathSampler(Sampler, Kernel):
 
     def traits(self) -> Traits:
         batching = batching_of(self.paths, self.shape)
+        may_jump = any(function.can_jump for function in self.paths.payoff.functions().values())
+        traits = Traits(self.shape, batching, book=self.book, may_jump=may_jump)
         if self.noise != "sobol":
-            return Traits(self.shape, batching, book=self.book)
+            return traits
         scrambles = POLICY.batches.scrambles
-        return Traits(
-            self.shape, batching.scrambled(scrambles), replicates=scrambles, book=self.book
-        )
+        return traits._replace(batching=batching.scrambled(scrambles), replicates=scrambles)
 
     def spec(self) -> Spec:
         return {**self.paths.spec(), "noise": self.noise, "tilt": self.tilt}

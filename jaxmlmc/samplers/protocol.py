@@ -62,6 +62,7 @@ class Traits(NamedTuple):
     columns: int = 1  # entries for each of the payoff's: its value, and then any derivatives
     view: View | None = None  # unless it is all of them
     is_external: bool = False  # whether its samples come from code outside JAX
+    may_jump: bool = False  # whether a sample may be a discontinuous function of its path
 
     @property
     def is_exact(self) -> bool:

@@ -216,6 +216,7 @@ class Derivatives(Sampler):
             choices=(*self.given.traits().choices, *methods.items()),
             unit=base.unit * self.cost(0) / self.base.cost(0),
             columns=self.columns,
+            may_jump=True,  # as the derivative does at any kink
         )
 
     def cost(self, level: int) -> float:

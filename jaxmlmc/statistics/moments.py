@@ -124,6 +124,7 @@ class Table(NamedTuple):
     fine_variance: np.ndarray
     fine_kurtosis: np.ndarray
     policy: Policy = POLICY  # by which they are judged
+    may_jump: bool = False  # as in a sampler's `Traits`
 
     @classmethod
     def of(cls, levels: list[Moments], policy: Policy = POLICY) -> "Table":
@@ -146,7 +147,7 @@ class Table(NamedTuple):
 
     def of_entries(self, entries: np.ndarray) -> "Table":
         """The table of just these entries."""
-        columns = {name: getattr(self, name)[:, entries] for name in self._fields[2:-1]}
+        columns = {name: getattr(self, name)[:, entries] for name in self._fields[2:-2]}
         return self._replace(**columns)
 
     def has_fine_values(self) -> np.ndarray:

@@ -75,10 +75,30 @@ def doubtful_levels(table: Table) -> np.ndarray:
     return doubts >= doubts.max() * table.policy.variance.doubtful_share
 
 
+def _unseen_jumps(table: Table) -> np.ndarray:
+    """The sum of the squares of the jumps that each level's corrections may have missed.
+
+    A fine and a coarse path may end on two sides of a threshold, as in the delta of a call. Until
+    it meets such a pair, a level looks smooth. The chance of one is taken to fall like the step, so
+    all levels together bound it. If none has met a jump, it may be as large as a payoff.
+    """
+    xp, signs = namespace(table.mean), table.policy.instability
+    most, squares = table.policy.variance.unseen_events, table.kurtosis * table.variance
+    is_rare = table.kurtosis[1:] > signs.high_kurtosis
+    has_met = is_rare & (squares[1:] > signs.parted * table.variance[0])
+    met = (has_met * table.samples[1:] / xp.maximum(table.kurtosis[1:], 1)).sum(axis=0)
+    square = xp.where(met > 0, (has_met * squares[1:]).max(axis=0), squares[0])
+    tries = table.samples[1:] / table.cost[1:]
+    expected = (met + most) * tries / tries.sum()
+    return xp.concatenate([0 * squares[:1], xp.minimum(expected, most) * square])
+
+
 def unseen_error_variance(table: Table) -> np.ndarray:
     """What two more rare events would add to the variance of each level's mean."""
-    events = table.policy.variance.unseen_events
-    return events * _events(table)[0] / table.samples.astype(float) ** 2
+    squares = table.policy.variance.unseen_events * _events(table)[0]
+    if table.may_jump and len(squares) > 1:
+        squares = namespace(squares).maximum(squares, _unseen_jumps(table))
+    return squares / table.samples.astype(float) ** 2
 
 
 def guarded_error_variance(table: Table) -> np.ndarray:

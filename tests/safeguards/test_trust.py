@@ -106,3 +106,18 @@ def test_level_0_is_sampled_though_only_other_levels_have_met_the_event():
     truth = closed_forms.call(100, 121, 0.19, 0, 0.1)
     values = [jm.estimate(sampler, key=jax.random.key(k), tol=truth / 3).value for k in range(30)]
     assert min(values) > truth / 5
+
+
+@slow
+def test_the_interval_of_a_delta_holds_though_no_correction_has_met_its_jump():
+    """Few paths end below the strike, and far fewer pairs of them on two sides of it."""
+    drift, diffusion = lambda t, s: 0.05 * s, lambda t, s: 1.2 * jnp.sqrt(jnp.maximum(s, 0))
+    call = P.european(lambda s: jnp.maximum(s - 83, 0))
+    build = lambda spot: jm.samplers.auto(jm.SDE(drift, diffusion, spot, 1), call)
+    price = lambda spot: closed_forms.root_diffusion(spot, 83, 0.12, 0.05, 1)[0]
+    delta = closed_forms.derivative(price, "spot", 100)
+    runs = [
+        jm.greeks(build, 100.0, key=jax.random.key(n), tol=0.1, grad_tol=0.01) for n in range(80)
+    ]
+    held = [abs(run.grad - delta) < 2 * run.grad_std_error + run.grad_bias for run in runs]
+    assert np.mean(held) > 0.85

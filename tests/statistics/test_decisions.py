@@ -8,7 +8,12 @@ from jaxmlmc.statistics.bias import remaining_bias
 from jaxmlmc.statistics.moments import Table
 from jaxmlmc.statistics.rates import fit_rates
 from jaxmlmc.statistics.stability import is_unstable
-from jaxmlmc.statistics.variance import doubtful_entry, doubtful_levels, guarded_error_variance
+from jaxmlmc.statistics.variance import (
+    doubtful_entry,
+    doubtful_levels,
+    guarded_error_variance,
+    unseen_error_variance,
+)
 
 
 def table(mean, variance, samples=1e12, refinement=2):
@@ -110,6 +115,18 @@ def test_unseen_events_ask_for_samples_in_proportion_to_one_over_tol():
     levels = table([0, 0], [1e-6, 0], samples=1000)
     levels = levels._replace(kurtosis=np.array([[1e6], [0]]))
     assert 1e6 < guarded_samples(levels, np.array([1e-12]))[1] < 1e7
+
+
+def test_levels_that_have_met_no_jump_allow_for_two_among_them():
+    """Payoffs of squared size 3, and corrections that look smooth."""
+    smooth = table(np.zeros(4), [1, 1e-8, 1e-8, 1e-8], samples=1000)
+    squares = lambda levels: unseen_error_variance(levels)[1:, 0] * 1000**2
+    assert squares(smooth).sum() < 1e-6
+    jumping = smooth._replace(may_jump=True)
+    assert squares(jumping) == pytest.approx(2 * 3 * np.array([4, 2, 1]) / 7)
+    # Five jumps of size 1 on level 1 show their size, and that the others should expect some.
+    met = jumping._replace(variance=np.c_[[1, 5e-3, 1e-8, 1e-8]], kurtosis=np.c_[[3.0, 200, 3, 3]])
+    assert squares(met) == pytest.approx([2, 2, 1])
 
 
 @given(st.lists(st.floats(1e-3, 10), min_size=1, max_size=8))
