@@ -52,7 +52,8 @@ def _best_level(evidence: Evidence, fine: np.ndarray) -> int:
 def _levels_to_come(evidence: Evidence) -> int:
     """How many more levels the bias is sure to need."""
     excess = np.max(evidence.remaining_bias.certain / evidence.bias)
-    return int(math.log2(max(1, excess)) / evidence.run.traits.weak_order)
+    traits = evidence.run.traits
+    return int(min(math.log2(max(1, excess)) / traits.weak_order, traits.deepest))
 
 
 def _fine_variances(evidence: Evidence) -> np.ndarray:

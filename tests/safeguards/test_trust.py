@@ -116,8 +116,7 @@ def test_the_interval_of_a_delta_holds_though_no_correction_has_met_its_jump():
     build = lambda spot: jm.samplers.auto(jm.SDE(drift, diffusion, spot, 1), call)
     price = lambda spot: closed_forms.root_diffusion(spot, 83, 0.12, 0.05, 1)[0]
     delta = closed_forms.derivative(price, "spot", 100)
-    runs = [
-        jm.greeks(build, 100.0, key=jax.random.key(n), tol=0.1, grad_tol=0.01) for n in range(80)
-    ]
+    keys = map(jax.random.key, range(80))
+    runs = [jm.greeks(build, 100.0, key=key, tol=0.1, grad_tol=0.002) for key in keys]
     held = [abs(run.grad - delta) < 2 * run.grad_std_error + run.grad_bias for run in runs]
     assert np.mean(held) > 0.85
