@@ -90,7 +90,7 @@ def plan(run: Run, sampler: Sampler, limits: Limits, guards: Guards | None = Non
     # What no sample has met may lie on a finer level, or where the noise can be steered. And the
     # variance may be huge only because the method does not suit the problem.
     last_resorts: dict[Status, tuple[Safeguard, ...]] = {
-        Status.RARE_EVENT: (cusp, rare_blow_ups, *LOOKS, *guards.more),
+        Status.RARE_EVENT: (cusp, wild_slopes, rare_blow_ups, *LOOKS, *guards.more),
         Status.MAX_COST: (cusp, rare_blow_ups, *guards.more),
         Status.MAX_LEVEL: (out_of_levels,),
     }

@@ -167,6 +167,7 @@ class SecondThoughts(NamedTuple):
     """When a run of `auto` gives up its samples and chooses again."""
 
     gain: float = 2.0  # the factor in cost for which that pays, given how rough the forecast is
+    rough_gain: float = 4.0  # the same, if a variance rests on too few samples
     trifling_calls: float = 16.0  # a run that needs fewer may as well finish
     apart: float = 0.005  # of the payoff's variance, in corrections of paths that a jump has parted
     fine_steps: int = 512  # by which a smooth diffusion has reached its true beta

@@ -12,6 +12,7 @@ from jaxmlmc.samplers.protocol import Changes, Sampler
 from jaxmlmc.samplers.uniform import Uniform
 from jaxmlmc.schemes import harmonic
 from jaxmlmc.statistics.stability import is_unstable
+from jaxmlmc.statistics.variance import doubtful_entry
 
 PILOT_LEVELS = 4  # that a run starts with: level 0 and three corrections
 
@@ -67,7 +68,9 @@ def wild_slopes(evidence: Evidence) -> Objection | None:
     """Near a root of the diffusion, a path's derivative may have no variance though it is right."""
     traits, policy = evidence.run.traits, evidence.policy
     plain, is_pathwise = evidence.sampler.uniform(), ("gradient", "pathwise") in traits.choices
-    if not (plain and is_pathwise and evidence.may("gradient")) or evidence.finest < PILOT_LEVELS:
+    if not (plain and is_pathwise and evidence.may("gradient")):
+        return None
+    if evidence.finest < PILOT_LEVELS and doubtful_entry(evidence.table) is None:
         return None
     if traits.columns > 1 + policy.greeks.few_parameters or plain.tilt is not None:
         return None

@@ -13,6 +13,7 @@ from jaxmlmc.safeguards.choices import PILOT_LEVELS, choosable
 from jaxmlmc.safeguards.protocol import Evidence, Objection
 from jaxmlmc.samplers.auto import later_split
 from jaxmlmc.statistics.allocation import continued, optimal_cost
+from jaxmlmc.statistics.variance import doubtful_entry
 
 
 def first_level(evidence: Evidence) -> Objection | None:
@@ -35,7 +36,10 @@ def _best_level(evidence: Evidence, fine: np.ndarray) -> int:
     present = optimal_cost(table.variance, table.cost, evidence.variance)
     if present < max(policy.trifling_calls * run.traits.batching.work, 2 * run.cost):
         return 0
-    foreseen = len(table.cost) + _levels_to_come(evidence)
+    # If a few samples make a variance, a later level may look calm only by chance.
+    is_rough = doubtful_entry(table) is not None
+    gain = policy.rough_gain if is_rough else policy.gain
+    foreseen = len(table.cost) + (0 if is_rough else _levels_to_come(evidence))
 
     def cost_from(first: int) -> float:
         """A new pilot may need levels that this run would not. They are taken to gain nothing."""
@@ -46,7 +50,7 @@ def _best_level(evidence: Evidence, fine: np.ndarray) -> int:
 
     later = range(1, 1 + min(evidence.finest, run.traits.deepest - PILOT_LEVELS))
     first = min(later, key=cost_from, default=0)
-    return first if first and policy.gain * cost_from(first) <= present else 0
+    return first if first and gain * cost_from(first) <= present else 0
 
 
 def _levels_to_come(evidence: Evidence) -> int:
