@@ -66,7 +66,7 @@ class Structure:
         """Whether it takes a root or a power, whose slope may be infinite at zero."""
         return any(operation.name in ("sqrt", "rsqrt", "pow") for operation in self._operations)
 
-    @property
+    @functools.cached_property
     def can_jump(self) -> bool:
         """Whether anything in it compares, rounds, or makes an integer."""
         jumps = Is.STEPPED | Is.BROKEN

@@ -46,7 +46,7 @@ class Combined(TracedPayoff):
 
     def traits(self) -> Traits:
         """The traits that concern the whole. The rest are asked of each part."""
-        jumping = (p for p in self.parts() if any(f.can_jump for f in p.functions().values()))
+        jumping = (part for part in self.parts() if part.can_jump())
         return Traits(
             weak_order=min(part.traits().weak_order for part in self.parts()),
             jump_remedy=next(jumping, self.parts()[0]).traits().jump_remedy,

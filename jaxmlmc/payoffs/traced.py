@@ -53,6 +53,10 @@ class TracedPayoff(Payoff):
         """The traces of the user's functions, by name."""
         return {name: f.structure for name, f in fields_of(self).items() if isinstance(f, Traced)}
 
+    def can_jump(self) -> bool:
+        """Whether any of those compares, rounds, or makes an integer."""
+        return any(function.can_jump for function in self.functions().values())
+
     def final_function(self) -> Traced | None:
         """The value as a function of the final state, if it is nothing more."""
         return None

@@ -93,8 +93,7 @@ class PathSampler(Sampler, Kernel):
 
     def traits(self) -> Traits:
         batching = batching_of(self.paths, self.shape)
-        may_jump = any(function.can_jump for function in self.paths.payoff.functions().values())
-        traits = Traits(self.shape, batching, book=self.book, may_jump=may_jump)
+        traits = Traits(self.shape, batching, book=self.book, may_jump=self.paths.payoff.can_jump())
         if self.noise != "sobol":
             return traits
         scrambles = POLICY.batches.scrambles
