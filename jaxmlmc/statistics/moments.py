@@ -147,8 +147,8 @@ class Table(NamedTuple):
 
     def of_entries(self, entries: np.ndarray) -> "Table":
         """The table of just these entries."""
-        columns = {name: getattr(self, name)[:, entries] for name in self._fields[2:-2]}
-        return self._replace(**columns)
+        by_entry = set(self._fields) - {"samples", "cost", "policy", "may_jump"}
+        return self._replace(**{name: getattr(self, name)[:, entries] for name in by_entry})
 
     def has_fine_values(self) -> np.ndarray:
         """Whether each entry has any. Reverse mode differentiates the corrections alone."""
@@ -157,9 +157,11 @@ class Table(NamedTuple):
     def filled(self) -> "Table":
         """The table, with estimates from the corrections in place of any missing fine values."""
         has = self.has_fine_values()
+        # Level 0 may step over all that a parameter acts on, so the largest variance stands in.
+        variance = np.maximum.accumulate(self.variance, axis=0)
         return self._replace(
             fine_mean=np.where(has, self.fine_mean, self.mean.cumsum(axis=0)),
-            fine_variance=np.where(has, self.fine_variance, self.variance[0]),
+            fine_variance=np.where(has, self.fine_variance, variance),
         )
 
     def is_constant(self) -> bool:

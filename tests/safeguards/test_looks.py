@@ -114,6 +114,20 @@ def test_a_run_goes_on_in_float64_where_rounding_matters(sde, f, truth, tol):
     assert "float64" in str(result) and not jax.config.jax_enable_x64
 
 
+@slow
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.parametrize(("offset", "needs_float64"), [(1.0, False), (1e8, True)])
+def test_greeks_go_on_in_float64_only_if_their_rare_paths_need_it(mode, offset, needs_float64):
+    """One path in 160 pays, and the large offset rounds its payout to 0."""
+    pays = P.european(lambda x: 100 * ((jnp.maximum(x - 2.5, 0) + offset) - offset))
+    build = lambda start: S.uniform(M.abm(start, 0, 1, 1), pays)
+    found = jm.greeks(build, 0.0, key=KEY, tol=0.004, grad_tol=0.02, mode=mode)
+    chance = stats.norm.sf(2.5)
+    assert found.converged and ("float64" in str(found)) == needs_float64
+    assert found.value == pytest.approx(100 * (stats.norm.pdf(2.5) - 2.5 * chance), abs=0.016)
+    assert found.grad == pytest.approx(100 * chance, abs=0.08)
+
+
 def test_a_checkpoint_in_float64_continues_under_the_same_call(tmp_path):
     sampler, path = S.uniform(M.abm(1e6, 0.3, 1, 1), P.european(lambda x: x)), tmp_path / "run"
     first = jm.estimate(sampler, key=KEY, tol=0.01, checkpoint=path)

@@ -59,6 +59,20 @@ def test_the_vega_of_a_late_piece_that_equals_the_rest(mode):
     assert found.converged and found.grad == pytest.approx([36.387, 3.308], abs=0.6)
 
 
+@slow
+def test_both_modes_put_the_same_bound_on_detail_that_the_steps_miss():
+    def bound(mode):
+        build = lambda p: uniform(curve(11 / 12, p[0], p[1]), CALL_100)
+        with pytest.warns(UserWarning, match="level"):
+            found = jm.greeks(build, [0.2, 0.3], key=KEY, tol=0.05, mode=mode, max_level=6)
+        run = found._result._run
+        return run.missed_bias(run.table())
+
+    forward, reverse = bound("forward"), bound("reverse")
+    assert np.all(forward > 0)
+    np.testing.assert_allclose(reverse, forward, rtol=0.5)
+
+
 def _pulse(height, width, t, x):
     return jnp.where(jnp.abs(t - 0.6) < width / 2, height, 0.0)
 
